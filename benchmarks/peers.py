@@ -1,0 +1,72 @@
+"""The peers, each set up to do the same work as we do, with its best settings."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+Array = np.ndarray
+
+
+def dynamax_value_and_grad(y: Array, ar: Array, ma: Array, cov: Array) -> Callable[[], Any]:
+    """dynamax's Kalman filter on the smallest state, from the stationary law, jitted in float64."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    import jax.numpy as jnp
+    from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
+
+    (p, m, _), q = ar.shape, len(ma)
+    n = m * max(p, q + 1)
+
+    def log_likelihood(ar: Any, ma: Any, cov: Any, y: Any) -> Any:
+        transition = jnp.eye(n, k=m).at[: p * m, :m].set(ar.reshape(-1, m))
+        loading = jnp.eye(n, m).at[m : (q + 1) * m].set(ma.reshape(-1, m))
+        noise = loading @ cov @ loading.T
+        prior, power = noise, transition
+        for _ in range(10):  # enough doublings at radius 0.9, and quicker than a Kronecker solve
+            prior, power = prior + power @ prior @ power.T, power @ power
+        params = make_lgssm_params(
+            jnp.zeros(n), prior, transition, noise, jnp.eye(m, n), jnp.zeros((m, m))
+        )
+        return lgssm_filter(params, y).marginal_loglik
+
+    compiled = jax.jit(jax.value_and_grad(log_likelihood, argnums=(0, 1, 2)))
+    arguments = [jnp.asarray(part) for part in (ar, ma, cov, y)]
+    return lambda: jax.block_until_ready(compiled(*arguments))
+
+
+def statsmodels_value_and_grad(y: Array, ar: Array, ma: Array, cov: Array) -> Callable[[], Any]:
+    from statsmodels.tsa.statespace.varmax import VARMAX
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = VARMAX(y, order=(len(ar), len(ma)), trend="n")
+    factor = np.linalg.cholesky(cov)[np.tril_indices(len(cov))]
+    params = np.concatenate([np.hstack(list(ar)).ravel(), np.hstack(list(ma)).ravel(), factor])
+    return lambda: (model.loglike(params), model.score(params))
+
+
+def statsmodels_fit(y: Array, p: int, q: int) -> float:
+    """The log-likelihood of VARMAX run to convergence; its default 50 iterations stop short."""
+    from statsmodels.tsa.statespace.varmax import VARMAX
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return VARMAX(y, order=(p, q)).fit(maxiter=5000, disp=False, cov_type="none").llf
+
+
+def statsmodels_var(y: Array, p: int) -> tuple[Array, Array, Array, Array]:
+    from statsmodels.tsa.api import VAR
+
+    fit = VAR(y).fit(p)
+    return fit.coefs, fit.coefs[:0], fit.sigma_u_mle, fit.mean()
+
+
+def drvarma_fit(y: Array, p: int, q: int) -> tuple[Array, Array, Array, Array]:
+    """(ar, ma, cov, mean) from drvarma's C engine, whose MA sign is minus."""
+    from drvarma._engine import estimate_w
+
+    fit = estimate_w(y, p, q, include_mean=True)
+    return np.asarray(fit["phi"]), -np.asarray(fit["theta"]), fit["sigma"], fit["mu"]

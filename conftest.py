@@ -1,0 +1,18 @@
+"""What the tests and the docstrings' examples share."""
+
+import os
+
+import pytest
+import torch
+
+import torchvarma as tv
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _seeded(doctest_namespace):
+    torch.manual_seed(0)
+    doctest_namespace.update(torch=torch, tv=tv, F=tv.functional)

@@ -1,0 +1,1 @@
+"""Pure maps between free numbers and stable coefficients."""

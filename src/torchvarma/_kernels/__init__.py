@@ -1,0 +1,1 @@
+"""Hot loops and their derivatives: torch versions here, their Numba twins in `cpu`."""

@@ -1,0 +1,112 @@
+"""The matrix operations that the bijections are written in.
+
+A program is a function `program(ops, *inputs)`. Given `TorchAlgebra` it runs on tensors. Given a
+`tape.Tape` it is recorded, and one CPU kernel replays it with its adjoint. So each map is written
+once, and both backends run the same arithmetic.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from torchvarma._checks import broadcast_batch
+
+Value = Any
+"""A tensor, or the `tape.Symbol` that stands for one."""
+
+_POLAR_STEPS = 10
+
+
+class Algebra(Protocol):
+    def eye(self, rows: int) -> Value: ...
+    def zeros(self, rows: int, columns: int) -> Value: ...
+    def arange(self, start: int, stop: int) -> Value: ...
+    def join(self, blocks: Sequence[Value]) -> Value:
+        """Side by side, with leading axes broadcast."""
+
+    def stack(self, matrices: Sequence[Value]) -> Value:
+        """Along a new lag axis."""
+
+    def sum_of_squares(self, x: Value) -> Value:
+        """Of each matrix, as a 1 by 1 matrix."""
+
+    def cholesky(self, x: Value) -> Value: ...
+    def solve_lower(self, factor: Value, x: Value) -> Value: ...
+    def inverse(self, x: Value) -> Value: ...
+
+
+Program = Callable[..., Value]
+
+
+class TorchAlgebra:
+    """Operations that run on every device and never wait for the host."""
+
+    def __init__(self, like: Tensor) -> None:
+        self.dtype, self.device = like.dtype, like.device
+
+    def eye(self, rows: int) -> Tensor:
+        return torch.eye(rows, dtype=self.dtype, device=self.device)
+
+    def zeros(self, rows: int, columns: int) -> Tensor:
+        return torch.zeros(rows, columns, dtype=self.dtype, device=self.device)
+
+    def arange(self, start: int, stop: int) -> Tensor:
+        return torch.arange(start, stop, dtype=self.dtype, device=self.device)
+
+    def join(self, blocks: Sequence[Tensor]) -> Tensor:
+        batch = broadcast_batch(*(block.shape[:-2] for block in blocks))
+        return torch.cat([block.expand(*batch, -1, -1) for block in blocks], -1)
+
+    def stack(self, matrices: Sequence[Tensor]) -> Tensor:
+        return torch.stack(torch.broadcast_tensors(*matrices), -3)
+
+    def sum_of_squares(self, x: Tensor) -> Tensor:
+        return (x * x).sum((-2, -1), keepdim=True)
+
+    def cholesky(self, x: Tensor) -> Tensor:
+        factor, info = torch.linalg.cholesky_ex(x)
+        return torch.where((info == 0)[..., None, None], factor, torch.nan)
+
+    def solve_lower(self, factor: Tensor, x: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(factor, x, upper=False)
+
+    def inverse(self, x: Tensor) -> Tensor:
+        return torch.linalg.inv_ex(x)[0]
+
+
+def gram_root(ops: Algebra, *blocks: Value) -> Value:
+    """The Cholesky factor of X X' for X = [blocks].
+
+    Forming X X' squares the condition number; factoring a second time wins the digits back
+    (CholeskyQR2, Yamamoto et al. 2015).
+    """
+    x = ops.join(blocks)
+    first = ops.cholesky(x @ x.mT)
+    x = ops.solve_lower(first, x)
+    return first @ ops.cholesky(x @ x.mT)
+
+
+def polar(ops: Algebra, x: Value) -> Value:
+    """The orthogonal factor of a nonsingular matrix, by the scaled Newton iteration (Higham 1986).
+
+    Unlike a route through `eigh` or `svd`, it has derivatives of every order at repeated singular
+    values, and needs no host wait.
+    """
+    for _ in range(_POLAR_STEPS):
+        other = ops.inverse(x).mT
+        scale = (ops.sum_of_squares(other) * ops.sum_of_squares(x) ** -1.0) ** 0.25
+        x = x * (scale * 0.5) + other * (scale**-1.0 * 0.5)
+    return x
+
+
+def symmetrised(ops: Algebra, factor: Value) -> Value:
+    """The symmetric square root of factor factor'."""
+    return factor @ polar(ops, factor).mT
+
+
+def cayley(ops: Algebra, skew: Value) -> Value:
+    """The rotation (I - S) (I + S)^-1."""
+    eye = ops.eye(skew.shape[-1])
+    return ops.inverse(eye + skew) * 2.0 - eye

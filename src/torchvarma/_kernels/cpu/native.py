@@ -1,0 +1,66 @@
+"""The two things that kernels need below Numba's arrays: pointers, and a direct call to BLAS.
+
+Slices of Numba arrays bring reference counts and index arithmetic that more than double the
+time to compile the likelihood, and `np.dot` can neither accumulate nor take a strided view.
+"""
+
+from typing import Any
+
+import numba
+from llvmlite import binding, ir
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+
+_DGEMM = "torchvarma_dgemm"
+binding.add_symbol(_DGEMM, get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
+
+
+def _pointer_to(element: Any) -> Any:
+    """A function that turns an integer address into a pointer."""
+    result = numba.types.CPointer(element)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(result))
+
+    return intrinsic(lambda typing_context, address: (result(numba.int64), generate))
+
+
+def _dgemm(typing_context: Any, flags: Any, sizes: Any, addresses: Any, scale: Any) -> Any:
+    """Column-major c += scale op(a) op(b).
+
+    Takes (transa, transb), (m, n, k, lda, ldb, ldc), the addresses of (a, b, c), and the scale.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        byte = ir.IntType(8)
+
+        def by_reference(value: Any) -> Any:
+            return builder.bitcast(cgutils.alloca_once_value(builder, value), byte.as_pointer())
+
+        flags, sizes, addresses = (cgutils.unpack_tuple(builder, x) for x in arguments[:3])
+        trans = [by_reference(builder.trunc(flag, byte)) for flag in flags]
+        m, n, k, lda, ldb, ldc = (by_reference(builder.trunc(x, ir.IntType(32))) for x in sizes)
+        a, b, c = (builder.inttoptr(address, byte.as_pointer()) for address in addresses)
+        alpha, beta = by_reference(arguments[3]), by_reference(ir.DoubleType()(1.0))
+        kind = ir.FunctionType(ir.VoidType(), [byte.as_pointer()] * 13)
+        function = cgutils.get_or_insert_function(builder.module, kind, _DGEMM)
+        builder.call(function, [*trans, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc])
+        return context.get_dummy_value()
+
+    return numba.types.none(flags, sizes, addresses, numba.float64), generate
+
+
+def _out_of_line(typing_context: Any) -> Any:
+    """Keep the calling function from being inlined, and so compiled again, at each use."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
+
+    return numba.types.none(), generate
+
+
+pointer = _pointer_to(numba.float64)
+index_pointer = _pointer_to(numba.uint32)
+dgemm: Any = intrinsic(_dgemm)
+out_of_line: Any = intrinsic(_out_of_line)

@@ -1,0 +1,110 @@
+"""Companion matrices, and sums over their powers by repeated squaring."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchvarma._runtime import peek
+
+_NEGLIGIBLE = 1e-16
+
+
+def level_limit(dtype: torch.dtype) -> int:
+    """Squarings enough for the powers of a stable matrix stored in `dtype` to vanish."""
+    return 54 if dtype == torch.float64 else 36
+
+
+def eye_like(tensor: Tensor, size: int | None = None) -> Tensor:
+    size = tensor.shape[-1] if size is None else size
+    return torch.eye(size, dtype=tensor.dtype, device=tensor.device)
+
+
+def stack_lags(lags: Tensor, order: int) -> Tensor:
+    """(..., p, m, k) as a column of `order` blocks, padded with zeros."""
+    column, missing = lags.flatten(-3, -2), order - lags.shape[-3]
+    return pad(column, (0, 0, 0, missing * lags.shape[-2])) if missing else column
+
+
+def companion(column: Tensor) -> Tensor:
+    """[column | shifted identity], the transition matrix of the observer form."""
+    size, dim = column.shape[-2:]
+    shift = torch.eye(size, size - dim, dtype=column.dtype, device=column.device)
+    return torch.cat([column, shift.expand(*column.shape[:-1], size - dim)], -1)
+
+
+def squarings(matrix: Tensor, limit: int) -> list[Tensor]:
+    """[A, A^2, A^4, ...], at most `limit` of them. Powers past the list's end count as zero.
+
+    Where reading values is free the list ends one power after the first negligible one. That
+    extra power keeps derivatives up to the third right at a nilpotent A, such as zero.
+    """
+    powers = [matrix]
+    while len(powers) < limit:
+        values = peek(powers[-1])
+        powers.append(powers[-1] @ powers[-1])
+        if values is not None and values.is_cpu and _is_negligible(values):
+            break
+    return powers
+
+
+def _is_negligible(values: Tensor) -> bool:
+    return torch.linalg.vector_norm(values.detach()).item() < _NEGLIGIBLE
+
+
+def vanishes(powers: list[Tensor]) -> Tensor:
+    """Whether each matrix is stable, from `squarings` run to `level_limit`."""
+    return powers[-1].detach().abs().amax((-2, -1)) < 1e-8
+
+
+def lyapunov(powers: list[Tensor], source: Tensor) -> Tensor:
+    """The solution of X = A X A' + source."""
+    total = source
+    for power in powers:
+        total = total + power @ total @ power.mT
+    return total
+
+
+def finite_gramian(powers: list[Tensor], source: Tensor, count: int | Tensor) -> Tensor:
+    """The sum over t < count of (A^t)' source A^t, from the binary digits of `count`."""
+    if isinstance(count, int) and count >> len(powers):
+        count = 1 << len(powers)
+    total, block = torch.zeros_like(source), source
+    for level, power in enumerate(powers):
+        if isinstance(count, Tensor):
+            digit = (count // 2**level % 2 == 1)[..., None, None]
+            total = torch.where(digit, block + power.mT @ total @ power, total)
+        elif count >> level == 1 and count % (1 << level) == 0:
+            return block
+        elif count >> level & 1:
+            total = block + power.mT @ total @ power
+            if count >> level == 1:
+                return total
+        block = block + power.mT @ block @ power
+    if isinstance(count, Tensor):
+        return torch.where((count >= 2 ** len(powers))[..., None, None], block, total)
+    return block
+
+
+def matrix_power(powers: list[Tensor], exponent: int) -> Tensor:
+    if exponent >> len(powers):
+        return torch.zeros_like(powers[0])
+    result = eye_like(powers[0])
+    for level, power in enumerate(powers):
+        if exponent >> level & 1:
+            result = result @ power
+    return result
+
+
+def is_stable(ar: Tensor, levels: int = level_limit(torch.float64)) -> Tensor:
+    """Whether each radius is below 1, with no eigenvalues and so no host wait."""
+    return vanishes(squarings(companion(stack_lags(ar.detach(), max(ar.shape[-3], 1))), levels))
+
+
+def observe_powers(matrix: Tensor, rows: Tensor, count: int) -> Tensor:
+    """rows A^t for t < count, as (..., count, rows, n)."""
+    height = rows.shape[-2]
+    rows = rows + torch.zeros_like(matrix[..., :1, :1])
+    while rows.shape[-2] < count * height:
+        more = rows[..., : count * height - rows.shape[-2], :] @ matrix
+        rows, matrix = torch.cat([rows, more], -2), matrix @ matrix
+    return rows.unflatten(-2, (-1, height))[..., :count, :, :]

@@ -1,0 +1,86 @@
+"""What the current execution mode allows. Every use of torch's private switches is here."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+from torch import Tensor
+
+
+def _is_traced() -> bool:
+    return (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or torch._C._len_torch_dispatch_stack() > 0
+    )
+
+
+def _holds_values(tensor: Tensor) -> bool:
+    return (
+        type(tensor) in (Tensor, torch.nn.Parameter)
+        and not tensor.is_meta
+        and not torch._C._functorch.is_legacy_batchedtensor(tensor)
+    )
+
+
+def is_eager(*tensors: Tensor) -> bool:
+    """Whether these are ordinary tensors, with no tracer or `torch.func` transform watching."""
+    return (
+        not _is_traced()
+        and not torch._C._are_functorch_transforms_active()
+        and torch.autograd.forward_ad._current_level < 0
+        and all(_holds_values(tensor) for tensor in tensors)
+    )
+
+
+def records_gradient(*tensors: Tensor) -> bool:
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def peek(tensor: Tensor, *, wait: bool = False) -> Tensor | None:
+    """The tensor's values, or None if it has none or reading them would stall a CUDA stream.
+
+    Under `vmap` the result holds the whole batch, so reduce it over all axes.
+    """
+    if _is_traced():
+        return None
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor if _holds_values(tensor) and (wait or not tensor.is_cuda) else None
+
+
+def known(condition: Tensor, *, wait: bool = False) -> bool | None:
+    """Whether `condition` holds everywhere; None if that cannot be read now."""
+    values = peek(condition, wait=wait)
+    return None if values is None else bool(values.all())
+
+
+def require(
+    condition: Tensor, message: str, detail: Callable[[], str] | None = None, *, wait: bool = True
+) -> None:
+    """Raise ValueError unless `condition` holds everywhere.
+
+    Where the values cannot be read (a compiled graph, or CUDA with `wait=False`) the check
+    becomes an assertion on the device, which costs no host wait.
+    """
+    holds = known(condition, wait=wait)
+    if holds is None:
+        if not torch._C._are_functorch_transforms_active():
+            torch._assert_async(condition.all(), message)
+    elif not holds:
+        raise ValueError(f"{message} {detail()}" if detail and is_eager(condition) else message)
+
+
+def widest_dtype(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64
+
+
+def widen(tensor: Tensor) -> Tensor:
+    """The tensor in float64, where its device has that."""
+    return tensor.to(widest_dtype(tensor.device))
+
+
+def no_autocast(device: torch.device) -> AbstractContextManager[object]:
+    if device.type == "meta":
+        return nullcontext()
+    return torch.autocast(device.type, enabled=False)

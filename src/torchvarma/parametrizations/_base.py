@@ -1,0 +1,144 @@
+"""What the stable parametrizations share: shapes, precision, and entry into the region."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchvarma._bijections.limits import Limits, limits_for
+from torchvarma._bijections.shrink import radius, shrink
+from torchvarma._runtime import known, no_autocast, peek, widen
+from torchvarma._warnings import StabilityWarning, warn
+
+_SHRUNK_RADIUS = 0.95
+"""Where an unstable weight is put, as a share of `max_radius`: clear of the flat boundary."""
+
+
+class ShapeGuard(nn.Module):
+    """Refuses to assign a weight of another shape, which torch would accept."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._registered_shapes: list[tuple[int, ...]] = []
+
+    def _check_assignment(self, weight: Tensor) -> None:
+        shape = tuple(weight.shape)
+        if isinstance(weight, nn.Parameter):  # torch passes the parameter itself at registration
+            self._registered_shapes.append(shape)
+        elif self._registered_shapes and shape not in self._registered_shapes:
+            raise ValueError(
+                f"Cannot assign a tensor of shape {shape} to a weight of shape "
+                f"{self._registered_shapes[-1]}."
+            )
+
+
+class StableParametrization(ShapeGuard):
+    """Subclasses give `_constrain` and `_release`, on (..., p, m, m) in the widest dtype."""
+
+    def __init__(self, max_radius: float) -> None:
+        super().__init__()
+        if not 0 < max_radius <= 1:
+            raise ValueError(f"max_radius must lie in (0, 1], got {max_radius!r}.")
+        self.max_radius = float(max_radius)
+
+    def _constrain(self, raw: Tensor, limits: Limits) -> Tensor:
+        raise NotImplementedError
+
+    def _release(self, ar: Tensor, limits: Limits) -> Tensor:
+        """Raw weights for `ar` at max_radius 1, ignoring cap and guard; NaN if there are none."""
+        raise NotImplementedError
+
+    def _tolerance(self, limits: Limits) -> float:
+        """The relative error within which an assigned weight counts as kept."""
+        return max(1e-8, limits.rounding, min(16 * limits.rounding, 1e-5))
+
+    def forward(self, raw: Tensor) -> Tensor:
+        """The stable coefficients for these raw weights."""
+        lags, limits = _as_lags(raw), limits_for(raw.dtype)
+        if raw.numel() == 0:
+            return raw.clone()
+        with no_autocast(raw.device):
+            return self._constrain(widen(lags), limits).to(raw.dtype).reshape(raw.shape)
+
+    @torch.no_grad()
+    def right_inverse(self, weight: Tensor) -> Tensor:
+        """Raw weights for `weight`, which is first shrunk, with a warning, if it is out of reach."""
+        target, limits = widen(_as_lags(weight)), limits_for(weight.dtype)
+        self._check_assignment(weight)
+        if weight.numel() == 0 or peek(weight, wait=True) is None:
+            return weight.clone(memory_format=torch.contiguous_format)
+        if not weight.isfinite().all():
+            raise ValueError("The weight holds NaN or inf; initialise it with finite values.")
+        with no_autocast(weight.device):
+            raw, reached = self._reach(target, limits)
+            if not reached.all():
+                raw = self._shrink_until_reached(target, reached, limits)
+        return raw.to(weight.dtype).reshape(weight.shape).clone(
+            memory_format=torch.contiguous_format
+        )
+
+    def _invert_exactly(self, weight: Tensor, name: str) -> Tensor:
+        """Like `right_inverse`, but a weight out of reach is an error."""
+        raw, reached = self._reach(widen(weight), limits_for(weight.dtype))
+        if not reached.all():
+            raise ValueError(
+                f"{name} has radius {radius(widen(weight)).max():.10g}, and is outside what this "
+                f"model can hold (max_radius={self.max_radius:g}, {weight.dtype}, and any mask). "
+                "Shrink it, or use float64."
+            )
+        return raw
+
+    def _reach(self, target: Tensor, limits: Limits) -> tuple[Tensor, Tensor]:
+        """Invert, correcting for the guard; and say which items then give `target` back."""
+        to_unit = target.new_full((), 1 / self.max_radius)
+        size = target.abs().amax((-3, -2, -1)).clamp(min=1)
+        tolerance = self._tolerance(limits)
+        aim = best_aim = target
+        least = torch.full_like(size, torch.inf)
+        for _ in range(5):
+            raw = self._release(shrink(aim, to_unit), limits)
+            miss = target - self._constrain(raw.nan_to_num(0, 0, 0), limits)
+            error = miss.abs().amax((-3, -2, -1)) / size
+            error = torch.where(raw.isfinite().flatten(-3).all(-1), error, torch.inf)
+            if known(error <= limits.rounding / 2, wait=True):
+                return raw, error <= tolerance
+            better = (error < least)[..., None, None, None]
+            best_aim, least = torch.where(better, aim, best_aim), torch.fmin(error, least)
+            if not (better.any() and least.isfinite().all()):
+                break
+            aim = torch.where(better, aim + miss, best_aim)
+        return self._release(shrink(best_aim, to_unit), limits), least <= tolerance
+
+    def _shrink_until_reached(self, target: Tensor, reached: Tensor, limits: Limits) -> Tensor:
+        before = radius(target)
+        unstable = before >= self.max_radius * (1 - 4 * torch.finfo(target.dtype).eps)
+        factor = torch.where(unstable, _SHRUNK_RADIUS * self.max_radius / before, 1)
+        moved, reached, step = ~reached | unstable, reached | unstable, 0.25 / limits.variance
+        while True:  # ends, because the factor falls to zero
+            factor = torch.where(reached, factor, factor * math.exp(-step))
+            raw, reached = self._reach(shrink(target, factor), limits)
+            if reached.all():
+                break
+            step *= 4
+        worst = torch.where(moved, before, -1).argmax()
+        old, new = before.flatten()[worst], (before * factor).flatten()[worst]
+        cause = (
+            f"is not below max_radius={self.max_radius:g}"
+            if unstable.any()
+            else "is stable, but the weight is too near the boundary for its dtype"
+        )
+        warn(
+            f"The weight's radius, {old:.10g}, {cause}. It was shrunk to radius {new:.10g}; "
+            "start from a smaller weight to avoid this.",
+            StabilityWarning,
+        )
+        return raw
+
+
+def _as_lags(weight: Tensor) -> Tensor:
+    if weight.dim() < 2 or weight.shape[-1] != weight.shape[-2]:
+        raise ValueError(
+            f"The weight must have shape (m, m) or (..., p, m, m), got {tuple(weight.shape)}. "
+            "For the layouts of Linear, Conv1d and RNN weights, use stable()."
+        )
+    return weight.unsqueeze(0) if weight.dim() == 2 else weight

@@ -1,0 +1,169 @@
+"""`stable()` and `invertible()`, and the weight layouts of torch's layers."""
+
+from typing import Any, Literal, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+from torchvarma._checks import as_tensor, check_choice
+from torchvarma.parametrizations._base import ShapeGuard
+from torchvarma.parametrizations._stable import Masked, by_name
+
+ModuleT = TypeVar("ModuleT", bound=nn.Module)
+Layout = Literal["lags", "row", "conv", "gates"]
+
+
+def _to_lags(weight: Tensor, layout: Layout) -> Tensor:
+    """The weight as (..., p, m, m)."""
+    if layout == "row":
+        return weight.unflatten(-1, (-1, weight.shape[0])).transpose(0, 1)
+    if layout == "conv":
+        return weight.unflatten(0, (-1, weight.shape[1])).flip(-1).movedim(-1, 1)
+    if layout == "gates":
+        return weight.unflatten(0, (-1, 1, weight.shape[1]))
+    return weight
+
+
+def _from_lags(lags: Tensor, layout: Layout) -> Tensor:
+    if layout == "row":
+        return lags.transpose(0, 1).flatten(1)
+    if layout == "conv":
+        return lags.movedim(1, -1).flip(-1).flatten(0, 1)
+    if layout == "gates":
+        return lags.flatten(0, 2)
+    return lags
+
+
+class Arranged(ShapeGuard):
+    """A stable parametrization of a weight in a layer's own layout, and with its own sign."""
+
+    def __init__(self, stable: nn.Module, layout: Layout, sign: int) -> None:
+        super().__init__()
+        self.stable: Any = stable
+        self.layout, self.sign = layout, sign
+
+    def forward(self, raw: Tensor) -> Tensor:
+        lags = self.stable(self.sign * _to_lags(raw, self.layout))
+        return _from_lags(self.sign * lags, self.layout).contiguous()
+
+    def right_inverse(self, weight: Tensor) -> Tensor:
+        self._check_assignment(weight)
+        raw = self.stable.right_inverse(self.sign * _to_lags(weight, self.layout))
+        return _from_lags(self.sign * raw, self.layout).contiguous()
+
+    def extra_repr(self) -> str:
+        return f"layout={self.layout!r}, sign={self.sign}"
+
+
+def _layout(module: nn.Module, name: str, shape: tuple[int, ...]) -> Layout:
+    layout: Layout
+    if isinstance(module, nn.Conv1d) and name == "weight":
+        layout, fits = "conv", module.in_channels == module.out_channels
+        needs = "as many output channels as input channels"
+    elif isinstance(module, nn.RNNBase | nn.RNNCellBase) and name.startswith("weight_hh"):
+        layout, fits = "gates", shape[1] == module.hidden_size
+        needs = "square gate blocks, which proj_size rules out"
+    elif len(shape) == 2:
+        layout, fits = "row", shape[0] > 0 and shape[1] % shape[0] == 0
+        needs = "shape (m, m), or (m, m * p) for [A1 ... Ap]"
+    else:
+        layout, fits = "lags", len(shape) > 2 and shape[-1] == shape[-2]
+        fits = fits and not isinstance(module, nn.modules.conv._ConvNd)
+        needs = "shape (..., p, m, m), or to belong to a Linear, Conv1d or RNN"
+    if not fits:
+        raise ValueError(
+            f"{type(module).__name__}.{name} has shape {shape}; to be fed back it needs {needs}."
+        )
+    return layout
+
+
+def _names(module: nn.Module, name: str) -> list[str]:
+    if isinstance(module, nn.RNNBase) and name in ("weight", "weight_hh"):
+        return [each for each in module._flat_weights_names if each.startswith("weight_hh")]
+    return ["weight_hh" if isinstance(module, nn.RNNCellBase) and name == "weight" else name]
+
+
+def _register(
+    module: nn.Module, name: str, method: str, max_radius: float, mask: Any, sign: int, **chart: str
+) -> None:
+    check_choice("method", method, ("vq", "pacf"))
+    for each in _names(module, name):
+        weight = getattr(module, each, None)
+        if not isinstance(weight, Tensor):
+            known = ", ".join(key for key, _ in module.named_parameters(recurse=False))
+            raise ValueError(f"{type(module).__name__} has no weight {each!r}; it has: {known}.")
+        if parametrize.is_parametrized(module, each):
+            raise ValueError(
+                f"{type(module).__name__}.{each} is already parametrized; call "
+                "torch.nn.utils.parametrize.remove_parametrizations first."
+            )
+        layout = _layout(module, each, tuple(weight.shape))
+        inner = by_name(method, max_radius, **chart)
+        if mask is not None:
+            mask = as_tensor("mask", mask).to(weight.device)
+            if mask.shape != weight.shape or mask.dtype != torch.bool:
+                raise ValueError(
+                    f"mask must be boolean and shaped like the weight, {tuple(weight.shape)}; "
+                    f"got {mask.dtype} of shape {tuple(mask.shape)}."
+                )
+            inner = Masked(_to_lags(mask, layout), max_radius)
+        parametrize.register_parametrization(module, each, Arranged(inner, layout, sign))
+
+
+def stable(
+    module: ModuleT,
+    name: str = "weight",
+    *,
+    method: Literal["vq", "pacf"] = "vq",
+    max_radius: float = 1.0,
+    mask: Tensor | None = None,
+    root: Literal["cholesky", "symmetric"] = "cholesky",
+    chart: Literal["free", "cayley"] = "free",
+) -> ModuleT:
+    """Keep `module.<name>` stable as autoregressive coefficients, and return the module.
+
+    | module | weight | read as |
+    |---|---|---|
+    | `Linear`, or any matrix | `(m, m * p)` | `[A1 ... Ap]` |
+    | `Conv1d` | `(m, m / groups, p)` | the last tap is lag 1; one system a group |
+    | `RNN`, `GRU`, `LSTM` and their cells | every `weight_hh`, or the one named | one system a gate |
+    | any other | `(..., p, m, m)` | lag 1 first |
+
+    A stable weight keeps its value. An unstable one, now or when assigned later, is shrunk into
+    the region with a `StabilityWarning`. Initialise by assignment: `nn.init` cannot reach a
+    parametrized weight.
+
+    Args:
+        module: The layer.
+        name: Its weight.
+        method: The map, `VQ` or `PACF`.
+        max_radius: The radius stays below this.
+        mask: Boolean and shaped like the weight, which is exactly zero where this is False.
+            Neither map can hold zeros, so with a mask the lags are rescaled instead.
+        root: For `method="pacf"`.
+        chart: For `method="vq"`.
+
+    Example:
+        >>> layer = stable(torch.nn.Conv1d(2, 2, kernel_size=3))
+        >>> layer.weight = torch.full((2, 2, 3), 0.1)
+        >>> layer.weight.shape
+        torch.Size([2, 2, 3])
+    """
+    _register(module, name, method, max_radius, mask, 1, root=root, chart=chart)
+    return module
+
+
+def invertible(
+    module: ModuleT,
+    name: str = "weight",
+    *,
+    method: Literal["vq", "pacf"] = "vq",
+    max_radius: float = 1.0,
+    mask: Tensor | None = None,
+    root: Literal["cholesky", "symmetric"] = "cholesky",
+    chart: Literal["free", "cayley"] = "free",
+) -> ModuleT:
+    """Like `stable`, for moving-average coefficients: the weight's negative stays stable."""
+    _register(module, name, method, max_radius, mask, -1, root=root, chart=chart)
+    return module

@@ -1,0 +1,83 @@
+"""Parametrizations that carry the data's units in buffers, so that raw weights stay near 1."""
+
+import torch
+from torch import Tensor
+
+from torchvarma._runtime import no_autocast, peek, widen
+from torchvarma.functional._arguments import require_covariance, require_finite
+from torchvarma.parametrizations._base import ShapeGuard
+
+
+def lower_factor(raw: Tensor, diagonal: bool = False) -> Tensor:
+    """A Cholesky factor from its entries below the diagonal and its diagonal's logarithm."""
+    factor = torch.diag_embed(raw.diagonal(dim1=-2, dim2=-1).clamp(-40, 40).exp())
+    return factor if diagonal else factor + raw.tril(-1)
+
+
+def raw_factor(cov: Tensor) -> Tensor:
+    """The inverse of `lower_factor`, from the covariance."""
+    factor = torch.linalg.cholesky_ex(cov)[0]
+    return factor.tril(-1) + torch.diag_embed(factor.diagonal(dim1=-2, dim2=-1).log())
+
+
+class _InUnits(ShapeGuard):
+    scale: Tensor
+
+    def __init__(self, like: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("scale", torch.ones_like(like))
+
+
+class Similarity(_InUnits):
+    """D lags D^-1 with D = diag(scale), which has the same radius."""
+
+    def _ratio(self) -> Tensor:
+        scale = widen(self.scale)
+        return (scale.unsqueeze(-1) / scale.unsqueeze(-2)).unsqueeze(-3)
+
+    def forward(self, lags: Tensor) -> Tensor:
+        return (lags * self._ratio()).to(lags.dtype)
+
+    def right_inverse(self, lags: Tensor) -> Tensor:
+        self._check_assignment(lags)
+        return (lags / self._ratio()).to(lags.dtype)
+
+
+class Covariance(_InUnits):
+    """D L L' D, with L from `lower_factor`."""
+
+    def __init__(self, like: Tensor, diagonal: bool) -> None:
+        super().__init__(like)
+        self.diagonal = diagonal
+
+    def forward(self, raw: Tensor) -> Tensor:
+        with no_autocast(raw.device):
+            factor = self.scale.unsqueeze(-1) * lower_factor(widen(raw), self.diagonal)
+            return (factor @ factor.mT).to(raw.dtype)
+
+    def right_inverse(self, cov: Tensor) -> Tensor:
+        self._check_assignment(cov)
+        if peek(cov, wait=True) is not None:
+            require_covariance(cov)
+            if self.diagonal and cov.tril(-1).any():
+                raise ValueError('cov must be diagonal, because the model has covariance="diagonal".')
+        scale = widen(self.scale)
+        return raw_factor(cov / scale.unsqueeze(-1) / scale.unsqueeze(-2)).to(cov.dtype).contiguous()
+
+
+class Affine(_InUnits):
+    """offset + scale raw, entry by entry."""
+
+    offset: Tensor
+
+    def __init__(self, like: Tensor) -> None:
+        super().__init__(like)
+        self.register_buffer("offset", torch.zeros_like(like))
+
+    def forward(self, raw: Tensor) -> Tensor:
+        return self.offset + self.scale * raw
+
+    def right_inverse(self, value: Tensor) -> Tensor:
+        self._check_assignment(value)
+        require_finite("The assigned value", value)
+        return ((value - self.offset) / self.scale).to(value.dtype).contiguous()
