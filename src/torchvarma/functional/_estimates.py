@@ -1,0 +1,103 @@
+"""The results of forecasting, predicting and smoothing."""
+
+from dataclasses import dataclass, field
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchvarma._checks import check_level
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def normal_quantile(level: float) -> float:
+    """Half the width, in standard deviations, of a central interval."""
+    check_level(level)
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """The distribution of each row of a series, future or past.
+
+    Attributes:
+        mean: `(..., steps, m)`.
+        cov: `(..., steps, m, m)`, of the errors at each step. Coefficients count as known.
+        index: The rows' dates or numbers, if known.
+        names: The series' names, if known.
+    """
+
+    mean: Tensor
+    cov: Tensor
+    index: Any = field(default=None, repr=False, kw_only=True)
+    names: tuple[str, ...] | None = field(default=None, kw_only=True)
+
+    @property
+    def std(self) -> Tensor:
+        """Standard deviations, `(..., steps, m)`."""
+        variance = self.cov.diagonal(dim1=-2, dim2=-1)
+        return torch.where(variance > 0, torch.where(variance > 0, variance, 1).sqrt(), 0)
+
+    @property
+    def median(self) -> Tensor:
+        """The mean, except after a log transform."""
+        return self.mean
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The lower and upper ends of the central interval with this probability."""
+        half = normal_quantile(level) * self.std
+        return self.mean - half, self.mean + half
+
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """A table with columns ("mean" | "lower" | "upper", series).
+
+        Batch axes become outer levels of the index.
+        """
+        import pandas as pd
+
+        *batch, steps, dim = self.mean.shape
+        index = pd.RangeIndex(steps) if self.index is None else self.index
+        if batch:
+            index = pd.MultiIndex.from_product([*map(range, batch), index])
+        columns = list(self.names or default_names(dim))
+        parts = zip(("mean", "lower", "upper"), (self.mean, *self.interval(level)), strict=True)
+        tables = {
+            key: pd.DataFrame(x.reshape(-1, dim).numpy(force=True), index, columns)
+            for key, x in parts
+        }
+        return pd.concat(tables, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class LogNormalForecast(Forecast):
+    """A forecast in which the series marked by `logged` are exponentials of `normal`'s."""
+
+    normal: Forecast = field(repr=False)
+    logged: Tensor = field(repr=False)
+
+    @classmethod
+    def from_normal(cls, normal: Forecast, logged: Tensor) -> "LogNormalForecast":
+        variance = normal.cov.diagonal(dim1=-2, dim2=-1)
+        slope = torch.where(logged, normal.mean + variance / 2, 0).exp()
+        both = logged.unsqueeze(-1) & logged
+        cov = torch.where(both, torch.where(both, normal.cov, 0).expm1(), normal.cov)
+        cov = cov * slope.unsqueeze(-1) * slope.unsqueeze(-2)
+        return cls(torch.where(logged, slope, normal.mean), cov, normal, logged)
+
+    def _undo_log(self, x: Tensor) -> Tensor:
+        return torch.where(self.logged, torch.where(self.logged, x, 0).exp(), x)
+
+    @property
+    def median(self) -> Tensor:
+        return self._undo_log(self.normal.mean)
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        lower, upper = self.normal.interval(level)
+        return self._undo_log(lower), self._undo_log(upper)
+
+
+def default_names(dim: int, prefix: str = "y") -> tuple[str, ...]:
+    return tuple(f"{prefix}{i + 1}" for i in range(dim))

@@ -1,0 +1,5 @@
+"""VAR and VARMA models as modules that hold their parameters."""
+
+from torchvarma.models._varma import VAR, VARMA, load
+
+__all__ = ["VAR", "VARMA", "load"]

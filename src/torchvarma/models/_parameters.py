@@ -1,0 +1,153 @@
+"""The parameters of a VARMA model, and their constraints."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.parametrize import register_parametrization
+
+from torchvarma._checks import as_tensor, check_choice, check_count, check_memory
+from torchvarma._portable import Portable
+from torchvarma.parametrizations._layers import Arranged
+from torchvarma.parametrizations._stable import Masked, by_name
+from torchvarma.parametrizations._units import Affine, Covariance, Similarity
+
+
+class Parameters(Portable):
+    """`VARMA` documents the arguments."""
+
+    ar: Tensor
+    ma: Tensor
+    cov: Tensor
+    mean: Tensor
+    exog_coef: Tensor
+    exog_level: Tensor
+    trend_coef: Tensor
+    seasonal_coef: Tensor
+    parametrizations: Any
+
+    def __init__(
+        self,
+        dim: int,
+        p: int,
+        q: int = 0,
+        *,
+        parametrization: Literal["pacf", "vq"] = "pacf",
+        max_radius: float = 1.0,
+        mean: bool = True,
+        exog_dim: int = 0,
+        covariance: Literal["full", "diagonal"] = "full",
+        batch_shape: Sequence[int] = (),
+        trend: int = 0,
+        seasonal: int = 0,
+        root: Literal["cholesky", "symmetric"] = "cholesky",
+        chart: Literal["free", "cayley"] = "free",
+        ar_mask: Tensor | None = None,
+        ma_mask: Tensor | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        check_structure(parametrization, root, chart, covariance, mean)
+        self.dim, self.p, self.q = check_count("dim", dim, 1), check_count("p", p), check_count("q", q)
+        self.exog_dim = check_count("exog_dim", exog_dim)
+        self.trend, self.seasonal = check_calendar(trend, seasonal)
+        self.batch_shape = torch.Size(check_count("batch_shape", n) for n in batch_shape)
+        state = self.dim * max(self.p, self.q, 1)
+        size = state**2 * 50 + math.prod(self.batch_shape) * self.dim * (state + exog_dim + seasonal)
+        check_memory(f"A model with dim={dim}, p={p}, q={q}", size)
+        by_name(parametrization, max_radius)  # checks max_radius even if there are no lags
+        self.metadata: dict[str, Any] = {}
+        self._options: dict[str, Any] = {
+            "parametrization": str(parametrization),
+            "max_radius": float(max_radius),
+            "mean": bool(mean),
+            "covariance": str(covariance),
+            "root": str(root),
+            "chart": str(chart),
+        }
+
+        unit = torch.ones(*self.batch_shape, self.dim, device=device, dtype=dtype)
+        self._add_lags("ar", self.p, 1, ar_mask, unit)
+        self._add_lags("ma", self.q, -1, ma_mask, unit)
+        self._add("cov", torch.diag_embed(unit), Covariance(unit, covariance == "diagonal"))
+        self._add("mean", unit * 0, *([Affine(unit)] if mean else []))
+        widths = {"exog": self.exog_dim, "trend": self.trend, "seasonal": max(self.seasonal - 1, 0)}
+        for name, width in widths.items():
+            zeros = unit.new_zeros(*unit.shape, width)
+            self._add(f"{name}_coef", zeros, *([Affine(zeros)] if width else []))
+        level = unit.new_zeros(*self.batch_shape, self.exog_dim)
+        self.register_buffer("exog_level", level, persistent=self.exog_dim > 0)
+
+    def _add(self, name: str, value: Tensor, *chain: nn.Module) -> None:
+        """A parametrized weight or, with no chain, a constant."""
+        if not chain:
+            self.register_buffer(name, value, persistent=False)
+            return
+        self.register_parameter(name, nn.Parameter(value))
+        for link in chain:
+            link._registered_shapes = [tuple(value.shape)]  # type: ignore[assignment]
+            register_parametrization(self, name, link, unsafe=True)
+
+    def _add_lags(self, name: str, order: int, sign: int, mask: Any, unit: Tensor) -> None:
+        shape, options = (order, self.dim, self.dim), self._options
+        inner = by_name(
+            options["parametrization"], options["max_radius"], root=options["root"], chart=options["chart"]
+        )
+        if mask is not None:
+            mask = as_tensor(f"{name}_mask", mask).to(unit.device)
+            if mask.dtype != torch.bool or mask.shape != shape:
+                raise ValueError(
+                    f"{name}_mask must be boolean with shape {shape}, got {mask.dtype} with shape "
+                    f"{tuple(mask.shape)}."
+                )
+            inner = Masked(mask, options["max_radius"])
+        chain = [Arranged(inner, "lags", sign), Similarity(unit)] if order else []
+        self._add(name, unit.new_zeros(*self.batch_shape, *shape), *chain)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Convert an assigned coefficient to the model's dtype, and refuse one that it lacks."""
+        if name in self._buffers and name in _COEFFICIENTS:
+            value = as_tensor(name, value)
+            if value.shape != self._buffers[name].shape or value.any():  # type: ignore[union-attr]
+                raise ValueError(f"This model has no {name}; build one that has to assign it.")
+        elif name in _COEFFICIENTS and name in self._modules.get("parametrizations", ()):  # type: ignore[operator]
+            value = as_tensor(name, value).detach().to(self.parametrizations[name].original)
+        super().__setattr__(name, value)
+
+    def _config(self) -> dict[str, Any]:
+        """The constructor's arguments, as values that load with `weights_only`."""
+        sizes = ("dim", "p", "q", "exog_dim", "trend", "seasonal")
+        config = {name: getattr(self, name) for name in sizes} | self._options
+        config["batch_shape"] = list(self.batch_shape)
+        for name in ("ar", "ma"):
+            if name in self.parametrizations:
+                config[f"{name}_mask"] = getattr(self.parametrizations[name][0].stable, "mask", None)
+        return config
+
+    def extra_repr(self) -> str:
+        return f"dim={self.dim}, p={self.p}, q={self.q}"
+
+
+_COEFFICIENTS = ("ar", "ma", "cov", "mean", "exog_coef", "trend_coef", "seasonal_coef")
+
+
+def check_structure(parametrization: str, root: str, chart: str, covariance: str, mean: Any) -> None:
+    check_choice("parametrization", parametrization, ("pacf", "vq"))
+    check_choice("root", root, ("cholesky", "symmetric"))
+    check_choice("chart", chart, ("free", "cayley"))
+    check_choice("covariance", covariance, ("full", "diagonal"))
+    if isinstance(mean, Tensor) or getattr(mean, "ndim", 0) or mean not in (True, False):
+        raise ValueError(f"mean must be True or False, got {mean!r}.")
+    if chart == "cayley" and parametrization != "vq":
+        raise ValueError('chart="cayley" belongs to parametrization="vq"; pass both.')
+    if root == "symmetric" and parametrization != "pacf":
+        raise ValueError('root="symmetric" belongs to parametrization="pacf"; pass both.')
+
+
+def check_calendar(trend: Any, seasonal: Any) -> tuple[int, int]:
+    """The trend's degree, for which True means linear, and the seasonal period."""
+    degree = check_count("trend (a polynomial degree)", int(trend) if isinstance(trend, bool) else trend)
+    return degree, check_count("seasonal (a period)", seasonal)

@@ -1,0 +1,1 @@
+from torchvarma.nn._loss import ExactNLLLoss

@@ -1,0 +1,99 @@
+"""Slow, independent references in NumPy and SciPy, and random models to try them on."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+
+ROOT = Path(__file__).parents[1]
+
+
+def data_file(name):
+    if "TORCHVARMA_DATA" not in os.environ:
+        pytest.skip("needs the folder of real data in TORCHVARMA_DATA")
+    return Path(os.environ["TORCHVARMA_DATA"]) / name
+
+
+def array(x):
+    return x.detach().cpu().numpy() if isinstance(x, torch.Tensor) else np.asarray(x)
+
+
+def close(actual, expected, tolerance=1e-9):
+    np.testing.assert_allclose(array(actual), array(expected), rtol=tolerance, atol=tolerance)
+    assert array(actual).shape == array(expected).shape
+
+
+def companion(ar):
+    p, m, _ = ar.shape
+    return np.vstack([np.hstack(list(ar)), np.eye((p - 1) * m, p * m)])
+
+
+def radius(ar):
+    ar = array(ar.double() if isinstance(ar, torch.Tensor) else ar)
+    if ar.ndim > 3:
+        return np.array([radius(each) for each in ar])
+    return np.abs(np.linalg.eigvals(companion(ar))).max() if len(ar) else 0.0
+
+
+def random_lags(rng, order, m, target):
+    lags = rng.normal(size=(order, m, m))
+    return lags * (target / radius(lags)) ** np.arange(1, order + 1)[:, None, None] if order else lags
+
+
+def random_model(m, p, q, seed=0, ar_radius=0.8, ma_radius=0.6):
+    """(ar, ma, cov, mean) as float64 tensors."""
+    rng = np.random.default_rng(seed)
+    ar, ma = random_lags(rng, p, m, ar_radius), -random_lags(rng, q, m, ma_radius)
+    factor = rng.normal(size=(m, m))
+    return tuple(map(torch.tensor, (ar, ma, factor @ factor.T / m + np.eye(m) / 2, rng.normal(size=m))))
+
+
+def autocovariances(ar, ma, cov, lags):
+    """From the state (y[t], ..., y[t-p+1], e[t], ..., e[t-q+1]) and a Kronecker solve."""
+    ar, ma, cov = map(array, (ar, ma, cov))
+    m = len(cov)
+    ar = ar if len(ar) else np.zeros((1, m, m))
+    top, n = len(ar) * m, (len(ar) + len(ma)) * m
+    step, loading = np.eye(n, k=-m), np.eye(n, m) + np.eye(n, m, -top)
+    step[:m], step[top : top + m] = np.hstack([*ar, *ma]), 0
+    state = scipy.linalg.solve_discrete_lyapunov(step, loading @ cov @ loading.T, method="direct")
+    return np.array([(np.linalg.matrix_power(step, h) @ state)[:m, :m] for h in range(lags + 1)])
+
+
+def dense_covariance(ar, ma, cov, steps):
+    g = autocovariances(ar, ma, cov, steps)
+    return np.block([[g[s - t] if s >= t else g[t - s].T for t in range(steps)] for s in range(steps)])
+
+
+def normal_log_density(x, cov):
+    quadratic = x @ np.linalg.solve(cov, x)
+    return -(len(x) * np.log(2 * np.pi) + np.linalg.slogdet(cov)[1] + quadratic) / 2
+
+
+def dense_log_likelihood(y, ar, ma, cov, mean=0.0):
+    x = (array(y) - array(mean)).ravel()
+    seen = ~np.isnan(x)
+    return normal_log_density(x[seen], dense_covariance(ar, ma, cov, len(y))[np.ix_(seen, seen)])
+
+
+def dense_condition(y, ar, ma, cov, mean=0.0):
+    """The mean (T, m) and joint covariance (T, m, T, m) of all rows given the observed cells."""
+    steps, m = y.shape
+    x, full = (array(y) - array(mean)).ravel(), dense_covariance(ar, ma, cov, steps)
+    seen = ~np.isnan(x)
+    gain = np.linalg.solve(full[np.ix_(seen, seen)], full[seen]).T
+    joint = (full - gain @ full[seen]).reshape(steps, m, steps, m)
+    return (gain @ x[seen]).reshape(steps, m) + array(mean), joint
+
+
+def loop_filter(x, ar, numerator):
+    """y[t] = sum_i ar[i] y[t-1-i] + sum_j numerator[j] x[t-j]."""
+    x, ar, numerator = map(array, (x, ar, numerator))
+    y = np.zeros((len(x), numerator.shape[1]))
+    for t in range(len(x)):
+        y[t] += sum(b @ x[t - j] for j, b in enumerate(numerator) if t >= j)
+        y[t] += sum(a @ y[t - 1 - i] for i, a in enumerate(ar) if t > i)
+    return y
