@@ -40,7 +40,9 @@ def radius(ar):
 
 def random_lags(rng, order, m, target):
     lags = rng.normal(size=(order, m, m))
-    return lags * (target / radius(lags)) ** np.arange(1, order + 1)[:, None, None] if order else lags
+    return (
+        lags * (target / radius(lags)) ** np.arange(1, order + 1)[:, None, None] if order else lags
+    )
 
 
 def random_model(m, p, q, seed=0, ar_radius=0.8, ma_radius=0.6):
@@ -48,7 +50,9 @@ def random_model(m, p, q, seed=0, ar_radius=0.8, ma_radius=0.6):
     rng = np.random.default_rng(seed)
     ar, ma = random_lags(rng, p, m, ar_radius), -random_lags(rng, q, m, ma_radius)
     factor = rng.normal(size=(m, m))
-    return tuple(map(torch.tensor, (ar, ma, factor @ factor.T / m + np.eye(m) / 2, rng.normal(size=m))))
+    return tuple(
+        map(torch.tensor, (ar, ma, factor @ factor.T / m + np.eye(m) / 2, rng.normal(size=m)))
+    )
 
 
 def autocovariances(ar, ma, cov, lags):
@@ -65,7 +69,9 @@ def autocovariances(ar, ma, cov, lags):
 
 def dense_covariance(ar, ma, cov, steps):
     g = autocovariances(ar, ma, cov, steps)
-    return np.block([[g[s - t] if s >= t else g[t - s].T for t in range(steps)] for s in range(steps)])
+    return np.block(
+        [[g[s - t] if s >= t else g[t - s].T for t in range(steps)] for s in range(steps)]
+    )
 
 
 def normal_log_density(x, cov):

@@ -58,7 +58,9 @@ def test_spectrum_is_the_transform_of_the_autocovariances():
 def test_simulation_is_stationary_from_its_first_row(order):
     ar, ma, cov, mean = random_model(*order, ar_radius=0.99)
     y = F.simulate(ar, ma, cov, 3, mean=mean, sample_shape=(40_000,)) - mean
-    white = y.flatten(1).numpy() @ np.linalg.inv(np.linalg.cholesky(dense_covariance(ar, ma, cov, 3))).T
+    white = (
+        y.flatten(1).numpy() @ np.linalg.inv(np.linalg.cholesky(dense_covariance(ar, ma, cov, 3))).T
+    )
     close(white.T @ white / len(white), np.eye(white.shape[1]), 0.03)
 
 
@@ -83,7 +85,10 @@ def test_conditional_moments_are_the_dense_ones(order, steps, share, gradient):
     ahead, filled = F.forecast(y, ar, ma, cov, 4, mean=mean), F.smooth(y, ar, ma, cov, mean=mean)
     close(torch.cat([filled.mean, ahead.mean]), means)
     close(torch.cat([filled.cov, ahead.cov]), covs)
-    close(ahead.interval(0.9)[1], means[steps:] + 1.6448536269514722 * np.sqrt(np.einsum("tii->ti", covs[steps:])))
+    close(
+        ahead.interval(0.9)[1],
+        means[steps:] + 1.6448536269514722 * np.sqrt(np.einsum("tii->ti", covs[steps:])),
+    )
     hidden = y.clone()
     hidden[-1] = torch.nan
     means, joint = dense_condition(hidden, *model)
@@ -117,8 +122,12 @@ def textbook_pacf(g, root):
         big = np.block([[g[j - i] if j >= i else g[i - j].T for j in span] for i in span])
         ends, middle = np.r_[0:m, lag * m : (lag + 1) * m], np.arange(m, lag * m)
         across = big[np.ix_(ends, middle)]
-        rest = big[np.ix_(ends, ends)] - across @ np.linalg.solve(big[np.ix_(middle, middle)], across.T)
-        out.append(np.linalg.solve(root(rest[:m, :m]), rest[:m, m:]) @ np.linalg.inv(root(rest[m:, m:])).T)
+        rest = big[np.ix_(ends, ends)] - across @ np.linalg.solve(
+            big[np.ix_(middle, middle)], across.T
+        )
+        out.append(
+            np.linalg.solve(root(rest[:m, :m]), rest[:m, m:]) @ np.linalg.inv(root(rest[m:, m:])).T
+        )
     return np.array(out)
 
 
@@ -144,7 +153,9 @@ def test_vq_maps(general):
     v, q = F.ar_to_vq(ar, cov if general else None)
     g = autocovariances(ar, ma, cov, 1)
     close(cov + v.sum(0), g[0])
-    close(scipy.linalg.sqrtm(v[0].numpy()) @ q[0].numpy() @ np.linalg.cholesky(g[0]).T, g[1])  # (3.7)
+    close(
+        scipy.linalg.sqrtm(v[0].numpy()) @ q[0].numpy() @ np.linalg.cholesky(g[0]).T, g[1]
+    )  # (3.7)
     close(q @ q.mT, np.tile(np.eye(3), (3, 1, 1)))
     close(F.vq_to_ar(v, q, cov), ar)
     close(F.vq_to_ar(*F.ar_to_vq(ar * 0)), ar * 0)

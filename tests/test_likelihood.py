@@ -74,7 +74,10 @@ def test_whittle_is_the_density_of_the_wrapped_process(loglik, steps):
     for h in range(-400, 401):
         wrapped[h % steps] += g[h] if h >= 0 else g[-h].T
     dense = np.block([[wrapped[(s - t) % steps] for t in range(steps)] for s in range(steps)])
-    close(loglik(y, *model, method="whittle"), normal_log_density((y - model[3]).numpy().ravel(), dense))
+    close(
+        loglik(y, *model, method="whittle"),
+        normal_log_density((y - model[3]).numpy().ravel(), dense),
+    )
 
 
 def gaps(name, steps, m):
@@ -155,7 +158,9 @@ def test_padding_reaches_neither_value_nor_gradient(loglik, case, padding):
     together = loglik(y, *model, lengths=lengths, method=method)
     apart = torch.stack([loglik(y[i, :n], *model, method=method) for i, n in enumerate(lengths)])
     close(together, apart)
-    for a, b in zip(*(torch.autograd.grad(v.sum(), [y, *model]) for v in (together, apart)), strict=True):
+    for a, b in zip(
+        *(torch.autograd.grad(v.sum(), [y, *model]) for v in (together, apart)), strict=True
+    ):
         close(a, b, 1e-8)
 
 
@@ -167,7 +172,10 @@ def test_dtype_and_units(loglik):
     close(single, loglik(y, *model), 1e-5)
     unit = torch.tensor([1e-8, 1e8], dtype=torch.float64)
     ratio = unit[:, None] / unit
-    close(loglik(y * unit, ar * ratio, ma * ratio, cov * unit * unit[:, None], mean * unit), loglik(y, *model))
+    close(
+        loglik(y * unit, ar * ratio, ma * ratio, cov * unit * unit[:, None], mean * unit),
+        loglik(y, *model),
+    )
 
 
 EYE = torch.eye(2, dtype=torch.float64)
@@ -211,4 +219,7 @@ def test_loss_reductions():
     each = -np.array([dense_log_likelihood(series, *model) for series in y])
     close(tv.nn.ExactNLLLoss("none")(y, *model), each)
     close(tv.nn.ExactNLLLoss("sum")(y, *model[:3], mean=model[3]), each.sum())
-    close(tv.nn.ExactNLLLoss()(tv.distributions.VARMAProcess(*model[:3], 20, model[3]), y), each.mean())
+    close(
+        tv.nn.ExactNLLLoss()(tv.distributions.VARMAProcess(*model[:3], 20, model[3]), y),
+        each.mean(),
+    )

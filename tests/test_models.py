@@ -5,7 +5,15 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from oracles import close, dense_condition, dense_covariance, dense_log_likelihood, loop_filter, radius, random_model
+from oracles import (
+    close,
+    dense_condition,
+    dense_covariance,
+    dense_log_likelihood,
+    loop_filter,
+    radius,
+    random_model,
+)
 from torch.nn.utils import parametrize
 
 import torchvarma as tv
@@ -52,7 +60,9 @@ def test_from_coefficients_in_any_units():
 )
 def test_from_coefficients_refuses(change, message):
     with pytest.raises(ValueError, match=message):
-        tv.VARMA.from_coefficients(**{"ar": torch.eye(2)[None] / 2, "ma": None, "cov": torch.eye(2)} | change)
+        tv.VARMA.from_coefficients(
+            **{"ar": torch.eye(2)[None] / 2, "ma": None, "cov": torch.eye(2)} | change
+        )
 
 
 def test_absent_parts():
@@ -69,7 +79,9 @@ def through_torch_save(model):
     return torch.load(io.BytesIO(file.getvalue()), weights_only=False)
 
 
-@pytest.mark.parametrize("clone", [copy.deepcopy, through_torch_save, lambda x: pickle.loads(pickle.dumps(x))])
+@pytest.mark.parametrize(
+    "clone", [copy.deepcopy, through_torch_save, lambda x: pickle.loads(pickle.dumps(x))]
+)
 def test_copies_are_equal_and_independent(model, clone):
     model.eval().parametrizations.ma.original.requires_grad_(False)
     y, twin = model.sample(10), clone(model)
@@ -109,20 +121,32 @@ def test_inputs_trend_and_seasons():
     y, x = torch.randn(9, 2, dtype=torch.float64), torch.randn(13, 3, dtype=torch.float64)
     with torch.no_grad():
         effects = torch.cat([model.seasonal_coef, -model.seasonal_coef.sum(1, keepdim=True)], 1).T
-        mu = parts[3] + torch.arange(13)[:, None] * model.trend_coef.T + effects[torch.arange(13) % 3]
+        mu = (
+            parts[3]
+            + torch.arange(13)[:, None] * model.trend_coef.T
+            + effects[torch.arange(13) % 3]
+        )
         mu = mu.numpy() + loop_filter(x, parts[0], model.exog_coef[None])
     close(model(y, exog=x[:9]), dense_log_likelihood(y, *parts[:3], mu[:9]))
     means, _ = dense_condition(torch.cat([y, y[:4] * torch.nan]), *parts[:3], mu)
     close(model.forecast(y, 4, exog=x[:9], future_exog=x[9:]).mean, means[9:])
-    padded = model.forecast(torch.cat([y, y]), 4, exog=x[:9].repeat(2, 1), future_exog=x[9:], lengths=[9, 18])
+    padded = model.forecast(
+        torch.cat([y, y]), 4, exog=x[:9].repeat(2, 1), future_exog=x[9:], lengths=[9, 18]
+    )
     close(padded.mean[0], means[9:])
-    for future, message in [(x[:3], "future_exog.*4, 3"), (x[:4] * torch.nan, "future_exog holds NaN"), (None, "pass future_exog")]:
+    for future, message in [
+        (x[:3], "future_exog.*4, 3"),
+        (x[:4] * torch.nan, "future_exog holds NaN"),
+        (None, "pass future_exog"),
+    ]:
         with pytest.raises(ValueError, match=message):
             model.forecast(y, 4, exog=x[:9], future_exog=future)
 
 
 def test_a_pulse_first_moves_its_own_step():
-    model = tv.VARMA.from_coefficients(*random_model(2, 1, 1)[:3], exog_coef=torch.tensor([[1.0], [2.0]]))
+    model = tv.VARMA.from_coefficients(
+        *random_model(2, 1, 1)[:3], exog_coef=torch.tensor([[1.0], [2.0]])
+    )
     path = model.distribution(6, exog=torch.eye(6)[:, 3:4]).mean
     close(path[:4], [[0, 0], [0, 0], [0, 0], [1, 2]])
 
@@ -139,7 +163,9 @@ def test_distribution():
     ar, ma, cov, mean = random_model(2, 1, 1)
     ar.requires_grad_()
     process = tv.distributions.VARMAProcess(ar, ma, cov, 5, mean).expand((3,))
-    dense = torch.distributions.MultivariateNormal(mean.repeat(5), torch.tensor(dense_covariance(ar, ma, cov, 5)))
+    dense = torch.distributions.MultivariateNormal(
+        mean.repeat(5), torch.tensor(dense_covariance(ar, ma, cov, 5))
+    )
     y = process.rsample((4,))
     assert y.shape == (4, 3, 5, 2)
     assert torch.autograd.grad(y.sum(), ar)[0].abs().min() > 0

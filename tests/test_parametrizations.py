@@ -86,7 +86,12 @@ def test_the_cap_admits_slow_roots(make, dtype, value):
 
 
 def test_cayley_approaches_singular_weights_and_half_turns():
-    for weight in (torch.zeros(2, 2), torch.full((2, 2), 0.2), -0.5 * torch.eye(3), -0.5 * torch.eye(2)):
+    for weight in (
+        torch.zeros(2, 2),
+        torch.full((2, 2), 0.2),
+        -0.5 * torch.eye(3),
+        -0.5 * torch.eye(2),
+    ):
         chart = VQ("cayley")
         close(chart(chart.right_inverse(weight.double())), weight, 2e-7)
 
@@ -255,7 +260,9 @@ def test_a_mask_is_onto_and_differentiable(size):
     mask = torch.tensor([[True, False, True, True], [True, True, False, False]])
     layer = quietly(stable, nn.Linear(4, 2, dtype=torch.float64), mask=mask)
     weight = randn(2, 4) * mask
-    weight *= (size / radius(torch.stack(weight.split(2, 1)))) ** torch.tensor([1, 1, 2, 2]).double()
+    weight *= (size / radius(torch.stack(weight.split(2, 1)))) ** torch.tensor(
+        [1, 1, 2, 2]
+    ).double()
     layer.weight = weight
     close(layer.weight, weight, 1e-8)
     chain = layer.parametrizations.weight

@@ -92,3 +92,17 @@ def check_memory(request: str, numbers: float) -> None:
             f"{request} needs about {needed:.3g} GiB of memory, over the limit of {limit:g} GiB. "
             "Ask for less, or raise the limit with TORCHVARMA_MEMORY_LIMIT_GIB."
         )
+
+
+def check_max_radius(max_radius: float) -> None:
+    if not 0 < max_radius <= 1:
+        raise ValueError(f"max_radius must lie in (0, 1], got {max_radius!r}.")
+
+
+def make_generator(seed: int | None) -> torch.Generator:
+    """A private generator; with no seed it starts from the system's entropy."""
+    generator = torch.Generator()
+    if seed is None:
+        generator.seed()
+        return generator
+    return generator.manual_seed(check_count("seed", seed))

@@ -26,7 +26,7 @@ class VARMAProcess(Distribution):
         ar: `(..., p, m, m)`, or None.
         ma: `(..., q, m, m)`, or None.
         cov: `(..., m, m)`.
-        steps: Rows in an event.
+        steps: Rows in an event. With None, `log_prob` takes any number, and nothing can be drawn.
         mean: `(..., m)`.
         offset: `(..., steps, m)`, added to the mean: a regression with VARMA errors.
         validate_args: Whether to check now that `ar` is stable and `cov` positive definite.
@@ -47,7 +47,7 @@ class VARMAProcess(Distribution):
         ar: Tensor | None,
         ma: Tensor | None,
         cov: Tensor,
-        steps: int,
+        steps: int | None,
         mean: Tensor | None = None,
         *,
         offset: Tensor | None = None,
@@ -55,8 +55,8 @@ class VARMAProcess(Distribution):
     ) -> None:
         process = as_process(ar, ma, cov, mean)
         self.ar, self.ma, self.cov, self.loc = process[:4]
-        self.steps, batch = check_count("steps", steps, 1), process.batch
-        event = (self.steps, self.cov.shape[-1])
+        self.steps = None if steps is None else check_count("steps", steps, 1)
+        batch, event = process.batch, (self.steps or 1, self.cov.shape[-1])
         self.offset = None if offset is None else as_tensor("offset", offset, self.cov.device)
         if self.offset is not None:
             check_shape("offset", self.offset, steps=event[0], m=event[1])
@@ -109,7 +109,13 @@ class VARMAProcess(Distribution):
         check_shape("value", value, steps=self.steps, m=self.cov.shape[-1])
         y = value if self.offset is None else value - self.offset
         return F.log_likelihood(
-            y, self.ar, self.ma, self.cov, mean=self._batched_loc(), lengths=lengths, missing=missing
+            y,
+            self.ar,
+            self.ma,
+            self.cov,
+            mean=self._batched_loc(),
+            lengths=lengths,
+            missing=missing,
         )
 
     def entropy(self) -> Tensor:
@@ -120,6 +126,8 @@ class VARMAProcess(Distribution):
         self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None
     ) -> Tensor:
         """A draw that gradients pass through, exact from its first row."""
+        if self.steps is None:
+            raise ValueError("This process has no length; build it with steps to draw from it.")
         y = F.simulate(
             self.ar,
             self.ma,

@@ -89,7 +89,9 @@ def squash(raw: Tensor, limits: Limits, max_radius: float) -> Tensor:
     column = ar.detach().flatten(-3, -2)
     first = eye_like(ar, lags * dim)[:dim]
     powers = squarings(companion(column).mT, _LEVELS)
-    variance = lyapunov(powers, first.mT @ first)[..., :dim, :dim].diagonal(dim1=-2, dim2=-1).sum(-1)
+    variance = (
+        lyapunov(powers, first.mT @ first)[..., :dim, :dim].diagonal(dim1=-2, dim2=-1).sum(-1)
+    )
     variance = torch.where(vanishes(powers), variance.abs().nan_to_num(1e30, 1e30), torch.inf)
     guard = guard_factor((column * column).sum((-2, -1)), variance, lags, limits)
     return shrink(ar, guard * max_radius)

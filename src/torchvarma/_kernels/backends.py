@@ -28,7 +28,9 @@ def _scaled(arrays: Sequence[np.ndarray], needs: Sequence[bool], batch: Sequence
     def pullback(grad: Tensor) -> list[Tensor | None]:
         weights = grad.numpy(force=True).ravel()
         return [
-            unflatten(array * weights.reshape(-1, *(1,) * (array.ndim - 1)), batch) if need else None
+            unflatten(array * weights.reshape(-1, *(1,) * (array.ndim - 1)), batch)
+            if need
+            else None
             for array, need in zip(arrays, needs, strict=True)
         ]
 

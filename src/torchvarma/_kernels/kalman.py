@@ -93,7 +93,9 @@ def predict_states(x: Tensor, model: StateModel) -> tuple[Tensor, Tensor]:
 def row_log_likelihoods(x: Tensor, mean: Tensor, cov: Tensor) -> Tensor:
     """Each row's log-density given the earlier ones, from its predicted moments."""
     _, error, log_det = _observe(x, mean, cov)
-    return -((~x.isnan()).sum(-1).to(x.dtype) * LOG_2PI + log_det + error.square().sum((-2, -1))) / 2
+    return (
+        -((~x.isnan()).sum(-1).to(x.dtype) * LOG_2PI + log_det + error.square().sum((-2, -1))) / 2
+    )
 
 
 def standardised_errors(x: Tensor, mean: Tensor, cov: Tensor) -> Tensor:

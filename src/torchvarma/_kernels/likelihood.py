@@ -16,7 +16,6 @@ import torch
 from torch import Tensor
 
 from torchvarma._checks import broadcast_batch
-
 from torchvarma._kernels import lti
 from torchvarma._kernels.doubling import (
     companion,
@@ -59,7 +58,7 @@ def whitener(cov: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """chol(cov)^-1, log|cov|, and whether cov is positive definite."""
     chol, info = torch.linalg.cholesky_ex((cov + cov.mT) / 2)
     inverse = torch.linalg.solve_triangular(chol, eye_like(cov), upper=False)
-    inflation = (inverse.detach().square() * cov.detach().diagonal(dim1=-2, dim2=-1)[..., None, :])
+    inflation = inverse.detach().square() * cov.detach().diagonal(dim1=-2, dim2=-1)[..., None, :]
     positive = (info == 0) & (inflation.sum(-2).amax(-1) < SINGULAR)
     return inverse, 2 * chol.diagonal(dim1=-2, dim2=-1).log().sum(-1), positive
 

@@ -149,3 +149,8 @@ def subtract_lags(x: Tensor, ar: Tensor) -> Tensor:
     for lag, matrix in enumerate(ar.unbind(-3), 1):
         x = x - _times(padded[..., order - lag : order - lag + steps, :], matrix.mT)
     return x
+
+
+def step_matrix(system: System) -> Tensor:
+    """[state, x] times this is [next state, y]."""
+    return torch.cat([torch.cat(system[:2], -1), torch.cat(system[2:], -1)], -2).mT

@@ -4,11 +4,9 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
-import torch
 from torch import Tensor
 
 from torchvarma._checks import broadcast_batch
-
 from torchvarma._kernels.algebra import Program, TorchAlgebra
 from torchvarma._kernels.dispatch import Pullback, flatten, fused, kernels_apply, unflatten
 

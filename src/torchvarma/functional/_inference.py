@@ -47,7 +47,9 @@ def _runs_in_kernel(x: Tensor, model: StateModel) -> bool:
 def _check_scan_memory(x: Tensor, model: StateModel) -> None:
     models = math.prod(broadcast_batch(x.shape[:-2], model.cov.shape[:-2]))
     size = model.cov.shape[-1]
-    check_memory(f"A scan of {x.shape[-2]} rows with {size} states", 25 * models * x.shape[-2] * size**2)
+    check_memory(
+        f"A scan of {x.shape[-2]} rows with {size} states", 25 * models * x.shape[-2] * size**2
+    )
 
 
 def filtered_state(x: Tensor, model: StateModel, count: int | Tensor) -> StateModel:
@@ -58,7 +60,9 @@ def filtered_state(x: Tensor, model: StateModel, count: int | Tensor) -> StateMo
     else:
         steps = torch.arange(x.shape[-2] + 1, device=x.device)
         chosen = (steps == torch.as_tensor(count, device=x.device)[..., None])[..., None, None]
-        mean, cov = (torch.where(chosen, part, 0).sum(-3) for part in kalman.predict_states(x, model))
+        mean, cov = (
+            torch.where(chosen, part, 0).sum(-3) for part in kalman.predict_states(x, model)
+        )
     return model._replace(mean=mean, cov=cov)
 
 
@@ -77,7 +81,8 @@ def state_after(
     state, spread = likelihood.final_state(x, ar, ma, cov, process.levels)
     extra = model.cov.shape[-1] - state.shape[-1]
     return process, model._replace(
-        mean=pad(state, (0, extra)).unsqueeze(-1), cov=pad(spread, (0, extra, 0, extra)) + model.noise
+        mean=pad(state, (0, extra)).unsqueeze(-1),
+        cov=pad(spread, (0, extra, 0, extra)) + model.noise,
     )
 
 

@@ -97,7 +97,9 @@ def log_likelihood(
         gaps = has_gaps(y, wait=wait) if missing is None else missing
         if gaps and method != "exact":
             require_finite("y", y, gaps=True, wait=wait)
-            raise ValueError(f'y has missing cells (NaN), which need method="exact", not "{method}".')
+            raise ValueError(
+                f'y has missing cells (NaN), which need method="exact", not "{method}".'
+            )
         value, health = evaluate(y, process, count, method, backend, gaps)
         _explain_failure(y, process, value, health, gaps, wait)
     return value.to(process.dtype)
@@ -110,7 +112,9 @@ def evaluate(
     extra = [count] if isinstance(count, Tensor) else []
     batch = broadcast_batch(process.batch, *(x.shape for x in extra))
     order = max(process.ar.shape[-3], process.ma.shape[-3] + gaps)
-    check_memory(f"A state of {order} lags of {y.shape[-1]} series", 50 * (order * y.shape[-1]) ** 2)
+    check_memory(
+        f"A state of {order} lags of {y.shape[-1]} series", 50 * (order * y.shape[-1]) ** 2
+    )
     fast = backend != "torch" and kernels_apply(y, *process[:4], *extra)
     if gaps:
         return _with_gaps(y, process, count, fast)
@@ -123,12 +127,16 @@ def evaluate(
     return formula(y, *process[:4])
 
 
-def _in_torch(method: str, count: int | Tensor, levels: int, *inputs: Tensor) -> tuple[Tensor, Health]:
+def _in_torch(
+    method: str, count: int | Tensor, levels: int, *inputs: Tensor
+) -> tuple[Tensor, Health]:
     y, ar, ma, cov, mean = map(widen, inputs)
     return _FORMULAS[method](y - mean.unsqueeze(-2), ar, ma, (cov + cov.mT) / 2, count, levels)
 
 
-def _with_gaps(y: Tensor, process: Process, count: int | Tensor, fast: bool) -> tuple[Tensor, Health]:
+def _with_gaps(
+    y: Tensor, process: Process, count: int | Tensor, fast: bool
+) -> tuple[Tensor, Health]:
     ar, ma, cov = process.widened()
     model, stable = kalman.stationary_model(ar, ma, cov, process.levels)
     x = fill_padding(widen(y) - widen(process.mean).unsqueeze(-2), count, torch.nan)

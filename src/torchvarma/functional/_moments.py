@@ -6,8 +6,15 @@ import torch
 from torch import Tensor
 
 from torchvarma._bijections.shrink import radius
-from torchvarma._checks import as_tensor, check_count, check_lags, check_memory
-from torchvarma._kernels.doubling import companion, eye_like, observe_powers
+from torchvarma._checks import as_tensor, check_count, check_lags, check_memory, check_shape
+from torchvarma._kernels.doubling import (
+    companion,
+    eye_like,
+    lyapunov,
+    observe_powers,
+    squarings,
+    vanishes,
+)
 from torchvarma._kernels.kalman import StateModel, state_form, stationary_model
 from torchvarma._runtime import no_autocast, records_gradient, widen
 from torchvarma.functional._arguments import (
@@ -72,3 +79,38 @@ def spectral_radius(ar: Tensor | None) -> Tensor:
         exact = radius(widen(ar))
     rounded = exact.to(result_dtype(ar))
     return rounded - ((exact < 1) & (rounded >= 1)) * (torch.finfo(rounded.dtype).eps / 2)
+
+
+def _as_companion(ar: Tensor) -> Tensor:
+    ar = as_tensor("ar", ar)
+    check_lags("ar", ar)
+    if ar.shape[-3] == 0:
+        raise ValueError("ar has no lags, so it has no companion matrix.")
+    require_finite("ar", ar)
+    return companion(widen(ar).mT.flatten(-3, -2)).mT
+
+
+def stein_transform(ar: Tensor, u: Tensor) -> Tensor:
+    """U - F U F' for the companion matrix F, whose first block row is [A1 ... Ap].
+
+    `ar` is stable if and only if, for some positive definite block Toeplitz U `(..., p m, p m)`,
+    this is positive semidefinite with a positive definite first block (Roy et al. 2019, Theorem 3).
+    """
+    step, u = _as_companion(ar), as_tensor("u", u)
+    check_shape("u", u, rows=step.shape[-1], columns=step.shape[-1])
+    return (u - step @ widen(u) @ step.mT).to(result_dtype(u))
+
+
+def stability_certificate(ar: Tensor, M: Tensor | None = None) -> Tensor:
+    """The U that `stein_transform` takes to diag(M, 0, ..., 0), with M = I by default.
+
+    Raises:
+        ValueError: If `ar` is not stable, so that there is none.
+    """
+    process = as_process(ar, None, M)
+    require_valid(process)
+    powers = squarings(_as_companion(process.ar), process.levels)
+    require_stable(vanishes(powers), "ar", process.ar)
+    extra = powers[0].shape[-1] - process.cov.shape[-1]
+    source = torch.nn.functional.pad(widen(process.cov), (0, extra, 0, extra))
+    return lyapunov(powers, source).to(process.dtype)

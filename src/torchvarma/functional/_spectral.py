@@ -10,7 +10,12 @@ from torchvarma._checks import as_tensor
 from torchvarma._kernels.doubling import eye_like, is_stable
 from torchvarma._kernels.likelihood import LOG_2PI, Health, solve, whitener
 from torchvarma._runtime import widen
-from torchvarma.functional._arguments import as_process, require_finite, require_stable, require_valid
+from torchvarma.functional._arguments import (
+    as_process,
+    require_finite,
+    require_stable,
+    require_valid,
+)
 
 
 def _polynomial(lags: Tensor, frequencies: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import register_parametrization
 
-from torchvarma._checks import as_tensor, check_choice, check_count, check_memory
+from torchvarma._checks import as_tensor, check_choice, check_count, check_max_radius, check_memory
 from torchvarma._portable import Portable
 from torchvarma.parametrizations._layers import Arranged
 from torchvarma.parametrizations._stable import Masked, by_name
@@ -51,14 +51,20 @@ class Parameters(Portable):
     ) -> None:
         super().__init__()
         check_structure(parametrization, root, chart, covariance, mean)
-        self.dim, self.p, self.q = check_count("dim", dim, 1), check_count("p", p), check_count("q", q)
+        self.dim, self.p, self.q = (
+            check_count("dim", dim, 1),
+            check_count("p", p),
+            check_count("q", q),
+        )
         self.exog_dim = check_count("exog_dim", exog_dim)
         self.trend, self.seasonal = check_calendar(trend, seasonal)
         self.batch_shape = torch.Size(check_count("batch_shape", n) for n in batch_shape)
         state = self.dim * max(self.p, self.q, 1)
-        size = state**2 * 50 + math.prod(self.batch_shape) * self.dim * (state + exog_dim + seasonal)
+        size = state**2 * 50 + math.prod(self.batch_shape) * self.dim * (
+            state + exog_dim + seasonal
+        )
         check_memory(f"A model with dim={dim}, p={p}, q={q}", size)
-        by_name(parametrization, max_radius)  # checks max_radius even if there are no lags
+        check_max_radius(max_radius)
         self.metadata: dict[str, Any] = {}
         self._options: dict[str, Any] = {
             "parametrization": str(parametrization),
@@ -94,7 +100,10 @@ class Parameters(Portable):
     def _add_lags(self, name: str, order: int, sign: int, mask: Any, unit: Tensor) -> None:
         shape, options = (order, self.dim, self.dim), self._options
         inner = by_name(
-            options["parametrization"], options["max_radius"], root=options["root"], chart=options["chart"]
+            options["parametrization"],
+            options["max_radius"],
+            root=options["root"],
+            chart=options["chart"],
         )
         if mask is not None:
             mask = as_tensor(f"{name}_mask", mask).to(unit.device)
@@ -124,7 +133,9 @@ class Parameters(Portable):
         config["batch_shape"] = list(self.batch_shape)
         for name in ("ar", "ma"):
             if name in self.parametrizations:
-                config[f"{name}_mask"] = getattr(self.parametrizations[name][0].stable, "mask", None)
+                config[f"{name}_mask"] = getattr(
+                    self.parametrizations[name][0].stable, "mask", None
+                )
         return config
 
     def extra_repr(self) -> str:
@@ -134,7 +145,9 @@ class Parameters(Portable):
 _COEFFICIENTS = ("ar", "ma", "cov", "mean", "exog_coef", "trend_coef", "seasonal_coef")
 
 
-def check_structure(parametrization: str, root: str, chart: str, covariance: str, mean: Any) -> None:
+def check_structure(
+    parametrization: str, root: str, chart: str, covariance: str, mean: Any
+) -> None:
     check_choice("parametrization", parametrization, ("pacf", "vq"))
     check_choice("root", root, ("cholesky", "symmetric"))
     check_choice("chart", chart, ("free", "cayley"))
@@ -149,5 +162,7 @@ def check_structure(parametrization: str, root: str, chart: str, covariance: str
 
 def check_calendar(trend: Any, seasonal: Any) -> tuple[int, int]:
     """The trend's degree, for which True means linear, and the seasonal period."""
-    degree = check_count("trend (a polynomial degree)", int(trend) if isinstance(trend, bool) else trend)
+    degree = check_count(
+        "trend (a polynomial degree)", int(trend) if isinstance(trend, bool) else trend
+    )
     return degree, check_count("seasonal (a period)", seasonal)

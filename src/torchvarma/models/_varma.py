@@ -147,7 +147,9 @@ class VARMA(Parameters):
         if not self.exog_dim:
             raise ValueError(f"{name} was given, but the model has no inputs (exog_dim=0).")
         if exog is None:
-            raise ValueError(f"The model has inputs; pass {name}, of shape ({steps}, {self.exog_dim}).")
+            raise ValueError(
+                f"The model has inputs; pass {name}, of shape ({steps}, {self.exog_dim})."
+            )
         if getattr(exog, "ndim", 2) == 1 and self.exog_dim == 1:
             exog = exog[:, None] if isinstance(exog, Tensor) else [[x] for x in exog]
         exog = check_series(exog, name, self.exog_coef.device)
@@ -226,13 +228,13 @@ class VARMA(Parameters):
             past = self._inputs("exog", exog, rows, lengths)
             future = self._inputs("future_exog", future_exog, steps)
             offsets = torch.arange(rows + steps, device=y.device)[:, None] - ends
-            placed = _take_rows(future, offsets.clamp(0, steps - 1))
+            placed = take_rows(future, offsets.clamp(0, steps - 1))
             exog = torch.where(offsets < 0, torch.nn.functional.pad(past, (0, 0, 0, steps)), placed)
         moved = self._moving_mean(ar, rows + steps, exog)
         if moved is None:
             return y.new_zeros(()), y.new_zeros(())
         ahead = ends + torch.arange(steps, device=y.device)[:, None]
-        return moved[..., :rows, :], _take_rows(moved, ahead)
+        return moved[..., :rows, :], take_rows(moved, ahead)
 
     def _in_sample(self, function: Any, y: Any, exog: Any, lengths: Any) -> Forecast:
         ar = self.ar
@@ -251,7 +253,12 @@ class VARMA(Parameters):
         return self._in_sample(F.smooth, y, exog, lengths)
 
     def residuals(
-        self, y: Tensor, *, exog: Tensor | None = None, lengths: Any = None, standardize: bool = True
+        self,
+        y: Tensor,
+        *,
+        exog: Tensor | None = None,
+        lengths: Any = None,
+        standardize: bool = True,
     ) -> Tensor:
         """One-step prediction errors, NaN where `y` is missing or padded.
 
@@ -270,7 +277,9 @@ class VARMA(Parameters):
         ar, steps = self.ar, check_count("steps", steps, 1)
         moved = self._moving_mean(ar, steps, exog)
         offset = None if moved is None else moved.to(ar.dtype)
-        return VARMAProcess(ar, self.ma, self.cov, steps, self.mean, offset=offset, validate_args=False)
+        return VARMAProcess(
+            ar, self.ma, self.cov, steps, self.mean, offset=offset, validate_args=False
+        )
 
     def sample(
         self,
@@ -289,7 +298,9 @@ class VARMA(Parameters):
         contents = {
             "kind": "VAR" if isinstance(self, VAR) else "VARMA",
             "config": self._config(),
-            "state": {key: value.detach().cpu().clone() for key, value in self.state_dict().items()},
+            "state": {
+                key: value.detach().cpu().clone() for key, value in self.state_dict().items()
+            },
             "metadata": self.metadata,
         }
         _files.write(path, contents)
@@ -322,7 +333,7 @@ def load(path: _files.FilePath, *, device: torch.device | str = "cpu") -> VARMA:
     return model.to(device)
 
 
-def _take_rows(x: Tensor, rows: Tensor) -> Tensor:
+def take_rows(x: Tensor, rows: Tensor) -> Tensor:
     """x[..., rows, :] for rows (..., k, 1), with leading axes broadcast."""
     rank = max(x.dim(), rows.dim())
     return x[(None,) * (rank - x.dim())].take_along_dim(rows[(None,) * (rank - rows.dim())], -2)

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchvarma._bijections.limits import Limits, limits_for
 from torchvarma._bijections.shrink import radius, shrink
+from torchvarma._checks import check_max_radius
 from torchvarma._runtime import known, no_autocast, peek, widen
 from torchvarma._warnings import StabilityWarning, warn
 
@@ -37,8 +38,7 @@ class StableParametrization(ShapeGuard):
 
     def __init__(self, max_radius: float) -> None:
         super().__init__()
-        if not 0 < max_radius <= 1:
-            raise ValueError(f"max_radius must lie in (0, 1], got {max_radius!r}.")
+        check_max_radius(max_radius)
         self.max_radius = float(max_radius)
 
     def _constrain(self, raw: Tensor, limits: Limits) -> Tensor:
@@ -70,11 +70,11 @@ class StableParametrization(ShapeGuard):
         if not weight.isfinite().all():
             raise ValueError("The weight holds NaN or inf; initialise it with finite values.")
         with no_autocast(weight.device):
-            raw, reached = self._reach(target, limits)
-            if not reached.all():
-                raw = self._shrink_until_reached(target, reached, limits)
-        return raw.to(weight.dtype).reshape(weight.shape).clone(
-            memory_format=torch.contiguous_format
+            raw, factor = self._enter(target, limits)
+            if factor is not None:
+                self._warn_shrunk(radius(target), factor)
+        return (
+            raw.to(weight.dtype).reshape(weight.shape).clone(memory_format=torch.contiguous_format)
         )
 
     def _invert_exactly(self, weight: Tensor, name: str) -> Tensor:
@@ -109,30 +109,35 @@ class StableParametrization(ShapeGuard):
             aim = torch.where(better, aim + miss, best_aim)
         return self._release(shrink(best_aim, to_unit), limits), least <= tolerance
 
-    def _shrink_until_reached(self, target: Tensor, reached: Tensor, limits: Limits) -> Tensor:
+    def _enter(self, target: Tensor, limits: Limits) -> tuple[Tensor, Tensor | None]:
+        """Raw weights, and the factors by which the radii had to shrink, if any did."""
+        raw, reached = self._reach(target, limits)
+        if reached.all():
+            return raw, None
         before = radius(target)
         unstable = before >= self.max_radius * (1 - 4 * torch.finfo(target.dtype).eps)
         factor = torch.where(unstable, _SHRUNK_RADIUS * self.max_radius / before, 1)
-        moved, reached, step = ~reached | unstable, reached | unstable, 0.25 / limits.variance
+        reached, step = reached | unstable, 0.25 / limits.variance
         while True:  # ends, because the factor falls to zero
             factor = torch.where(reached, factor, factor * math.exp(-step))
             raw, reached = self._reach(shrink(target, factor), limits)
             if reached.all():
-                break
+                return raw, factor
             step *= 4
-        worst = torch.where(moved, before, -1).argmax()
-        old, new = before.flatten()[worst], (before * factor).flatten()[worst]
+
+    def _warn_shrunk(self, before: Tensor, factor: Tensor) -> None:
+        worst = torch.where(factor < 1, before, -1).argmax()
+        old, new = float(before.flatten()[worst]), float((before * factor).flatten()[worst])
         cause = (
             f"is not below max_radius={self.max_radius:g}"
-            if unstable.any()
-            else "is stable, but the weight is too near the boundary for its dtype"
+            if round(old, 12) >= self.max_radius
+            else "is stable, but the weight is outside the working range of its dtype"
         )
         warn(
             f"The weight's radius, {old:.10g}, {cause}. It was shrunk to radius {new:.10g}; "
             "start from a smaller weight to avoid this.",
             StabilityWarning,
         )
-        return raw
 
 
 def _as_lags(weight: Tensor) -> Tensor:

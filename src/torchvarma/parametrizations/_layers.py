@@ -43,9 +43,11 @@ class Arranged(ShapeGuard):
         self.stable: Any = stable
         self.layout, self.sign = layout, sign
 
+    def stable_lags(self, raw: Tensor) -> Tensor:
+        return self.stable(self.sign * _to_lags(raw, self.layout))
+
     def forward(self, raw: Tensor) -> Tensor:
-        lags = self.stable(self.sign * _to_lags(raw, self.layout))
-        return _from_lags(self.sign * lags, self.layout).contiguous()
+        return _from_lags(self.sign * self.stable_lags(raw), self.layout).contiguous()
 
     def right_inverse(self, weight: Tensor) -> Tensor:
         self._check_assignment(weight)

@@ -60,9 +60,13 @@ class Covariance(_InUnits):
         if peek(cov, wait=True) is not None:
             require_covariance(cov)
             if self.diagonal and cov.tril(-1).any():
-                raise ValueError('cov must be diagonal, because the model has covariance="diagonal".')
+                raise ValueError(
+                    'cov must be diagonal, because the model has covariance="diagonal".'
+                )
         scale = widen(self.scale)
-        return raw_factor(cov / scale.unsqueeze(-1) / scale.unsqueeze(-2)).to(cov.dtype).contiguous()
+        return (
+            raw_factor(cov / scale.unsqueeze(-1) / scale.unsqueeze(-2)).to(cov.dtype).contiguous()
+        )
 
 
 class Affine(_InUnits):

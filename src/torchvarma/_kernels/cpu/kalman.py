@@ -81,7 +81,9 @@ def _forward(
             for u in range(n):
                 a[u] += column[u * m + j] * (k[n] if missing else x[t * m + j])
                 for v in range(n if missing else 0):
-                    p[u * n + v] += k[u] * column[v * m + j] + column[u * m + j] * shifted[j * n + v]
+                    p[u * n + v] += (
+                        k[u] * column[v * m + j] + column[u * m + j] * shifted[j * n + v]
+                    )
     return -0.5 * deviance
 
 

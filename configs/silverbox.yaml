@@ -1,0 +1,26 @@
+# examples/silverbox.py runs this and scores it. By hand, add --data.data=PATH/silverbox.csv
+model:
+  class_path: torchvarma.lightning.LitSequenceModel
+  init_args:
+    network:
+      - {type: Linear, in_features: 1, out_features: 16}
+      - {type: StateSpaceBlock, channels: 16, head_dim: 2, order: 2, mixer: mlp, norm: null, min_memory: 2, max_memory: 50, repeat: 4}
+      - {type: Linear, in_features: 16, out_features: 1}
+    warmup: 100
+    lr: 0.01
+    decay_steps: 2000
+data:
+  data: silverbox.csv
+  columns: [y]
+  inputs: [u]
+  rows: [40650, 105712]
+  validation: 8000
+  standardize: true
+  window: 1024
+  stride: 64
+  batch_size: 8
+trainer:
+  max_steps: 2000
+  check_val_every_n_epoch: 5
+  gradient_clip_val: 0.1
+  default_root_dir: outputs/silverbox

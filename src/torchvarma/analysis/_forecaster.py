@@ -1,0 +1,227 @@
+"""A model bound to data: forecasts with dates and in the original units, updates and backtests."""
+
+import copy
+import math
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchvarma._checks import check_count, check_memory, check_shape
+from torchvarma.analysis._backtest import Backtest
+from torchvarma.analysis._levels import forecast_levels
+from torchvarma.data._tables import Table, aligned_inputs, as_table, continue_index, select_columns
+from torchvarma.data._transforms import Transform, drop_rows
+from torchvarma.functional import Forecast
+from torchvarma.functional._estimates import LogNormalForecast, default_names
+from torchvarma.models import VARMA
+from torchvarma.models._varma import take_rows
+
+
+class Forecaster:
+    """A model and the data that it continues. `fit` returns one; make your own for a saved model.
+
+    The names and the transform come from `model.metadata`. Results carry no gradients.
+
+    Args:
+        model: Any `VARMA`.
+        y: In its original units. A DataFrame's columns are matched by name.
+        exog: One row for each row of `y`.
+        lengths: For padded sequences.
+    """
+
+    def __init__(self, model: VARMA, y: Any, *, exog: Any = None, lengths: Any = None) -> None:
+        self.model = model
+        self._bind(self._table(y, lengths), exog)
+
+    def _table(self, y: Any, lengths: Any = None) -> Table:
+        names = self.model.metadata.get("names")
+        table = select_columns(as_table(y, lengths), names and tuple(names))
+        check_shape("y", table.values, T=None, m=self.model.dim)
+        return table._replace(values=table.values.to(self.model.exog_level.device))
+
+    def _bind(self, original: Table, exog: Any) -> None:
+        metadata = self.model.metadata
+        self.names: tuple[str, ...] = tuple(
+            metadata.get("names") or original.names or default_names(self.model.dim)
+        )
+        self._transform = Transform.parse(metadata.get("transform"), self.names)
+        self._original = original
+        self._original_exog = aligned_inputs(exog, original, metadata.get("exog_names"))
+        self._data = self._transform.apply(original, self.names)
+        self._usable: Tensor | None = None
+        start = metadata.get("start")
+        calendar = self.model.trend or self.model.seasonal > 1
+        if (
+            calendar
+            and start
+            and hasattr(original.dates, "year")
+            and str(original.dates[0]) != start
+        ):
+            raise ValueError(
+                f"The model's trend and seasons count from {start}, but y starts at "
+                f"{original.dates[0]}. Pass data from the same first date."
+            )
+
+    @property
+    def _exog(self) -> Any:
+        inputs = self._original_exog
+        return None if inputs is None else drop_rows(inputs, self._transform.rows_lost).values
+
+    def _blank_failed(self, x: Tensor, event_dims: int) -> Tensor:
+        """NaN for the members of a batch that could not be fitted."""
+        if self._usable is None:
+            return x
+        return torch.where(self._usable[(..., *(None,) * event_dims)], x, torch.nan)
+
+    def _labelled(self, found: Forecast, index: Any) -> Forecast:
+        mean, cov = self._blank_failed(found.mean, 2), self._blank_failed(found.cov, 3)
+        found = replace(found, mean=mean, cov=cov, index=index, names=self.names)
+        if isinstance(found, LogNormalForecast):
+            return replace(found, normal=self._labelled(found.normal, index))
+        return found
+
+    @torch.no_grad()
+    def _forecast(
+        self, model: VARMA, steps: int, future_exog: Any, lengths: Any, original_units: bool
+    ) -> Forecast:
+        """`lengths` counts rows of the original data."""
+        transform, data = self._transform, self._data
+        data = data._replace(lengths=None if lengths is None else lengths - transform.rows_lost)
+        if original_units and transform.rows_lost:
+            levels = transform.take_logs(self._original, self.names)
+            differenced = transform.columns("diff", levels)
+            found = forecast_levels(
+                model, levels, data, self._exog, future_exog, steps, differenced
+            )
+        else:
+            found = model.forecast(
+                data.values, steps, exog=self._exog, future_exog=future_exog, lengths=data.lengths
+            )
+        logged = transform.columns("log", found.mean)
+        return (
+            LogNormalForecast.from_normal(found, logged)
+            if original_units and logged.any()
+            else found
+        )
+
+    def forecast(self, steps: int, *, exog: Any = None, original_units: bool = True) -> Forecast:
+        """The next `steps` rows; `.to_frame()` gives a table that continues the dates.
+
+        Args:
+            steps: The horizon.
+            exog: The inputs over those steps, if the model has any.
+            original_units: Whether to undo the transform. Intervals stay exact; after a log, the
+                mean is that of the lognormal law, and `.median` is the plain exponential.
+        """
+        steps, original = check_count("steps", steps, 1), self._original
+        if exog is not None:
+            names = self.model.metadata.get("exog_names")
+            exog = select_columns(
+                as_table(exog, name="exog"), names and tuple(names), "exog"
+            ).values
+            exog = self.model._inputs("exog", exog.to(original.values.device), steps)
+        elif self.model.exog_dim:
+            raise ValueError(f"The model has inputs; pass their next {steps} rows as exog.")
+        found = self._forecast(self.model, steps, exog, original.lengths, original_units)
+        if original_units and self._usable is None and found.mean.isnan().any():
+            raise ValueError(
+                "No row after the first is complete, so the differences cannot be summed to levels. Pass original_units=False."
+            )
+        rows = original.values.shape[-2]
+        index = continue_index(original.dates, rows, steps) if original.lengths is None else None
+        return self._labelled(found, index)
+
+    def update(self, rows: Any, *, exog: Any = None) -> Self:
+        """A copy whose data goes on with these rows. Nothing is refitted.
+
+        A fit's likelihood, criteria and standard errors stay those of the sample it was fitted to.
+        """
+        old, new = self._original, self._table(rows)
+        if old.lengths is not None or new.values.shape[:-2] != old.values.shape[:-2]:
+            raise ValueError(
+                f"rows must have y's leading axes, {tuple(old.values.shape[:-2])}, and y no padding; "
+                f"got {tuple(new.values.shape)}. Otherwise build a Forecaster on the whole data."
+            )
+        if (exog is None) != (self._original_exog is None):
+            raise ValueError("Pass exog for the new rows if, and only if, the model has inputs.")
+        dates = None
+        if old.dates is not None:
+            expected = continue_index(old.dates, len(old.dates), new.values.shape[-2])
+            if hasattr(new.dates, "year") and hasattr(old.dates, "year"):
+                regular = hasattr(expected, "year")
+                if new.dates[0] <= old.dates[-1] or (regular and not new.dates.equals(expected)):
+                    raise ValueError(
+                        f"The new rows start at {new.dates[0]}, but must follow {old.dates[-1]} with "
+                        "no date skipped. Give skipped dates as rows of NaN."
+                    )
+                expected = new.dates
+            dates = (
+                old.dates.append(expected) if expected.dtype.kind == old.dates.dtype.kind else None
+            )
+        if self._original_exog is not None:
+            more = aligned_inputs(exog, new, self.model.metadata.get("exog_names"))
+            assert more is not None
+            check_shape("exog", more.values, T=None, inputs=self.model.exog_dim)
+            batch = old.values.shape[:-2]
+            exog = torch.cat(
+                [x.values.expand(*batch, -1, -1) for x in (self._original_exog, more)], -2
+            )
+        updated = copy.copy(self)
+        updated._bind(Table(torch.cat([old.values, new.values], -2), None, old.names, dates), exog)
+        updated._usable = self._usable
+        return updated
+
+    @torch.no_grad()
+    def predict(self) -> Forecast:
+        """Exact one-step predictions of the modelled, and so transformed, series."""
+        found = self.model.predict(self._data.values, exog=self._exog, lengths=self._data.lengths)
+        return self._labelled(found, self._data.dates)
+
+    @torch.no_grad()
+    def smooth(self) -> Forecast:
+        """The modelled series with its gaps filled, and their covariances."""
+        found = self.model.smooth(self._data.values, exog=self._exog, lengths=self._data.lengths)
+        return self._labelled(found, self._data.dates)
+
+    @torch.no_grad()
+    def residuals(self, *, standardize: bool = True) -> Tensor:
+        """One-step prediction errors, as in `VARMA.residuals`."""
+        data = self._data
+        return self.model.residuals(
+            data.values, exog=self._exog, lengths=data.lengths, standardize=standardize
+        )
+
+    def backtest(self, steps: int = 1, *, start: int | None = None, stride: int = 1) -> Backtest:
+        """Forecast from origins `start`, `start + stride`, ... in one batch, with this model.
+
+        An origin is a number of rows given; the default start is half of them. Inputs take their
+        actual future values.
+        """
+        return self._backtest(self.model, steps, self._origins(steps, start, stride))
+
+    def _origins(self, steps: int, start: int | None, stride: int) -> Tensor:
+        """(origins, 1, ...), broadcasting against the data's leading axes."""
+        *batch, rows, dim = self._original.values.shape
+        lengths, least = self._original.lengths, 1 + self._transform.rows_lost
+        last = rows if lengths is None else int(lengths.min())
+        start = check_count("start", max(last // 2, least) if start is None else start, least)
+        if start >= last:
+            raise ValueError(f"start={start} leaves nothing to forecast; the data has {last} rows.")
+        origins = torch.arange(start, last, check_count("stride", stride, 1))
+        size = len(origins) * math.prod(batch) * (rows + check_count("steps", steps, 1) * dim) * dim
+        check_memory(f"A backtest from {len(origins)} origins (see stride)", 8 * size)
+        return origins.to(self._original.values.device).reshape(-1, *(1,) * len(batch))
+
+    def _backtest(self, model: VARMA, steps: int, origins: Tensor) -> Backtest:
+        ahead = origins[..., None, None] + torch.arange(steps, device=origins.device)[:, None]
+        actual = take_rows(pad(self._original.values, (0, 0, 0, steps), value=torch.nan), ahead)
+        future = None
+        if self._original_exog is not None:  # inputs past the end move nothing that is scored
+            future = take_rows(
+                pad(self._original_exog.values.nan_to_num(0), (0, 0, 0, steps)), ahead
+            )
+        found = self._forecast(model, steps, future, origins, original_units=True)
+        return Backtest(origins.flatten(), self._labelled(found, range(1, steps + 1)), actual)

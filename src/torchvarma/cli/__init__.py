@@ -1,0 +1,5 @@
+"""The `torchvarma` command."""
+
+from torchvarma.cli._main import main
+
+__all__ = ["main"]

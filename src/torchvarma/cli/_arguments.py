@@ -1,0 +1,98 @@
+"""The command line's flags."""
+
+import argparse
+from typing import NoReturn
+
+from torchvarma import __version__
+
+READER_OPTIONS = (
+    "date_column",
+    "dayfirst",
+    "duplicates",
+    "na_values",
+    "decimal",
+    "delimiter",
+    "encoding",
+    "header",
+    "sheet",
+    "skip_lines",
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See {self.prog} --help.")
+
+
+def order(text: str) -> int | None:
+    return None if text == "auto" else int(text)
+
+
+def _add_shared(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", nargs="+", metavar="FILE", help="tables, joined on their dates")
+    add = parser.add_argument_group("results").add_argument
+    add("--future", metavar="FILE", help="the inputs over the forecast's steps")
+    add("--level", type=float, default=0.95, help="of the intervals (default 0.95)")
+    add("--plot", metavar="FILE", help="draw the forecast, or without one the residuals")
+    add("--output", metavar="FILE", help="write the forecast as CSV")
+    add("--json", action="store_true", help="print JSON instead of text")
+    add = parser.add_argument_group("reading files, where they are ambiguous").add_argument
+    add("--date-column", metavar="NAME", help="the column of dates")
+    add("--dayfirst", action="store_const", const=True, help="01/02/2024 is 1 February")
+    add("--monthfirst", dest="dayfirst", action="store_const", const=False, help="it is 2 January")
+    add("--duplicates", choices=["first", "last", "mean"], help="what a repeated date keeps")
+    add("--na-values", nargs="+", default=(), metavar="TEXT", help="more marks for missing")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
+    add("--delimiter", metavar="CHAR", help="one character, tab or space")
+    add("--encoding", metavar="NAME", help="such as cp1251")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether there is a row of names")
+    add("--sheet", metavar="NAME", help="the workbook's sheet")
+    add("--skip-lines", nargs="+", type=int, default=(), metavar="N", help="lines to leave out")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    # No abbreviations: a flag added later would break the scripts that use one.
+    parser = _Parser(
+        prog="torchvarma", description="Stable VAR and VARMA models.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"torchvarma {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    fit = commands.add_parser(
+        "fit", help="fit a model by exact maximum likelihood", allow_abbrev=False
+    )
+    add = fit.add_argument
+    add("-p", type=order, help="AR lags, or auto (the default)")
+    add("-q", type=order, default=argparse.SUPPRESS, help="MA lags, or auto; 0 if -p is a number")
+    add("--max-p", type=int, default=4, help="for automatic orders (default 4)")
+    add("--max-q", type=int, default=1, help="for automatic orders (default 1)")
+    add("--criterion", choices=["aic", "bic", "hqic"], default="bic", help="for automatic orders")
+    add("--columns", nargs="+", metavar="NAME", help="the series to model (default all)")
+    add("--exog", nargs="+", default=[], metavar="NAME", help="columns that are inputs")
+    add(
+        "--transform",
+        nargs="+",
+        choices=["none", "log", "diff", "logdiff"],
+        help="one, or one for each series",
+    )
+    add("--trend", type=int, default=0, metavar="DEGREE", help="a polynomial trend")
+    add("--seasonal", type=int, default=0, metavar="PERIOD", help="seasonal effects")
+    add("--no-mean", dest="mean", action="store_false", help="fix the mean at zero")
+    add("--covariance", choices=["full", "diagonal"], default="full")
+    add("--parametrization", choices=["pacf", "vq"], default="pacf")
+    add("--sandwich", action="store_true", help="robust standard errors")
+    add("--diagnostics", action="store_true", help="add residual and Granger tests")
+    add("--irf", type=int, metavar="STEPS", help="add orthogonal impulse responses")
+    add("--forecast", type=int, dest="steps", metavar="STEPS", help="add a forecast")
+    add("--save", metavar="FILE", help="write the model, for the forecast command")
+    _add_shared(fit)
+
+    forecast = commands.add_parser(
+        "forecast", help="forecast from a saved model", allow_abbrev=False
+    )
+    forecast.add_argument("model", metavar="MODEL", help="written by fit --save")
+    forecast.add_argument("--steps", type=int, default=8, help="the horizon (default 8)")
+    _add_shared(forecast)
+
+    commands.add_parser("train", help="train with LightningCLI; see train --help", add_help=False)
+    return parser

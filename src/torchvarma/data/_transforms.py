@@ -1,0 +1,77 @@
+"""Logs and differences, column by column."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchvarma._checks import check_choice
+from torchvarma.data._tables import Table
+
+KINDS = ("none", "log", "diff", "logdiff")
+
+TransformSpec = str | Sequence[str] | Mapping[str, str] | None
+
+
+class Transform(NamedTuple):
+    kinds: tuple[str, ...]
+    """One of `KINDS` for each column."""
+
+    @classmethod
+    def parse(cls, spec: Any, names: Sequence[str]) -> "Transform":
+        """One kind for all columns, a kind for each, or a mapping from some names to kinds."""
+        if isinstance(spec, Mapping):
+            for key in spec:
+                check_choice("A key of transform", str(key), names)
+            spec = [{str(key): kind for key, kind in spec.items()}.get(name) for name in names]
+        elif spec is None or isinstance(spec, str):
+            spec = [spec] * len(names)
+        kinds = tuple(kind or "none" for kind in spec)
+        if len(kinds) != len(names):
+            raise ValueError(f"transform has {len(kinds)} entries for {len(names)} columns.")
+        for kind in kinds:
+            check_choice("transform", kind, KINDS)
+        return cls(kinds)
+
+    @property
+    def rows_lost(self) -> int:
+        return int(any("diff" in kind for kind in self.kinds))
+
+    def columns(self, step: str, like: Tensor) -> Tensor:
+        """Which columns take the step "log" or "diff"."""
+        return torch.tensor([step in kind for kind in self.kinds], device=like.device)
+
+    def take_logs(self, table: Table, names: Sequence[str], *, strict: bool = True) -> Tensor:
+        """Unless `strict`, a value that has no logarithm gives inf, which spoils its series alone."""
+        values, logged = table.values, self.columns("log", table.values)
+        if not logged.any():
+            return values
+        if (bad := logged & (values <= 0)).any() and strict:
+            *_, row, column = where = bad.nonzero()[0].tolist()
+            raise ValueError(
+                f"Column {names[column]!r} is {values[tuple(where)]:g} at row "
+                f"{row if table.dates is None else table.dates[row]}, which has no logarithm. "
+                'Use the transform "diff" for it.'
+            )
+        return torch.where(logged, values.log(), values).masked_fill(bad, torch.inf)
+
+    def apply(self, table: Table, names: Sequence[str], *, strict: bool = True) -> Table:
+        values = self.take_logs(table, names, strict=strict)
+        if not self.rows_lost:
+            return table._replace(values=values)
+        if values.shape[-2] < 2 or (table.lengths is not None and (table.lengths < 2).any()):
+            raise ValueError("A series has one row, which is too few to difference.")
+        earlier = torch.where(self.columns("diff", values), values[..., :-1, :], 0)
+        later = values[..., 1:, :]
+        values = torch.where(earlier.isinf() | later.isinf(), torch.inf, later - earlier)
+        return drop_rows(table, 1)._replace(values=values)
+
+
+def drop_rows(table: Table, count: int) -> Table:
+    return Table(
+        table.values[..., count:, :],
+        None if table.lengths is None else table.lengths - count,
+        table.names,
+        None if table.dates is None else table.dates[count:],
+    )
