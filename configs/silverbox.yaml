@@ -1,4 +1,4 @@
-# examples/silverbox.py runs this and scores it. By hand, add --data.data=PATH/silverbox.csv
+# examples/silverbox.py runs this and scores it. Set TORCHVARMA_DATA, or pass --data.data=FILE.
 model:
   class_path: torchvarma.lightning.LitSequenceModel
   init_args:
@@ -8,19 +8,18 @@ model:
       - {type: Linear, in_features: 16, out_features: 1}
     warmup: 100
     lr: 0.01
-    decay_steps: 2000
+    decay_steps: 5000
 data:
-  data: silverbox.csv
+  data: $TORCHVARMA_DATA/silverbox.csv
   columns: [y]
   inputs: [u]
   rows: [40650, 105712]
   validation: 8000
   standardize: true
   window: 1024
-  stride: 64
+  stride: 16
   batch_size: 8
 trainer:
-  max_steps: 2000
-  check_val_every_n_epoch: 5
+  max_steps: 5000
   gradient_clip_val: 0.1
   default_root_dir: outputs/silverbox

@@ -51,5 +51,5 @@ if __name__ == "__main__":
         if status := main(["train", *flags, *sys.argv[2:]]):
             sys.exit(status)
         print(f"trained in {(time.monotonic() - start) / 60:.1f} minutes")
-        for name, value in score(next(Path(folder).rglob("*.ckpt")), path).items():
+        for name, value in score(next(Path(folder).rglob("final.ckpt")), path).items():
             print(f"{name}: {value:.2f} mV")

@@ -4,9 +4,13 @@ import os
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.linalg
 import torch
+
+import torchvarma as tv
+from torchvarma import functional as F
 
 ROOT = Path(__file__).parents[1]
 
@@ -103,3 +107,27 @@ def loop_filter(x, ar, numerator):
         y[t] += sum(b @ x[t - j] for j, b in enumerate(numerator) if t >= j)
         y[t] += sum(a @ y[t - 1 - i] for i, a in enumerate(ar) if t > i)
     return y
+
+
+def simulated(m, p, q, steps, seed=0, batch=(), **radii):
+    """A random model, and data from it."""
+    model, generator = random_model(m, p, q, seed, **radii), torch.Generator().manual_seed(seed)
+    return model, F.simulate(
+        *model[:3], steps, mean=model[3], sample_shape=batch, generator=generator
+    )
+
+
+def pce_growth(name="pce_dspi_tsay.csv"):
+    return (
+        100 * np.log(pd.read_csv(data_file(name), index_col=0, parse_dates=True)[:673]).diff()[1:]
+    )
+
+
+def macro_growth():
+    return 100 * np.log(tv.data.load_macro()[["realgdp", "realcons", "realinv"]]).diff()[1:]
+
+
+def west_german_file():
+    import statsmodels.tsa.vector_ar as package
+
+    return Path(package.__file__).parent / "tests" / "results" / "e1.dat"

@@ -47,7 +47,7 @@ class StableMap(NamedTuple):
         if limit is not None:
             raw = raw.clamp(min=-LARGEST_RAW, max=LARGEST_RAW)
         if self.chart == "cayley":
-            raw = _cayley_gains(ops, raw, extra)
+            raw = cayley_gains(ops, raw, extra)
         elif extra is not None:
             base = extra[..., 0, :, :]
         gains, roots = _gains(ops, raw, base, self.chart, limit)
@@ -62,7 +62,7 @@ class StableMap(NamedTuple):
         return scale_radius(ops, ar, guard * self.max_radius)
 
 
-def _cayley_gains(ops: Algebra, raw: Value, reflections: Value) -> Value:
+def cayley_gains(ops: Algebra, raw: Value, reflections: Value) -> Value:
     """V^(1/2) Q by the paper's (3.12) and (3.13): l below the diagonal, d on it, s' above it."""
     dim = raw.shape[-1]
     eye = ops.eye(dim)

@@ -12,12 +12,14 @@ alone, so the state stays bounded even if `a` changes at every step.
 Heads are the last axis: states and `a` are (..., order, d, heads), mixers (order, d, d, heads).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from operator import matmul
 
 import torch
 from torch import Tensor
 
-from torchvarma._kernels.algebra import TorchAlgebra, cayley
+from torchvarma._kernels.algebra import Algebra, Value, cayley
 from torchvarma._kernels.dispatch import Pullback, fused, kernels_apply
 from torchvarma._kernels.scan import Elements, associative_scan
 
@@ -25,30 +27,54 @@ _DAMPING = 1 - 1e-6
 """Keeps the mixers contractions after rounding to float32. Part of the file format."""
 
 
-def mixers(raw: Tensor) -> tuple[Tensor, Tensor]:
-    """Q from the entries below the diagonals of raw (heads, order, d, d), and U from those above."""
-    lower = torch.stack([raw, raw.mT]).clamp(-1e6, 1e6).tril(-1)
-    turned = _DAMPING * cayley(TorchAlgebra(raw), lower - lower.mT).movedim(1, -1)
-    return turned[0], turned[1]
+_LARGEST_ANGLE = 12.0
+"""Past this a stage is lossless to rounding. Part of the file format."""
 
 
-def _mix(matrix: Tensor, vector: Tensor) -> Tensor:
-    return torch.einsum("ijh,...jh->...ih", matrix, vector)
+def weights(ops: Algebra, angle: Value, rotation: Value) -> tuple[Value, Value, Value, Value]:
+    """a = sinh(angle), its slope, and Q and U from below and above `rotation`'s diagonals."""
+    grown = angle.clamp(min=-_LARGEST_ANGLE, max=_LARGEST_ANGLE).exp() * 0.5
+    shrunk, rotation = grown**-1.0 * 0.25, rotation.clamp(min=-1e6, max=1e6)
+    q, u = (cayley(ops, x - x.mT) * _DAMPING for x in (rotation.tril(-1), rotation.mT.tril(-1)))
+    return grown - shrunk, grown + shrunk, q, u
+
+
+def _advance(
+    states: Sequence[Value], f: Value, a: Value, q: Value, u: Value, mix: Callable[..., Value]
+) -> list[Value]:
+    cosine = (a * a + 1.0) ** -0.5
+    stages = zip(states, cosine.unbind(-3), (a * cosine).unbind(-3), q, u, strict=True)
+    outputs = []
+    for b, c, s, state_mixer, forward_mixer in reversed(list(stages)):
+        g = mix(state_mixer, b)
+        outputs.append(c * g - s * f)
+        f = mix(forward_mixer, c * f + s * g)
+    return [f, *outputs[:0:-1]]
 
 
 def step(state: Tensor, f: Tensor, a: Tensor, q: Tensor, u: Tensor) -> Tensor:
-    cosine = (1 + a * a).rsqrt()
-    stages = zip(state.unbind(-3), cosine.unbind(-3), (a * cosine).unbind(-3), q, u, strict=True)
-    outputs = []
-    for b, c, s, state_mixer, forward_mixer in reversed(list(stages)):
-        g = _mix(state_mixer, b)
-        outputs.append(c * g - s * f)
-        f = _mix(forward_mixer, c * f + s * g)
-    return torch.stack([f, *outputs[:0:-1]], -3)
+    mix = partial(torch.einsum, "ijh,...jh->...ih")
+    return torch.stack(_advance(state.unbind(-3), f, a, q, u, mix), -3)
 
 
-def transition(a: Tensor, q: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
-    """A step's matrices for the state and for the input: (..., heads, n, n) and (..., heads, n, d)."""
+def head_matrix(
+    ops: Algebra, angle: Value, rotation: Value, drive: Value, readout: Value, skip: Value
+) -> Value:
+    """A program for one head's [[A, B], [C, D]], whose output reads the state after the step.
+
+    The inputs are (order, d, 1), (order, d, d), (1, d, d), (1, d, order d) and (1, d, d).
+    """
+    order, d = rotation.shape[-3], rotation.shape[-1]
+    a, _, q, u = weights(ops, angle, rotation)
+    *states, x = (ops.eye((order + 1) * d)[k * d : (k + 1) * d] for k in range(order + 1))
+    rows = _advance(states, drive[..., 0, :, :] @ x, a, q.unbind(-3), u.unbind(-3), matmul)
+    moved = ops.join([row.mT for row in rows])
+    output = readout[..., 0, :, :] @ moved.mT + skip[..., 0, :, :] @ x
+    return ops.stack([ops.join([moved, output.mT]).mT])
+
+
+def _transition(a: Tensor, q: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+    """A step's matrices for the state and the input: (..., heads, n, n) and (..., heads, n, d)."""
     order, d = a.shape[-3:-1]
     basis = torch.eye((order + 1) * d, dtype=a.dtype, device=a.device).reshape(-1, order + 1, d, 1)
     basis = basis.expand(-1, -1, -1, a.shape[-1])
@@ -62,7 +88,7 @@ def _compose(earlier: Elements, later: Elements) -> Elements:
 
 
 def _scan_in_torch(state: Tensor, drive: Tensor, a: Tensor, q: Tensor, u: Tensor) -> Tensor:
-    moves, gain = (x.transpose(1, 2) for x in transition(a, q, u))
+    moves, gain = (x.transpose(1, 2) for x in _transition(a, q, u))
     shift = gain @ drive.permute(0, 3, 1, 2).unsqueeze(-1)
     start = moves[:, :, :1] @ state.flatten(1, 2).mT[:, :, None, :, None]
     shift = torch.cat([shift[:, :, :1] + start, shift[:, :, 1:]], 2)

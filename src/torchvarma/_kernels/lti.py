@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchvarma._kernels.doubling import companion, eye_like, matrix_power, squarings, stack_lags
+from torchvarma._runtime import is_eager
 
 
 class System(NamedTuple):
@@ -69,12 +70,19 @@ def _narrow(matrix: Tensor, dtype: torch.dtype) -> Tensor:
     return (matrix - torch.where(matrix.abs() < 1e-18, matrix, 0).detach()).to(dtype)
 
 
-def _times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """rows @ matrix, without copying the matrix along an axis that it shares."""
+def _times(rows: Tensor, matrix: Tensor, plus: Tensor | None = None) -> Tensor:
+    """rows @ matrix + plus, without copying the matrix along an axis that it shares."""
     matrix = _narrow(matrix, rows.dtype)
     if matrix.dim() > 2 and rows.dim() > 2 and matrix.shape[-3] == 1:
-        return (rows.flatten(-3, -2) @ matrix.squeeze(-3)).unflatten(-2, rows.shape[-3:-1])
-    return rows @ matrix
+        shared = rows.shape[-3:-1]
+        if plus is not None:
+            plus = plus.expand(*plus.shape[:-3], *shared, -1).flatten(-3, -2)
+        return _times(rows.flatten(-3, -2), matrix.squeeze(-3), plus).unflatten(-2, shared)
+    product = rows @ matrix
+    if plus is None:
+        return product
+    # In place saves a pass over new memory; tracers do that for themselves.
+    return product.add_(plus) if is_eager() and plus.shape == product.shape else product + plus
 
 
 def _pairs(rows: Tensor) -> tuple[Tensor, ...]:
@@ -92,8 +100,8 @@ def _scan(start: Tensor, drive: Tensor, powers: list[Tensor]) -> Tensor:
         return torch.cat([start, drive[..., :-1, :]], -2)
     step = _narrow(powers[0], drive.dtype).mT
     even, odd = _pairs(drive)
-    at_even = _scan(start, _times(even, step) + odd, powers[1:])
-    states = torch.stack([at_even, _times(at_even, step) + even], -2).flatten(-3, -2)
+    at_even = _scan(start, _times(even, step, odd), powers[1:])
+    states = torch.stack([at_even, _times(at_even, step, even)], -2).flatten(-3, -2)
     return states[..., :count, :] if count % 2 else states
 
 
@@ -112,7 +120,7 @@ def run(chunked: Chunked, x: Tensor, state: Tensor | None = None) -> tuple[Tenso
     if state is not None:
         start = start + state.unsqueeze(-2)
     states = _scan(start, drive, powers[level:])
-    y = _times(rows, chunked.direct) + _times(states, chunked.from_state)
+    y = _times(states, chunked.from_state, _times(rows, chunked.direct))
     y = y.reshape(*y.shape[:-2], y.shape[-2] << level, y.shape[-1] >> level)
 
     rest = (steps - 1) % (1 << level) + 1

@@ -128,7 +128,7 @@ class Forecaster:
         found = self._forecast(self.model, steps, exog, original.lengths, original_units)
         if original_units and self._usable is None and found.mean.isnan().any():
             raise ValueError(
-                "No row after the first is complete, so the differences cannot be summed to levels. Pass original_units=False."
+                "No row is complete, so the differences cannot be summed to levels. Pass original_units=False."
             )
         rows = original.values.shape[-2]
         index = continue_index(original.dates, rows, steps) if original.lengths is None else None

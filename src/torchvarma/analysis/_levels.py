@@ -35,20 +35,24 @@ def forecast_levels(
     steps: int,
     differenced: Tensor,
 ) -> Forecast:
-    """Sum forward from the last row whose differenced columns are all observed."""
+    """Up to the first gap, the differences say all that the levels do; from there, filter levels."""
     ar, rows, device = model.ar, data.values.shape[-2], levels.device
     past, future = model._means_around(ar, data.values, steps, exog, future_exog, data.lengths)
     ends = torch.as_tensor(rows if data.lengths is None else data.lengths, device=device)
     time = torch.arange(rows + 1, device=device)
     usable = ~(levels.isnan() & differenced).any(-1) & (time <= ends[..., None])
-    anchor = torch.where(usable, time, 0).amax(-1)
+    broken = ((usable.cumsum(-1) > 0) & ~usable).cumsum(-1) > 0
+    anchor = torch.where(usable & ~broken, time, 0).amax(-1)
     tail = int((ends - anchor).max())
-    lengths = None if data.lengths is None and not tail else anchor.clamp(min=1)
-    _, state = state_after(data.values - past, ar, model.ma, model.cov, model.mean, lengths)
+    lengths = None if data.lengths is None and not tail else anchor + 1
+    seen = data.values - past
+    if lengths is not None:  # an empty first row changes nothing, and allows an anchor of 0
+        seen = pad(seen, (0, 0, 1, 0), value=torch.nan)
+    _, state = state_after(seen, ar, model.ma, model.cov, model.mean, lengths)
     state = _integrate(state, ar.to(levels.dtype), differenced)
     mean = model.mean.unsqueeze(-2)
     base = torch.where(differenced, take_rows(levels, anchor[..., None, None]), 0)
-    if tail:  # a ragged edge: filter the levels that were observed after the anchor
+    if tail:
         after = (anchor[..., None, None] + time[:tail, None]).clamp(max=rows - 1)
         drift = fill_padding(
             take_rows(mean + past + levels.new_zeros(rows, 1), after), ends - anchor, 0
@@ -59,5 +63,5 @@ def forecast_levels(
     centred, cov = propagate(state, steps)
     drift = mean + future + levels.new_zeros(steps, 1)
     total = centred + base + torch.where(differenced, drift.cumsum(-2), drift)
-    total = torch.where(anchor[..., None, None] > 0, total, torch.nan)
+    total = torch.where(usable.any(-1)[..., None, None], total, torch.nan)
     return Forecast(total, cov.expand(*total.shape, -1))

@@ -51,10 +51,8 @@ def forecast_mse(ar: Tensor, acov: Tensor, steps: int, *, differencing: Any = No
 
 
 def _undo_differencing(errors: Tensor, differencing: Any) -> Tensor:
-    if (
-        differencing is None
-        or (getattr(differencing, "ndim", 0) == 0
-        and not isinstance(differencing, list))
+    if differencing is None or (
+        getattr(differencing, "ndim", 0) == 0 and not isinstance(differencing, list)
     ):
         for _ in range(check_count("differencing", differencing or 0)):
             errors = errors.cumsum(-3)

@@ -51,7 +51,9 @@ def _single(name: str, x: Tensor, dims: int) -> np.ndarray:
 def _positions(index: Any, start: int, count: int) -> Any:
     if hasattr(index, "to_timestamp") and hasattr(index, "year"):
         return index.to_timestamp()
-    usable = (index is not None and np.asarray(index).dtype.kind in "iufM") or hasattr(index, "year")
+    usable = (index is not None and np.asarray(index).dtype.kind in "iufM") or hasattr(
+        index, "year"
+    )
     return index if usable else np.arange(start, start + count)
 
 

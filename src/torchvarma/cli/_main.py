@@ -18,7 +18,6 @@ def _run(arguments: list[str]) -> None:
     if arguments[:1] == ["train"]:
         from torchvarma.lightning._command import train
 
-        warnings.filterwarnings("ignore", "LightningCLI's args parameter")
         train(arguments[1:])
         return
     options = build_parser().parse_args(arguments)

@@ -6,6 +6,7 @@ import datetime
 import io
 import re
 from collections import Counter
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -110,10 +111,15 @@ def _score(lines: list[tuple[int, str]], delimiter: str) -> float:
         if len(cells) == width
     ]
     header = next(
-        (len(cells) for cells, after in zip(rows, rows[1:], strict=False) if after is data[0]),
+        (len(cells) for cells, after in pairwise(rows) if after is data[0]),
         width,
     )
-    return sum(shares) + 0.5 * ((header in (width, width - 1) and header > 1) or header == width)
+    # Above one column, a name may hold spaces.
+    return (
+        sum(shares)
+        + 0.25 * (width == 1 < header)
+        + 0.5 * ((header in (width, width - 1) and header > 1) or header == width)
+    )
 
 
 def _from_text(data: bytes, encoding: str | None, delimiter: str | None, skip: set[int]) -> Sheet:

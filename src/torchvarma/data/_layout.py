@@ -45,7 +45,9 @@ def _holds_dated_data(row: Row, width: int) -> bool:
         return looks_like_date(first) and len(row.cells) >= width
     if looks_like_date(first):
         return True
-    return not first.endswith(":") and sum(map(is_value, rest)) >= max(1, (width - 1) / 2)
+    if first.endswith(":") or len(row.cells) < width:
+        return False
+    return sum(map(is_value, rest)) >= max(1, (width - 1) / 2)
 
 
 def _is_units(row: Row, above: Row) -> bool:

@@ -6,25 +6,8 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-_MISSING = frozenset(
-    [
-        "",
-        ".",
-        "..",
-        "...",
-        "-",
-        "--",
-        "\u2013",
-        "\u2014",
-        "?",
-        ":",
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-        "nan",
-    ]
-    + ["-nan", "nd", "null", "none", "missing", "<na>", "#n/a", "#na", "\\n", "(na)"]
+_MISSING = re.compile(
+    r"(?i)|\.{1,3}|--?|[\u2013\u2014?:]|[#<(]?n[/.]?a\.?[>)]?|-?nan|nd|null|none|missing|\\n"
 )
 _SIGNS = str.maketrans(
     {"\u2212": "-", "\u2013": "-", **dict.fromkeys("\u00a0\u202f\u2009'\u2019", " ")}
@@ -43,7 +26,7 @@ Column = tuple[str, Sequence[str]]
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return _MISSING.fullmatch(cell) is not None
 
 
 def _parse(cell: str, point: str) -> float | None:

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Collection, Sequence
-from importlib.resources import as_file, files
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -153,21 +152,3 @@ def read_series(
         table = table if grid is None else table.reindex(grid).set_axis(grid)
         table.index.name = "date"
     return table[wanted] if wanted else table
-
-
-def load_macro() -> "pd.DataFrame":
-    """Seven US quarterly series, 1959Q1 to 2009Q3.
-
-    `realgdp`, `realcons`, `realinv` and `realdpi` are real GDP, consumption, investment and
-    disposable income in billions of 2005 dollars; `cpi` is the consumer price index; `tbilrate`
-    and `unemp` are the three-month Treasury bill and unemployment rates, in percent.
-
-    The data are in the public domain. They come from FRED (Federal Reserve Bank of St. Louis) and
-    the Bureau of Labor Statistics, as compiled by Skipper Seabold for statsmodels' `macrodata`.
-
-    Example:
-        >>> tv.data.load_macro().shape
-        (203, 7)
-    """
-    with as_file(files("torchvarma.data") / "macro.csv") as path:
-        return read_series(path)

@@ -1,5 +1,7 @@
 """Estimators: maximum likelihood, linear formulas and Bayes."""
 
+from torchvarma.estimation._bayes import sample_posterior
+from torchvarma.estimation._posterior import Posterior
 from torchvarma.estimation._fit import fit
 from torchvarma.estimation._linear import LinearEstimate, least_squares, pseudo_true, yule_walker
 from torchvarma.estimation._restrictions import LinearRestriction, Penalty
@@ -16,6 +18,8 @@ __all__ = [
     "OrderSelection",
     "Penalty",
     "fit",
+    "Posterior",
+    "sample_posterior",
     "from_statsmodels",
     "least_squares",
     "pseudo_true",

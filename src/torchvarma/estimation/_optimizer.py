@@ -16,7 +16,7 @@ Array = np.ndarray
 Objective = Callable[[Array, Array], tuple[Array, Array]]
 """From points and their runs' numbers to values, not finite where infeasible, and gradients."""
 
-_TOLERANCE = 1e-8
+_TOLERANCE = 1e-10
 """Stop when the next step promises less than this, in log-likelihood."""
 _CREEP = 1e-4
 _WINDOW = 15

@@ -147,6 +147,7 @@ def _jacobian(function: Callable[[Tensor], Tensor], theta: Tensor, progress: Pro
 class Uncertainty:
     """A square root of the estimates' covariance, for each model that has one."""
 
+    @torch.inference_mode(False)
     def __init__(self, estimate: Estimate, kind: Kind) -> None:
         check_choice("kind", kind, ("hessian", "sandwich"))
         self.estimate, self.kind, every = estimate, kind, np.arange(len(estimate.faults))
@@ -167,7 +168,6 @@ class Uncertainty:
             for start in range(0, len(regular), step):
                 self._compute(regular[start : start + step], progress)
 
-    @torch.inference_mode(False)
     @torch.enable_grad()
     def _compute(self, models: Array, progress: Progress) -> None:
         natural = _Natural(self.estimate, models)

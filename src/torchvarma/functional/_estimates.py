@@ -43,7 +43,7 @@ class Forecast:
 
     @property
     def median(self) -> Tensor:
-        """The mean, except after a log transform."""
+        """The mean, unless the distribution is skewed, as after a log transform."""
         return self.mean
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
@@ -97,6 +97,37 @@ class LogNormalForecast(Forecast):
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         lower, upper = self.normal.interval(level)
         return self._undo_log(lower), self._undo_log(upper)
+
+
+@dataclass(frozen=True, eq=False)
+class MixtureForecast(Forecast):
+    """An equal mixture of the normal forecasts along the first axis of `components`."""
+
+    components: Forecast = field(repr=False)
+
+    @classmethod
+    def from_components(cls, components: Forecast, **labels: Any) -> "MixtureForecast":
+        mean = components.mean.mean(0)
+        spread = (components.mean - mean).unsqueeze(-1)
+        return cls(mean, (components.cov + spread * spread.mT).mean(0), components, **labels)
+
+    def _quantile(self, share: float) -> Tensor:
+        """By bisection, between the components' own quantiles."""
+        centres, scales = self.components.mean, self.components.std
+        low, high = (centres + NormalDist().inv_cdf(share) * scales).aminmax(dim=0)
+        for _ in range(50):
+            middle = (low + high) / 2
+            below = torch.special.ndtr((middle - centres) / scales).mean(0) < share
+            low, high = torch.where(below, middle, low), torch.where(below, high, middle)
+        return (low + high) / 2
+
+    @property
+    def median(self) -> Tensor:
+        return self._quantile(0.5)
+
+    def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        check_level(level)
+        return self._quantile((1 - level) / 2), self._quantile((1 + level) / 2)
 
 
 def default_names(dim: int, prefix: str = "y") -> tuple[str, ...]:

@@ -119,11 +119,8 @@ class Trainable(pl.LightningModule):
                 f"The checkpoint has format version {ours['version']}, and this release reads up to "
                 f"{_CHECKPOINT_VERSION}. It is from a newer release: upgrade torchvarma."
             )
-        if self._trainer is None:
-            self.to(
-                next(x.dtype for x in checkpoint["state_dict"].values() if x.is_floating_point())
-            )
-        elif self.trainer.world_size == 1:
+        self.to(next(x.dtype for x in checkpoint["state_dict"].values() if x.is_floating_point()))
+        if self._trainer is not None and self.trainer.world_size == 1:
             self._random_state = ours.get("random_state")
 
     def on_train_start(self) -> None:

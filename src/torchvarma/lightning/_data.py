@@ -10,12 +10,14 @@ from torch.utils.data import DataLoader
 
 from torchvarma._checks import check_count
 from torchvarma._runtime import widest_dtype
-from torchvarma.data import load_macro, read_series
+from torchvarma.data import load_macro, make_delay_task, read_series
 from torchvarma.data._tables import Table, aligned_inputs, as_table, select_columns
 from torchvarma.data._transforms import Transform, drop_rows
 from torchvarma.data._windows import Batches, ResumableLoader, Windows
 from torchvarma.functional._arguments import fill_padding, require_finite
 from torchvarma.functional._estimates import default_names
+
+_BUNDLED = {"macro": load_macro, "delay": make_delay_task}
 
 
 class SeriesDataModule(pl.LightningDataModule):
@@ -26,7 +28,8 @@ class SeriesDataModule(pl.LightningDataModule):
 
     Args:
         data: A tensor, array or DataFrame, `(T, m)` or `(sequences, T, m)`; a list of them; one or
-            more files for `read_series`; or `"macro"` for the bundled table.
+            more files for `read_series`, in which `$VARIABLE` is expanded; or `"macro"` or
+            `"delay"` for `load_macro()` or `make_delay_task()`.
         columns: The names of the series to model; by default all that are not inputs.
         inputs: The names of the input columns, or their values, with a row for each row of `data`.
         lengths: For padded sequences.
@@ -85,10 +88,11 @@ class SeriesDataModule(pl.LightningDataModule):
     def _read(self) -> tuple[Table, Table | None]:
         data, columns, inputs, lengths, options = self._source
         named = [inputs] if isinstance(inputs, str) else inputs if _is_text(inputs) else []
-        if isinstance(data, str) and data == "macro":
-            data = load_macro()
+        if isinstance(data, str) and data in _BUNDLED:
+            data = _BUNDLED[data]()
         elif isinstance(data, str | os.PathLike) or _is_text(data):
-            data = read_series(data, columns=columns and [*columns, *named], **options)
+            paths = [os.path.expandvars(x) for x in (data if _is_text(data) else [data])]
+            data = read_series(paths, columns=columns and [*columns, *named], **options)
         table = as_table(data, lengths, "data")
         if (named or columns) and table.names is None:
             raise ValueError("columns and inputs are names, but data has none; pass a DataFrame.")

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from torchvarma._checks import check_count
-from torchvarma._kernels import lattice, lti
+from torchvarma._kernels import lattice, lti, programs
+from torchvarma._kernels.algebra import TorchAlgebra
+from torchvarma._kernels.layout import swap_blocks
 from torchvarma._runtime import widen
 from torchvarma.nn._recurrent import Recurrent
-
-_LARGEST_REFLECTION = 12.0
-"""Past this a stage is lossless to rounding. Part of the file format."""
 
 
 def _block_diagonal(blocks: Tensor) -> Tensor:
@@ -53,7 +52,7 @@ class StateSpace(Recurrent):
         head_dim: int = 4,
         order: int = 4,
         selective: bool = False,
-        min_memory: float = 3.0,
+        min_memory: float = 2.0,
         max_memory: float = 4000.0,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -110,16 +109,13 @@ class StateSpace(Recurrent):
         if self.gate is not None:
             self.gate.normal_(std=0.1 / self.channels**0.5)
 
-    def _lattice(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The reflection angles (order, d, heads) and both mixers, in the widest dtype."""
-        angle = widen(self.reflection).clamp(-_LARGEST_REFLECTION, _LARGEST_REFLECTION)
-        return angle.movedim(0, -1), *lattice.mixers(widen(self.rotation))
-
     def _head_systems(self) -> lti.System:
-        angle, q, u = self._lattice()
-        a, gain = lattice.transition(angle.sinh(), q, u)
-        b, readout = gain @ widen(self.input_weight), widen(self.readout)
-        return lti.System(a, b, readout @ a, readout @ b + self.skip)
+        """In the widest dtype."""
+        others = (x.unsqueeze(1) for x in (self.input_weight, self.readout, self.skip))
+        inputs = map(widen, (self.reflection.unsqueeze(-1), self.rotation, *others))
+        sizes = [self.order * self.head_dim, self.head_dim]
+        upper, lower = programs.run(lattice.head_matrix, *inputs).squeeze(1).split(sizes, 1)
+        return lti.System(*upper.split(sizes, 2), *lower.split(sizes, 2))
 
     def _transitions(self) -> Tensor:
         return self._head_systems().A
@@ -136,24 +132,25 @@ class StateSpace(Recurrent):
         if self.selective:
             return self._select(x, state, self._step_weights(x.dtype), lattice.scan)
         systems = lti.System(*(part.unsqueeze(1) for part in self._head_systems()))
-        by_head = x.unflatten(-1, (self.heads, -1)).permute(2, 0, 1, 3).contiguous()
+        by_head = swap_blocks(x.flatten(0, 1).unflatten(-1, (self.heads, -1))).unflatten(
+            1, x.shape[:2]
+        )
         y, state = lti.respond(
             systems, by_head, state.unflatten(-1, (self.heads, -1)).transpose(0, 1)
         )
-        return y.permute(1, 2, 0, 3).flatten(2), state.transpose(0, 1).flatten(1)
+        return swap_blocks(y.flatten(1, 2)).reshape(x.shape), state.transpose(0, 1).flatten(1)
 
     def _step_weights(self, dtype: torch.dtype) -> Any:
         if self.gate is None:
             return lti.step_matrix(self._head_systems()).to(dtype)
         # Dense matrices that also move the heads to the last axis, and back.
-        angle, q, u = self._lattice()
-        gate = self.gate.movedim(0, 2) * angle.cosh().unsqueeze(
-            -1
-        )  # a step in the angle, to first order
+        raw = widen(self.reflection), widen(self.rotation)
+        a, slope, q, u = (x.movedim(0, -1) for x in lattice.weights(TorchAlgebra(raw[0]), *raw))
+        gate = self.gate.movedim(0, 2) * slope.unsqueeze(-1)  # moves the angle, to first order
         drive = _block_diagonal(self.input_weight).transpose(0, 1).flatten(2)
         readout = _block_diagonal(self.readout).mT.flatten(2)
         weights = (
-            angle.sinh().flatten(),
+            a.flatten(),
             gate.flatten(0, 2),
             drive.flatten(0, 1),
             readout.flatten(0, 1),

@@ -1,0 +1,112 @@
+"""How time and memory grow, and what a first call costs. Each measurement has its own process."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from common import duration, random_model, timed, value_and_grad
+from layers import forward_and_backward
+
+import torchvarma as tv
+
+_LAYERS = {
+    "StateSpace": lambda: tv.nn.StateSpace(8),
+    "selective": lambda: tv.nn.StateSpace(8, selective=True),
+    "VARMAFilter": lambda: tv.nn.VARMAFilter(8, 8, 4, 4),
+}
+
+
+def _work(kind: str, batch: int, steps: int, radius: float, device: str) -> Callable[[], Any]:
+    if kind in _LAYERS:
+        return forward_and_backward(
+            _LAYERS[kind]().to(device), torch.randn(batch, steps, 8, device=device)
+        )
+    y = torch.randn(batch, steps, 8, dtype=torch.float64, device=device)
+    return value_and_grad(y, *random_model(8, 2, 1, ma_radius=radius), backend=kind)
+
+
+def _resident(field: str) -> int:
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return 1024 * int(next(line for line in lines if line.startswith(field)).split()[1])
+
+
+def _measure(kind: str, batch: int, steps: int, radius: float, device: str) -> tuple[float, int]:
+    """The time, and the peak of memory beyond the data's."""
+    _work(kind, 2, 5000, radius, device)()
+    call = _work(kind, batch, steps, radius, device)
+    if device != "cpu":
+        torch.cuda.reset_peak_memory_stats()
+        before = torch.cuda.memory_allocated()
+        return timed(call)[0], torch.cuda.max_memory_allocated() - before
+    Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
+    before = _resident("VmRSS")
+    return timed(call)[0], _resident("VmHWM") - before
+
+
+def _apart(*arguments: Any) -> tuple[float, int]:
+    # Freed blocks go back to the system at once, so that both sizes pay for their pages alike.
+    environment = os.environ | {"MALLOC_MMAP_THRESHOLD_": "131072"}
+    command = [sys.executable, __file__, json.dumps(arguments)]
+    return json.loads(
+        subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
+    )
+
+
+def growth(device: str) -> None:
+    print(
+        "| work | ten times the | time | memory | the larger's extra memory over its data |\n|---|---|---|---|---|"
+    )
+    cases = [
+        ("(8, 2, 1, 1000000)", "auto", 0.7, (1, 100_000), (1, 1_000_000)),
+        ("the same, MA radius 0.9999", "auto", 0.9999, (1, 100_000), (1, 1_000_000)),
+        ('the same, `backend="torch"`', "torch", 0.9999, (1, 100_000), (1, 1_000_000)),
+        ("1,000 of (8, 2, 1, 1000)", "auto", 0.7, (100, 1000), (1000, 1000)),
+        *(
+            (f"`{name}`, 8 channels, T = 500000", name, 0, (2, 50_000), (2, 500_000))
+            for name in _LAYERS
+        ),
+    ]
+    for work, kind, radius, small, large in cases:
+        (t0, m0), (t1, m1) = (_apart(kind, *size, radius, device) for size in (small, large))
+        data = large[0] * large[1] * 8 * (4 if kind in _LAYERS else 8)
+        memory = f"{m1 / m0:.1f}x" if m0 > 2**21 else f"{m1 / 2**20:.0f} MiB in all"
+        print(
+            f"| {work} | {'batch' if large[0] > small[0] else 'length'} | {t1 / t0:.1f}x | {memory} | {m1 / data:.1f}x |",
+            flush=True,
+        )
+
+
+def startup(device: str) -> None:
+    script = "import time, torch; y = torch.randn(200, 2).cumsum(0).sin(); {}; t = time.time(); {}; print(time.time() - t)"
+    cases = {
+        "`import torchvarma`, after torch": ("pass", "import torchvarma"),
+        "`log_likelihood`": (
+            "import torchvarma as tv",
+            "tv.functional.log_likelihood(y, None, None, torch.eye(2))",
+        ),
+        "`fit` of a VARMA": ("import torchvarma as tv", "tv.fit(y, 1, 1)"),
+    }
+    print("| first call in a process | empty cache | filled cache |\n|---|---|---|")
+    for work, parts in cases.items():
+        with tempfile.TemporaryDirectory() as cache:
+            command, environment = (
+                [sys.executable, "-c", script.format(*parts)],
+                os.environ | {"NUMBA_CACHE_DIR": cache},
+            )
+            times = [
+                float(
+                    subprocess.run(command, env=environment, capture_output=True, check=True).stdout
+                )
+                for _ in range(2)
+            ]
+        print(f"| {work} | " + " | ".join(map(duration, times)) + " |", flush=True)
+
+
+if __name__ == "__main__":
+    print(json.dumps(_measure(*json.loads(sys.argv[1]))))
