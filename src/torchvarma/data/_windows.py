@@ -49,43 +49,48 @@ class Windows(Dataset[dict[str, Tensor]]):
 
 
 class Batches(DistributedSampler[Any]):
-    """Each epoch's order is a function of the seed and the epoch alone."""
+    """An endless stream of shuffled passes, in which batch number `position` comes next.
+
+    The stream depends on the seed alone, not on how a trainer counts epochs. It is a
+    `DistributedSampler` so that Lightning does not wrap it in one.
+    """
 
     def __init__(
         self, windows: Windows, size: int, shuffle: bool, seed: int, rank: int, processes: int
     ) -> None:
         super().__init__(windows, processes, rank, shuffle, seed)
-        self.count, self.size, self.skip = len(windows), size, 0
+        self.count, self.size, self.position = len(windows), size, 0
 
     def __len__(self) -> int:
         return math.ceil(self.count / self.size)
 
-    def __iter__(self) -> Iterator[Any]:
-        generator = torch.Generator().manual_seed(self.seed * 1_000_003 + self.epoch)
+    def _pass(self, number: int) -> tuple[Tensor, ...]:
+        generator = torch.Generator().manual_seed(self.seed * 1_000_003 + number)
         order = (
             torch.randperm(self.count, generator=generator)
             if self.shuffle
             else torch.arange(self.count)
         )
-        for batch in order.split(self.size)[self.skip :]:
+        return order.split(self.size)
+
+    def __iter__(self) -> Iterator[Any]:
+        number, offset = divmod(self.position, len(self))
+        for batch in (*self._pass(number)[offset:], *self._pass(number + 1)[:offset]):
             yield batch.tolist(), self.rank, self.num_replicas
 
 
 class ResumableLoader(DataLoader[Any]):
-    """Remembers its place, so that a run resumed within an epoch sees the batches still to come."""
+    """Counts the batches handed out, so that a resumed run gets the ones still to come."""
 
     sampler: Batches
-    _served = 0
 
     def __iter__(self) -> Any:
-        self._served = self.sampler.skip
         for batch in super().__iter__():
-            self._served += 1
-            self.sampler.skip = 0
+            self.sampler.position += 1
             yield batch
 
     def state_dict(self) -> dict[str, int]:
-        return {"served": self._served % len(self.sampler)}
+        return {"position": self.sampler.position}
 
     def load_state_dict(self, state: dict[str, int]) -> None:
-        self.sampler.skip = state["served"]
+        self.sampler.position = state["position"]

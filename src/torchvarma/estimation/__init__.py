@@ -1,9 +1,9 @@
 """Estimators: maximum likelihood, linear formulas and Bayes."""
 
 from torchvarma.estimation._bayes import sample_posterior
-from torchvarma.estimation._posterior import Posterior
 from torchvarma.estimation._fit import fit
 from torchvarma.estimation._linear import LinearEstimate, least_squares, pseudo_true, yule_walker
+from torchvarma.estimation._posterior import Posterior
 from torchvarma.estimation._restrictions import LinearRestriction, Penalty
 from torchvarma.estimation._result import FitResult
 from torchvarma.estimation._selection import OrderSelection, select_order
@@ -17,12 +17,12 @@ __all__ = [
     "LinearRestriction",
     "OrderSelection",
     "Penalty",
-    "fit",
     "Posterior",
-    "sample_posterior",
+    "fit",
     "from_statsmodels",
     "least_squares",
     "pseudo_true",
+    "sample_posterior",
     "select_order",
     "yule_walker",
 ]

@@ -98,7 +98,9 @@ def _find_faults(problem: Problem, best: Optimum, labels: list[str]) -> list[str
     """Add the faults that show in the estimate alone, and reset those models."""
     faults, variance = list(problem.faults), np.einsum("bii->bi", best.at.cov)
     least = np.where(best.converged, 1e-13, 1e-10)[:, None]  # a search stalls on its way to zero
-    exact = (residual_shares(best.at.cov) < least) | (variance < least * 1e-8)
+    exact = (residual_shares(best.at.cov) < least) | (
+        variance < np.where(best.converged, 1e-21, 1e-12)[:, None]
+    )
     for model in (exact.any(1) | ~np.isfinite(best.value)).nonzero()[0]:
         faults[model] = faults[model] or (
             f"{labels[exact[model].argmax()]} is predicted exactly by the past and the other "

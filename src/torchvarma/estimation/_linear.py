@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchvarma import functional as F
 from torchvarma._checks import check_count, check_memory
-from torchvarma._kernels.doubling import is_stable
+from torchvarma._kernels.doubling import eye_like, is_stable
 from torchvarma._kernels.likelihood import whitener
 from torchvarma._runtime import known, require, widen
 from torchvarma._warnings import ConvergenceWarning, warn
@@ -47,30 +47,38 @@ def _as_lags(row: Tensor) -> Tensor:
     return row.unflatten(-1, (row.shape[-1] // row.shape[-2], row.shape[-2])).transpose(-3, -2)
 
 
-def _solve_masked(gram: Tensor, cross: Tensor, weight: Tensor, mask: Tensor, row: Tensor) -> Tensor:
-    """Conjugate gradients for mask * (W (row R - cross)) = 0, never forming R (x) W.
-
-    The preconditioner solves each equation alone, which is exact when W is diagonal.
-    """
+def _equation_inverses(gram: Tensor, mask: Tensor) -> Tensor:
     both = mask.unsqueeze(-1) & mask.unsqueeze(-2)
-    eye = torch.eye(mask.shape[-1], dtype=gram.dtype, device=gram.device)
-    blocks = torch.linalg.inv_ex(torch.where(both, gram.unsqueeze(-3), eye))[0]
-    blocks = blocks / weight.diagonal(dim1=-2, dim2=-1)[..., None, None]
+    return torch.linalg.inv_ex(torch.where(both, gram.unsqueeze(-3), eye_like(gram)))[0]
+
+
+def _improve_masked(
+    gram: Tensor, cross: Tensor, weight: Tensor, mask: Tensor, blocks: Tensor, row: Tensor
+) -> Tensor:
+    """Conjugate gradients toward mask * (W (row R - cross)) = 0, never forming R (x) W.
+
+    The preconditioner solves each equation alone, which is exact when W is diagonal. Since W is
+    about to change, two more digits are enough.
+    """
+
+    def precondition(x: Tensor) -> Tensor:
+        return (blocks @ x.unsqueeze(-1)).squeeze(-1) / weight.diagonal(dim1=-2, dim2=-1)[..., None]
 
     def dot(a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum((-2, -1), keepdim=True)
 
     residual = mask * (weight @ (cross - row @ gram))
-    direction = solved = (blocks @ residual.unsqueeze(-1)).squeeze(-1)
+    direction = solved = precondition(residual)
     size = dot(residual, solved)
+    enough = 1e-4 * size + 1e-28
     for _ in range(2 * int(mask.sum()) + 10):
-        active = size > 1e-28
+        active = size > enough
         if not active.any():
             break
         moved = mask * (weight @ direction @ gram)
         step = torch.where(active, size, 0) / torch.where(active, dot(direction, moved), 1)
         row, residual = row + step * direction, residual - step * moved
-        solved = (blocks @ residual.unsqueeze(-1)).squeeze(-1)
+        solved = precondition(residual)
         size, before = dot(residual, solved), torch.where(active, size, 1)
         direction = solved + size / before * direction
     return row
@@ -108,10 +116,12 @@ def _restricted(moments: Tensor, space: Subspace, ratio: Tensor, cov: Tensor) ->
             for x in (space.basis.T, space.offset)
         )
         basis, offset = basis / ratio.unsqueeze(-3), offset / ratio
+    else:
+        blocks = _equation_inverses(gram, mask)
     for _ in range(_MOST_ROUNDS):
         whiten, before = whitener(cov)[0], row
         if space.basis is None:
-            row = _solve_masked(gram, cross, whiten.mT @ whiten, mask, row)
+            row = _improve_masked(gram, cross, whiten.mT @ whiten, mask, blocks, row)
         else:
             row = _solve_general(gram, cross, whiten.mT @ whiten, basis, offset)
         cov = _error_variance(moments, row)

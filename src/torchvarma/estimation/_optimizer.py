@@ -119,7 +119,11 @@ class _Search:
         slot = (runs, self.steps[runs] % _WINDOW)
         creeping = (self.recent[slot] - value < _CREEP) & (-slope < _STALLED)
         self.recent[slot] = value
-        done = creeping | (np.abs(slope) < _TOLERANCE + 1e-14 * np.abs(value))
+        arrived = np.abs(slope) < _TOLERANCE + 1e-14 * np.abs(value)
+        if arrived.any():  # a last step too short for the value to confirm still gains digits
+            short = arrived & (np.abs(direction).max(1) < 1e-5)
+            self.point[runs[short]] += direction[short]
+        done = creeping | arrived
         self.converged[runs], self.active[runs] = done, ~done & (slope < 0)
 
     def advance(self) -> None:

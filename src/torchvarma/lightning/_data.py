@@ -42,7 +42,7 @@ class SeriesDataModule(pl.LightningDataModule):
         validation: The share of each sequence, or if 1 or more the rows, held out for validation.
         test: The same for the last rows, held out for testing.
         standardize: Whether to give every column zero mean and unit variance on the training rows.
-        shuffle: The training windows, by `seed` and the epoch.
+        shuffle: Whether each pass takes the training windows in a new order.
         seed: For the shuffle.
         num_workers: For the loaders.
         read_options: For `read_series`.
