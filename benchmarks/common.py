@@ -63,7 +63,8 @@ def compare(
     goal = "" if target is None else f"{target:g}x" + " (missed)" * (ratio < target)
     shown = f"{ratio:.0f}" if ratio >= 10 else f"{ratio:.2g}"
     print(
-        f"| {work} | {peer} | {duration(theirs)} | {duration(ours)} | {shown}x | {goal} | {check} |",
+        f"| {work} | {peer} | {duration(theirs)} | {duration(ours)} | {shown}x | "
+        f"{goal} | {check} |",
         flush=True,
     )
 

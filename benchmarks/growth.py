@@ -60,7 +60,8 @@ def _apart(*arguments: Any) -> tuple[float, int]:
 
 def growth(device: str) -> None:
     print(
-        "| work | ten times the | time | memory | the larger's extra memory over its data |\n|---|---|---|---|---|"
+        "| work | ten times the | time | memory | the larger's extra memory over its data "
+        "|\n|---|---|---|---|---|"
     )
     cases = [
         ("(8, 2, 1, 1000000)", "auto", 0.7, (1, 100_000), (1, 1_000_000)),
@@ -77,13 +78,17 @@ def growth(device: str) -> None:
         data = large[0] * large[1] * 8 * (4 if kind in _LAYERS else 8)
         memory = f"{m1 / m0:.1f}x" if m0 > 2**21 else f"{m1 / 2**20:.0f} MiB in all"
         print(
-            f"| {work} | {'batch' if large[0] > small[0] else 'length'} | {t1 / t0:.1f}x | {memory} | {m1 / data:.1f}x |",
+            f"| {work} | {'batch' if large[0] > small[0] else 'length'} | {t1 / t0:.1f}x | "
+            f"{memory} | {m1 / data:.1f}x |",
             flush=True,
         )
 
 
 def startup(device: str) -> None:
-    script = "import time, torch; y = torch.randn(200, 2).cumsum(0).sin(); {}; t = time.time(); {}; print(time.time() - t)"
+    script = (
+        "import time, torch; y = torch.randn(200, 2).cumsum(0).sin(); {}; t = time.time(); {}; "
+        "print(time.time() - t)"
+    )
     cases = {
         "`import torchvarma`, after torch": ("pass", "import torchvarma"),
         "`log_likelihood`": (

@@ -1,4 +1,4 @@
-"""Run torchvarma beside its peers, check that they agree, and print docs/performance.md's tables."""
+"""Run torchvarma beside its peers, check that they agree, and print the tables."""
 
 import argparse
 import platform
@@ -22,7 +22,8 @@ if __name__ == "__main__":
     )
     options = parser.parse_args()
     print(
-        f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}, {options.device}"
+        f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}, "
+        f"{options.device}"
     )
     for name in options.only:
         print(f"\n## {name}\n")

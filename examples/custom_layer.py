@@ -33,7 +33,7 @@ class Feedback(nn.Module):
 
 
 def train(layer: Feedback, y: Tensor, rate: float, steps: int) -> tuple[bool, bool, float]:
-    """Whether the weight was ever unstable; whether the run ended above its first loss; its last."""
+    """Whether the weight was ever unstable, whether the run diverged, and its last loss."""
     optimizer, losses, unstable = torch.optim.Adam(layer.parameters(), rate), [], False
     for _ in range(steps):
         loss = (layer(y[:, :-1]) - y[:, 1:]).square().mean()
@@ -63,7 +63,8 @@ def main() -> None:
             unstable, diverged, last = torch.tensor(runs).T
             name = "VQ" if constrained else "free"
             print(
-                f"| {rate} | {name} | {unstable.sum():.0f} | {diverged.sum():.0f} | {last.median():.3g} |"
+                f"| {rate} | {name} | {unstable.sum():.0f} | {diverged.sum():.0f} | "
+                f"{last.median():.3g} |"
             )
 
 

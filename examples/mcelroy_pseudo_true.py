@@ -35,5 +35,6 @@ drawn = torch.randn(
 stable = drawn[F.spectral_radius(drawn) < 1]
 kept = tv.estimation.pseudo_true(F.autocovariance(stable, None, COV, 1), 1, MODELS["B"]).stable
 print(
-    f"\n{len(stable) / len(drawn):.0%} of random processes are stable; model B is stable for {kept.double().mean():.0%} of those"
+    f"\n{len(stable) / len(drawn):.0%} of random processes are stable; "
+    f"model B is stable for {kept.double().mean():.0%} of those"
 )

@@ -10,9 +10,8 @@ ESTIMATORS = {"QMLE": tv.estimation.yule_walker, "LSE": tv.estimation.least_squa
 
 generator = torch.Generator().manual_seed(0)
 print(
-    "| process | n | estimator | model | mean ar | mean largest root | mean smallest root | unstable |\n"
-    + "|---" * 8
-    + "|"
+    "| process | n | estimator | model | mean ar | mean largest root | mean smallest root | "
+    "unstable |\n" + "|---" * 8 + "|"
 )
 for number, ar in enumerate(PROCESSES, 1):
     for n in (100, 200, 400):

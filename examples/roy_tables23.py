@@ -60,7 +60,8 @@ def table(q: int, replications: int, published: list[list[float]]) -> None:
             failed += int((~fit.converged).sum())
             ours = (F.spectral_radius(fit.model.ar) >= 1) | (F.spectral_radius(-fit.model.ma) >= 1)
             cells.append(
-                f"{share:.1%} / {(F.spectral_radius(plain) >= 1).double().mean():.1%} / {ours.double().mean():.1%}"
+                f"{share:.1%} / {(F.spectral_radius(plain) >= 1).double().mean():.1%} / "
+                f"{ours.double().mean():.1%}"
             )
         print(f"| {a21} | {a22} | " + " | ".join(cells) + " |", flush=True)
     print(f"\n{failed} of {18 * replications} fits did not converge")

@@ -31,7 +31,10 @@ def run(table, capsys):
 
 
 def test_fit_save_and_forecast(run, table):
-    flags = "--columns realgdp =1+1 --transform logdiff --forecast 3 --save m.pt --plot f.png --output f.csv"
+    flags = (
+        "--columns realgdp =1+1 --transform logdiff --forecast 3 --save m.pt --plot f.png "
+        "--output f.csv"
+    )
     printed = run(f"fit macro.csv -p 1 -q 1 {flags} --diagnostics --irf 2 --json")
     result = tv.fit(table.iloc[:, :2], 1, 1, transform="logdiff")
     close(printed["log_likelihood"], result.log_likelihood)
@@ -47,7 +50,8 @@ def test_fit_save_and_forecast(run, table):
 
 def test_automatic_orders_and_text(run, table):
     printed = run(
-        "fit macro.csv --transform logdiff logdiff diff --max-p 2 --max-q 0 --forecast 2 --irf 1 --diagnostics"
+        "fit macro.csv --transform logdiff logdiff diff --max-p 2 --max-q 0 --forecast 2 --irf 1 "
+        "--diagnostics"
     )
     best = tv.select_order(table, 2, transform=["logdiff", "logdiff", "diff"]).best
     assert best.summary() in printed and "2010-01-01" in printed
@@ -56,7 +60,8 @@ def test_automatic_orders_and_text(run, table):
 def test_inputs(run, table):
     table[:2].to_csv("next.csv")
     printed = run(
-        "fit macro.csv -p 1 --exog tbilrate --transform logdiff --save m.pt --forecast 2 --future next.csv --json"
+        "fit macro.csv -p 1 --exog tbilrate --transform logdiff --save m.pt --forecast 2 --future "
+        "next.csv --json"
     )
     result = tv.fit(table.iloc[:, :2], 1, exog=table.tbilrate, transform="logdiff")
     close(printed["forecast"]["mean"], result.forecast(2, exog=table[:2]).mean)

@@ -1,4 +1,4 @@
-"""The torch path's fitness for a GPU, checked without one; and the same on CUDA where there is one."""
+"""The torch path's fitness for a GPU, checked without one, and on CUDA where there is one."""
 
 import contextlib
 

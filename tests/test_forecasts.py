@@ -22,7 +22,7 @@ def test_original_units_are_exact(transform, ragged):
     if ragged:
         z[-3:, 0] = z[-2, 1] = z[1] = np.nan
     summed, logged = (np.array([step in kind for kind in transform]) for step in ("diff", "log"))
-    # Levels are a linear map of the modelled rows; condition their joint normal law on what is seen.
+    # Levels are a linear map of the modelled rows; condition their law on what is seen.
     total = rows + steps
     linear = np.kron(np.tri(total), np.diag(summed)) + np.kron(np.eye(total), np.diag(~summed))
     centre = linear @ np.tile(mean, total) + np.tile(z[0] * summed, total)

@@ -143,7 +143,8 @@ def test_a_checkpoint_reloads_alone_in_its_own_dtype(tmp_path):
         expected[name] = [str(output.dtype), output.sum().item()]
     script = f"""
 import json, torch, torchvarma as tv
-found = {{n: getattr(tv.lightning, n).load_from_checkpoint(n)(torch.ones(1, 5, 2)) for n in {list(expected)}}}
+modules = {{n: getattr(tv.lightning, n).load_from_checkpoint(n) for n in {list(expected)}}}
+found = {{n: module(torch.ones(1, 5, 2)) for n, module in modules.items()}}
 print(json.dumps({{n: [str(x.dtype), x.sum().item()] for n, x in found.items()}}))"""
     done = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True

@@ -94,6 +94,12 @@ def check_memory(request: str, numbers: float) -> None:
         )
 
 
+def check_state_size(size: int) -> None:
+    """Doubling keeps some fifty matrices as large as the companion matrix."""
+    if size > 100:
+        check_memory(f"A state of {size} numbers (lags times series)", 50 * size**2)
+
+
 def check_max_radius(max_radius: float) -> None:
     if not 0 < max_radius <= 1:
         raise ValueError(f"max_radius must lie in (0, 1], got {max_radius!r}.")

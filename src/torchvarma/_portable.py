@@ -22,7 +22,7 @@ class Portable(nn.Module):
     """torch refuses to pickle a parametrized module, and its deep copies share one class."""
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
-        names = list(self._modules.get("parametrizations") or ())  # type: ignore[arg-type]
+        names = list(getattr(self, "parametrizations", ()))
         kind = parametrize.type_before_parametrizations(self)
         return blank, (kind, names), nn.Module.__getstate__(self)
 

@@ -81,6 +81,6 @@ def widen(tensor: Tensor) -> Tensor:
 
 
 def no_autocast(device: torch.device) -> AbstractContextManager[object]:
-    if device.type == "meta":
+    if device.type == "meta" or not torch.is_autocast_enabled(device.type):
         return nullcontext()
     return torch.autocast(device.type, enabled=False)

@@ -33,7 +33,8 @@ class VARMAProcess(Distribution):
             Each method checks that anyway.
 
     Example:
-        >>> process = tv.distributions.VARMAProcess(0.5 * torch.eye(2)[None], None, torch.eye(2), 30)
+        >>> ar, cov = 0.5 * torch.eye(2)[None], torch.eye(2)
+        >>> process = tv.distributions.VARMAProcess(ar, None, cov, steps=30)
         >>> process.log_prob(process.sample((4,))).shape
         torch.Size([4])
     """

@@ -21,7 +21,7 @@ class Stage(NamedTuple):
     forward: Tensor
     backward: Tensor
     root: Tensor
-    """sigma(n), (m, rank), which turns the normalised forward innovation back into the plain one."""
+    """sigma(n), (m, rank), which undoes the forward innovation's normalisation."""
 
 
 def _canonical_basis(vectors: Tensor, tolerance: float) -> Tensor:

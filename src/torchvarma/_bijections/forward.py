@@ -11,7 +11,8 @@ gains, and which square root normalises the backward prediction error.
 Roots are carried as factors, so no covariance is ever formed by subtraction.
 """
 
-from typing import Literal, NamedTuple
+from dataclasses import dataclass
+from typing import Literal
 
 from torchvarma._bijections.limits import (
     LARGEST_RAW,
@@ -28,7 +29,8 @@ CAYLEY_RIDGE = 1e-14
 """The share of its trace that is added to V, to keep its root smooth however extreme l and d."""
 
 
-class StableMap(NamedTuple):
+@dataclass(frozen=True)
+class StableMap:
     """A program from raw weights (..., p, m, m) to coefficients.
 
     A second input, if any, is the reflections (..., p, 1, 1) for the Cayley chart, and for the

@@ -1,10 +1,13 @@
 """Companion matrices, and sums over their powers by repeated squaring."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchvarma._runtime import peek
+from torchvarma._checks import check_state_size
+from torchvarma._runtime import is_eager, peek
 
 _NEGLIGIBLE = 1e-16
 
@@ -28,6 +31,7 @@ def stack_lags(lags: Tensor, order: int) -> Tensor:
 def companion(column: Tensor) -> Tensor:
     """[column | shifted identity], the transition matrix of the observer form."""
     size, dim = column.shape[-2:]
+    check_state_size(size)
     shift = torch.eye(size, size - dim, dtype=column.dtype, device=column.device)
     return torch.cat([column, shift.expand(*column.shape[:-1], size - dim)], -1)
 
@@ -56,18 +60,42 @@ def vanishes(powers: list[Tensor]) -> Tensor:
     return powers[-1].detach().abs().amax((-2, -1)) < 1e-8
 
 
-def lyapunov(powers: list[Tensor], source: Tensor) -> Tensor:
-    """The solution of X = A X A' + source."""
-    total = source
+def _sum_over_powers(powers: list[Tensor], total: Tensor) -> Tensor:
     for power in powers:
         total = total + power @ total @ power.mT
     return total
 
 
+class _Lyapunov(torch.autograd.Function):
+    """Its derivative is the adjoint equation: a third of the work of retracing the doubling."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, source: Tensor, powers: list[Tensor]) -> Tensor:
+        solution, ctx.powers = _sum_over_powers(powers, source), powers
+        ctx.save_for_backward(matrix, solution)
+        return solution
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
+        matrix, solution = ctx.saved_tensors
+        flipped = [power.mT for power in ctx.powers]
+        if torch.is_grad_enabled() and not is_eager(grad):
+            flipped = squarings(matrix.mT, len(flipped))
+        dual = lyapunov([matrix.mT, *flipped[1:]], grad)
+        return dual @ matrix @ solution.mT + dual.mT @ matrix @ solution, dual, None
+
+
+def lyapunov(powers: list[Tensor], source: Tensor) -> Tensor:
+    """The solution of X = A X A' + source."""
+    if is_eager(source):  # tracers and torch.func take the plain operations
+        return _Lyapunov.apply(powers[0], source, [power.detach() for power in powers])
+    return _sum_over_powers(powers, source)
+
+
 def finite_gramian(powers: list[Tensor], source: Tensor, count: int | Tensor) -> Tensor:
     """The sum over t < count of (A^t)' source A^t, from the binary digits of `count`."""
     if isinstance(count, int) and count >> len(powers):
-        count = 1 << len(powers)
+        return lyapunov([power.mT for power in powers], source)
     total, block = torch.zeros_like(source), source
     for level, power in enumerate(powers):
         if isinstance(count, Tensor):

@@ -30,6 +30,9 @@ from torchvarma._kernels.doubling import (
 
 LOG_2PI = math.log(2 * math.pi)
 
+ASYMMETRY = 1e-2
+"""As a correlation. It catches a Cholesky factor passed for cov, and not a finite difference."""
+
 SINGULAR = 1e14
 """A covariance with cov[i, i] cov^-1[i, i] above this is positive definite by rounding alone."""
 
@@ -102,8 +105,7 @@ def _evidence(
 
 
 def _sum_of_squares(rows: Tensor) -> Tensor:
-    flat = rows.flatten(-2).unsqueeze(-2)
-    return (flat @ flat.mT)[..., 0, 0]
+    return (rows * rows).sum((-2, -1))
 
 
 def solve(matrix: Tensor, right: Tensor) -> Tensor:

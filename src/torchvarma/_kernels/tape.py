@@ -45,7 +45,7 @@ class Symbol:
         return [Symbol(self.tape, part) for part in np.moveaxis(self.addresses, axis, 0)]
 
     def tril(self, diagonal: int) -> "Symbol":
-        keep = np.tri(*self.shape[-2:], diagonal, dtype=bool)
+        keep = np.tri(self.shape[-2], self.shape[-1], diagonal, dtype=bool)
         return Symbol(self.tape, np.where(keep, self.addresses, self.tape.constant(0.0).addresses))
 
     def clamp(self, min: float, max: float | None = None) -> "Symbol":

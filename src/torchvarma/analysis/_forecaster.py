@@ -17,7 +17,7 @@ from torchvarma.data._transforms import Transform, drop_rows
 from torchvarma.functional import Forecast
 from torchvarma.functional._estimates import LogNormalForecast, default_names
 from torchvarma.models import VARMA
-from torchvarma.models._varma import take_rows
+from torchvarma.models._driven import take_rows
 
 
 class Forecaster:
@@ -128,7 +128,8 @@ class Forecaster:
         found = self._forecast(self.model, steps, exog, original.lengths, original_units)
         if original_units and self._usable is None and found.mean.isnan().any():
             raise ValueError(
-                "No row is complete, so the differences cannot be summed to levels. Pass original_units=False."
+                "No row is complete, so the differences cannot be summed to levels. "
+                "Pass original_units=False."
             )
         rows = original.values.shape[-2]
         index = continue_index(original.dates, rows, steps) if original.lengths is None else None
@@ -142,7 +143,8 @@ class Forecaster:
         old, new = self._original, self._table(rows)
         if old.lengths is not None or new.values.shape[:-2] != old.values.shape[:-2]:
             raise ValueError(
-                f"rows must have y's leading axes, {tuple(old.values.shape[:-2])}, and y no padding; "
+                f"rows must have y's leading axes, {tuple(old.values.shape[:-2])}, and y "
+                "no padding; "
                 f"got {tuple(new.values.shape)}. Otherwise build a Forecaster on the whole data."
             )
         if (exog is None) != (self._original_exog is None):
@@ -154,7 +156,8 @@ class Forecaster:
                 regular = hasattr(expected, "year")
                 if new.dates[0] <= old.dates[-1] or (regular and not new.dates.equals(expected)):
                     raise ValueError(
-                        f"The new rows start at {new.dates[0]}, but must follow {old.dates[-1]} with "
+                        f"The new rows start at {new.dates[0]}, but must follow "
+                        f"{old.dates[-1]} with "
                         "no date skipped. Give skipped dates as rows of NaN."
                     )
                 expected = new.dates

@@ -13,7 +13,7 @@ from torchvarma.functional import Forecast
 from torchvarma.functional._arguments import fill_padding
 from torchvarma.functional._inference import filtered_state, propagate, state_after
 from torchvarma.models import VARMA
-from torchvarma.models._varma import take_rows
+from torchvarma.models._driven import take_rows
 
 
 def _integrate(model: StateModel, ar: Tensor, differenced: Tensor) -> StateModel:
@@ -35,7 +35,7 @@ def forecast_levels(
     steps: int,
     differenced: Tensor,
 ) -> Forecast:
-    """Up to the first gap, the differences say all that the levels do; from there, filter levels."""
+    """Up to the first gap, differences say all that levels do; from there, filter levels."""
     ar, rows, device = model.ar, data.values.shape[-2], levels.device
     past, future = model._means_around(ar, data.values, steps, exog, future_exog, data.lengths)
     ends = torch.as_tensor(rows if data.lengths is None else data.lengths, device=device)

@@ -20,7 +20,7 @@ def forecast_mse(ar: Tensor, acov: Tensor, steps: int, *, differencing: Any = No
         ar: `(..., p, m, m)`. It need not be stable.
         acov: The true autocovariances, `(..., p + steps, m, m)` or longer, lag 0 first.
         steps: The last horizon.
-        differencing: If `ar` and `acov` describe W[t] = X[t] - sum_i D[i] X[t-1-i], the errors in X.
+        differencing: For the errors in X, where the process is X[t] - sum_i D[i] X[t-1-i].
             Either D, `(..., d, m, m)`, or a number of ordinary differences.
 
     Returns:

@@ -81,7 +81,7 @@ def impulse_response(
 
 
 def variance_decomposition(ar: Tensor | None, ma: Tensor | None, cov: Tensor, steps: int) -> Tensor:
-    """Entry [h, i, j] is orthogonal shock j's share of series i's error variance h + 1 steps ahead."""
+    """Entry [h, i, j] is orthogonal shock j's share of series i's (h + 1)-step error variance."""
     steps = check_count("steps", steps, 1)
     parts = impulse_response(ar, ma, cov, steps - 1, kind="orthogonal").square().cumsum(-3)
     return parts / parts.sum(-1, keepdim=True)

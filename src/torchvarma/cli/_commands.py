@@ -70,7 +70,8 @@ def fit(options: Namespace) -> None:
     for name in options.exog:
         if name not in table.columns:
             raise ValueError(
-                f"There is no column {name!r} for --exog; the columns are {', '.join(table.columns)}."
+                f"There is no column {name!r} for --exog; "
+                f"the columns are {', '.join(table.columns)}."
             )
     y, transform = table.drop(columns=options.exog), options.transform
     shared = {

@@ -84,7 +84,8 @@ def _split(lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
     for cells in reader:
         if reader.line_num > start + 3:
             raise ValueError(
-                f"line {plain[start][0]} opens a quote and does not close it. Mend it, or pass --skip-lines (skip_lines=)."
+                f"line {plain[start][0]} opens a quote and does not close it. "
+                "Mend it, or pass --skip-lines (skip_lines=)."
             )
         rows.append(Row(plain[start][0], [_clean(cell) for cell in cells]))
         start = reader.line_num
@@ -127,7 +128,8 @@ def _from_text(data: bytes, encoding: str | None, delimiter: str | None, skip: s
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
         raise ValueError(
-            "it is not a text table or an .xlsx workbook. Save it as CSV, or set --encoding (encoding=)."
+            "it is not a text table or an .xlsx workbook. "
+            "Save it as CSV, or set --encoding (encoding=)."
         )
     text = re.sub(
         r"(?ms)^\s*/\*.*?\*/",

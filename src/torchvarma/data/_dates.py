@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_TIME = r"(?:(?:T|,?[ ]+)\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?:[ ]?[ap]m)?(?:[ ]?(?:Z|UTC|[+-]\d\d(?::?\d\d)?))?)?"
+_ZONE = r"(?:[ ]?(?:Z|UTC|[+-]\d\d(?::?\d\d)?))?"
+_TIME = rf"(?:(?:T|,?[ ]+)\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?:[ ]?[ap]m)?{_ZONE})?"
 DATE_PATTERN = rf"""
     \d{{4}}[-/:. ]?Q[1-4] | Q[1-4][-/. ]?\d{{4}} | [1-4]Q[- ]?\d{{4}} | \d{{4}}[- ]?M\d\d?
   | (?: \d{{4}}[-/.]\d\d?[-/.]\d\d? | \d\d?[-/.]\d\d?[-/.](?:\d{{4}}|\d\d)
@@ -80,7 +81,8 @@ def parse_dates(cells: Sequence[str], lines: Sequence[int], dayfirst: bool | Non
     if best.hasnans:
         row = best.isna().argmax()
         raise ValueError(
-            f"line {lines[row]} has {cells[row]!r} where a date should be. Mend it, leave it out with "
+            f"line {lines[row]} has {cells[row]!r} where a date should be. "
+            "Mend it, leave it out with "
             "--skip-lines (skip_lines=), or set --dayfirst or --monthfirst (dayfirst=)."
         )
     possible = [index for index in readings if not index.hasnans]
@@ -91,7 +93,8 @@ def parse_dates(cells: Sequence[str], lines: Sequence[int], dayfirst: bool | Non
         if len(possible) != 1:
             row = (readings[0] != readings[1]).argmax()
             raise ValueError(
-                f"line {lines[row]} has the date {cells[row]!r}, which may have the day or the month "
+                f"line {lines[row]} has the date {cells[row]!r}, which may have the day "
+                "or the month "
                 "first. Pass --dayfirst or --monthfirst (dayfirst=True or False)."
             )
     return possible[0]

@@ -133,7 +133,8 @@ def find_layout(sheet: Sheet, header: bool | None) -> Layout:
     if sheet.delimiter == " " and len(names) > width:
         if width > 1:
             raise ValueError(
-                f"line {top and top.line} has {len(names)} names for {width} columns. Quote names that hold spaces, or pass --no-header (header=False)."
+                f"line {top and top.line} has {len(names)} names for {width} columns. "
+                "Quote names that hold spaces, or pass --no-header (header=False)."
             )
         names = [" ".join(names)]
     width = max(width, len(names))
@@ -141,7 +142,8 @@ def find_layout(sheet: Sheet, header: bool | None) -> Layout:
     for row in data:
         if any(row.cells[width:]) or (sheet.delimiter == " " and len(row.cells) < width):
             raise ValueError(
-                f"line {row.line} has {len(row.cells)} fields where the others have {width}. Mend it, "
+                f"line {row.line} has {len(row.cells)} fields where the others have "
+                f"{width}. Mend it, "
                 "or pass --skip-lines (skip_lines=) or --delimiter (delimiter=)."
             )
     names += [""] * (width - len(names))

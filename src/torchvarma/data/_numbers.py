@@ -15,8 +15,8 @@ _SIGNS = str.maketrans(
 _UNITS = re.compile(r"^([+-]?) ?[$\u20ac\u00a3\u00a5] ?| ?[%$\u20ac\u00a3\u00a5]$")
 _PATTERNS = {
     point: re.compile(
-        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ]\d{{3}})+)(?:[{point}]\d*)?|[{point}]\d+)(?:e[+-]?\d+)?"
-        r"|[+-]?inf(?:inity)?",
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ]\d{{3}})+)(?:[{point}]\d*)?|[{point}]\d+)"
+        r"(?:e[+-]?\d+)?|[+-]?inf(?:inity)?",
         re.IGNORECASE,
     )
     for point, group in (".,", ",.")
@@ -76,7 +76,8 @@ def parse_numbers(
         remedy = (
             "Its decimal mark differs from the other cells'; mend it, or set --decimal (decimal=)."
             if looks_like_number(cells[row])
-            else "If it marks a missing value, pass it to --na-values (na_values=); to leave the column out, use --columns (columns=)."
+            else "If it marks a missing value, pass it to --na-values (na_values=); "
+            "to leave the column out, use --columns (columns=)."
         )
         raise ValueError(
             f"line {lines[row]} has the text {cells[row]!r} in the number column {name!r}. {remedy}"

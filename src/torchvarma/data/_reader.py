@@ -34,7 +34,8 @@ def _in_order(
         date = frame.index[row]
         raise ValueError(
             f"line {lines[row]} repeats the date {str(date).removesuffix(' 00:00:00')} of line "
-            f"{lines[(frame.index == date).argmax()]}. Pass --duplicates first, last or mean (duplicates=)."
+            f"{lines[(frame.index == date).argmax()]}. "
+            "Pass --duplicates first, last or mean (duplicates=)."
         )
     return frame.groupby(level=0).agg(duplicates) if repeated.any() else frame.sort_index()
 
@@ -60,7 +61,8 @@ def _join(frames: list["pd.DataFrame"], paths: list[Path]) -> "pd.DataFrame":
     ]
     if not joined.columns.is_unique:
         raise ValueError(
-            f"Two files give the column {joined.columns[joined.columns.duplicated()][0]!r}; pass each file once."
+            f"Two files give the column {joined.columns[joined.columns.duplicated()][0]!r}; "
+            "pass each file once."
         )
     return joined
 
@@ -126,7 +128,8 @@ def read_series(
             names = [name for name, _ in chosen]
             if len(set(names)) < len(names):
                 raise ValueError(
-                    f"two columns are named {max(names, key=names.count)!r}. Rename one, or pass --no-header (header=False)."
+                    f"two columns are named {max(names, key=names.count)!r}. "
+                    "Rename one, or pass --no-header (header=False)."
                 )
             values = parse_numbers(chosen, layout.lines, cells.delimiter, decimal, missing)
             frame = pd.DataFrame(values.reshape(len(layout.lines), len(names)), columns=names)
@@ -137,7 +140,8 @@ def read_series(
             raise ValueError(f"{each}: {error}") from None
         if cells.guessed_encoding and not "".join(names).isascii():
             warn(
-                f"{each} is not Unicode, and was read as {cells.guessed_encoding}. If the names {names} look wrong, set --encoding (encoding=).",
+                f"{each} is not Unicode, and was read as {cells.guessed_encoding}. "
+                f"If the names {names} look wrong, set --encoding (encoding=).",
                 UnicodeWarning,
             )
         frames.append(frame)

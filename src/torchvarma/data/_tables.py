@@ -81,7 +81,7 @@ def as_table(data: Any, lengths: Any = None, name: str = "y") -> Table:
     """From a tensor, array, Series or DataFrame, or a list of them. A vector is one series."""
     if _is_pandas(data):
         table = _from_pandas(data, name)
-    elif isinstance(data, list | tuple) and data and getattr(data[0], "ndim", 0):
+    elif isinstance(data, list | tuple) and data and getattr(data[0], "ndim", 0) > 0:
         table = _from_panel(data, name)
     else:
         values = widen(as_tensor(name, data).detach())

@@ -43,7 +43,7 @@ class Transform(NamedTuple):
         return torch.tensor([step in kind for kind in self.kinds], device=like.device)
 
     def take_logs(self, table: Table, names: Sequence[str], *, strict: bool = True) -> Tensor:
-        """Unless `strict`, a value that has no logarithm gives inf, which spoils its series alone."""
+        """Unless `strict`, a value with no logarithm gives inf, and spoils one series."""
         values, logged = table.values, self.columns("log", table.values)
         if not logged.any():
             return values

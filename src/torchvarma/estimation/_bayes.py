@@ -48,7 +48,7 @@ def sample_posterior(
         draws: Kept from each chain.
         chains: For each data set.
         seed: For all randomness.
-        warmup: Steps that tune the sampler and are dropped; by default 400, or 2,000 for Metropolis.
+        warmup: Steps that tune the sampler; by default 400, or 2,000 for Metropolis.
         thin: Steps for each kept draw; by default 1, or for Metropolis twice the parameters.
         prior: `"pacf"`: the symmetric-root PACF's raw weights at lag j are N(0, (scale / j)^2),
             under the model's own covariance, which has Jeffreys' prior. It treats all series
@@ -102,7 +102,8 @@ def _warn_unless_mixed(posterior: Posterior) -> None:
     worst = max(float(x.max()) for x in posterior.r_hat.values())
     if worst > _LARGEST_R_HAT:
         warn(
-            f"The chains have not mixed: the largest R-hat is {worst:.3f}. Raise draws and warmup, or lower the orders.",
+            f"The chains have not mixed: the largest R-hat is {worst:.3f}. "
+            "Raise draws and warmup, or lower the orders.",
             ConvergenceWarning,
         )
     share = (
@@ -112,6 +113,7 @@ def _warn_unless_mixed(posterior: Posterior) -> None:
     )
     if share > _MOST_DIVERGENT:
         warn(
-            f"{share:.1%} of the draws diverged, so the posterior may be biased. Lower prior_scale or the orders.",
+            f"{share:.1%} of the draws diverged, so the posterior may be biased. "
+            "Lower prior_scale or the orders.",
             ConvergenceWarning,
         )

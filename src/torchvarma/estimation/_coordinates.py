@@ -205,7 +205,9 @@ class Coordinates:
         entries = theta[:, self.spans[3]]
         slopes = np.exp(np.clip(entries * self.on_diagonal, -40, 40))
         factor = np.zeros((len(theta), self.structure.dim, self.structure.dim))
-        factor[(slice(None), *self.cov_entries)] = np.where(self.on_diagonal, slopes, entries)
+        factor[:, self.cov_entries[0], self.cov_entries[1]] = np.where(
+            self.on_diagonal, slopes, entries
+        )
         return self.base[runs] @ factor, slopes
 
     def decode(self, theta: Array, runs: Array) -> Coefficients:
@@ -217,7 +219,7 @@ class Coordinates:
 
     def pull_factor(self, slopes: Array, runs: Array, by_factor: Array) -> Array:
         return (self.base[runs].swapaxes(1, 2) @ by_factor)[
-            (slice(None), *self.cov_entries)
+            :, self.cov_entries[0], self.cov_entries[1]
         ] * slopes
 
     def pull(self, theta: Array, runs: Array, grads: Coefficients) -> Array:

@@ -12,7 +12,8 @@ from torchvarma._warnings import ConvergenceWarning, StabilityWarning, warn
 from torchvarma.estimation._assembly import blank_model, write_into
 from torchvarma.estimation._information import is_small
 from torchvarma.estimation._objective import log_likelihood
-from torchvarma.estimation._problem import Array, Coefficients, Problem, Structure, residual_shares
+from torchvarma.estimation._problem import Array, Coefficients, Problem, Structure
+from torchvarma.estimation._screening import residual_shares
 from torchvarma.estimation._search import Optimum, Search, on_boundary
 from torchvarma.estimation._setup import Sample
 from torchvarma.estimation._starts import make_feasible
@@ -82,7 +83,10 @@ class Estimate:
                 text = explain(first := int(flags.argmax()))
                 if self.sample.batch:
                     where = tuple(map(int, np.unravel_index(first, self.sample.batch)))
-                    text = f"{flags.sum()} of {len(flags)} fits {what}; see result.messages. At {where}: {text}"
+                    text = (
+                        f"{flags.sum()} of {flags.size} fits {what}; see result.messages. "
+                        f"At {where}: {text}"
+                    )
                 warn(text, category)
 
 

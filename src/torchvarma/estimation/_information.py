@@ -42,7 +42,7 @@ def _coefficient_information(
     columns = design.lagged(_regressors(problem, models, at, steps), 0, steps)
     width = (s.p + s.q) * m
     # Entry (c, i) is the derivative for regressor c in equation i.
-    d = np.zeros((count, width + s.linear, m, sequences, steps, m))
+    d: Array = np.zeros((count, width + s.linear, m, sequences, steps, m))
     by_regressor = np.moveaxis(columns, 3, 1)
     for i in range(m):
         d[:, :width, i, :, :, i] = by_regressor[:, :width]

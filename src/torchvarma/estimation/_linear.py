@@ -12,8 +12,8 @@ from torchvarma._kernels.likelihood import whitener
 from torchvarma._runtime import known, require, widen
 from torchvarma._warnings import ConvergenceWarning, warn
 from torchvarma.data._tables import as_table
-from torchvarma.estimation._problem import residual_shares
 from torchvarma.estimation._restrictions import LinearRestriction, Subspace, as_subspace
+from torchvarma.estimation._screening import residual_shares
 from torchvarma.functional._arguments import check_series, require_finite, result_dtype
 from torchvarma.functional._sample import block_toeplitz, check_autocovariance
 
@@ -223,7 +223,8 @@ def pseudo_true(acov: Tensor, p: int, restriction: Restriction = None) -> Linear
         restriction: A boolean `(p, m, m)` mask, or a `LinearRestriction`.
 
     Example:
-        >>> acov = F.autocovariance(torch.tensor([[[0.5]]]), torch.tensor([[[0.5]]]), torch.eye(1), 1)
+        >>> half = torch.tensor([[[0.5]]])
+        >>> acov = F.autocovariance(half, half, torch.eye(1), 1)
         >>> tv.estimation.pseudo_true(acov, 1).ar
         tensor([[[0.7143]]])
     """

@@ -87,7 +87,9 @@ def _through_kernel(
         found = [x.reshape(len(models), sequences, *x.shape[1:]).sum(1) for x in found]
     if not gradient:
         return found[0], at
-    return found[0], Coefficients(*found[1:4], found[4][..., None][..., : at.linear.shape[-1]])
+    return found[0], Coefficients(
+        found[1], found[2], found[3], found[4][..., None][..., : at.linear.shape[-1]]
+    )
 
 
 def log_likelihood(

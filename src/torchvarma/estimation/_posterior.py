@@ -81,7 +81,7 @@ class Posterior:
         return self._diagnose("effective_size")
 
     def extrinsic_mean(self) -> VARMA:
-        """The model at the mean of the raw weights. It is stable, and the mean of `ar` need not be."""
+        """The model at the raw weights' mean. It is stable; the mean of `ar` need not be."""
         like = self.cov
         model = blank_model(
             self._problem.structure,
@@ -103,7 +103,7 @@ class Posterior:
         return bands(drawn.median(0).values, drawn, level)
 
     def forecast(self, steps: int, *, draws: int = 1000) -> F.Forecast:
-        """The predictive distribution: a mixture of exact forecasts over up to `draws` even draws."""
+        """The predictive distribution: a mixture of the forecasts of up to `draws` draws."""
         y, total = self._sample.y, self.cov.shape[0] * self.cov.shape[1]
         chosen = (
             torch.linspace(0, total - 1, min(check_count("draws", draws, 1), total)).round().long()
@@ -137,7 +137,7 @@ class Posterior:
             "cov": square,
             "mean": ["series"],
         }
-        coords = {"equation": names, "series": names}
+        coords: dict[str, Any] = {"equation": names, "series": names}
         coords |= {
             f"{key}_lag": list(range(1, getattr(self, key).shape[-3] + 1)) for key in ("ar", "ma")
         }

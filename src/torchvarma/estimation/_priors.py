@@ -56,7 +56,7 @@ class Density:
     def _unpack(
         self, theta: Array, reflections: Array
     ) -> tuple[list[list[Array]], Coefficients, Array, Array]:
-        """Each part's inputs to the map; the raw coefficients; cov's factor; its entries' slopes."""
+        """Each part's inputs to the map, the raw coefficients, cov's factor and its slopes."""
         base = np.zeros(len(theta), int)
         raw, (factor, slopes) = self._layout.decode(theta, base), self._layout.factor(theta, base)
         inputs = [[raw.ar], [raw.ma]]
@@ -103,7 +103,7 @@ class Density:
                     signs.append(delta.numpy() > 0)
             raws.append(lags.numpy().reshape(len(factor), -1))
         entries, diagonal = (
-            factor[(slice(None), *self._layout.cov_entries)],
+            factor[:, self._layout.cov_entries[0], self._layout.cov_entries[1]],
             self._layout.on_diagonal,
         )
         entries[:, diagonal] = np.log(entries[:, diagonal])
@@ -132,7 +132,7 @@ class Density:
     def __call__(
         self, models: Array, theta: Array, reflections: Array, *, gradient: bool = True
     ) -> tuple[Array, Array]:
-        """The log posterior up to a constant, -inf where it cannot be computed, and its gradient."""
+        """The unnormalised log posterior, -inf where it is undefined, and its gradient."""
         spans, count = self._layout.spans, len(theta)
         inputs, raw, factor, slopes = self._unpack(theta, reflections)
         value, grads = log_likelihood(

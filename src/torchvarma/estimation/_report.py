@@ -7,7 +7,8 @@ import numpy as np
 
 from torchvarma.analysis._summary import Summary
 from torchvarma.estimation._estimate import Estimate
-from torchvarma.estimation._uncertainty import CoefficientSet
+from torchvarma.estimation._starts import radii
+from torchvarma.estimation._uncertainty import CoefficientSet, Uncertainty
 from torchvarma.functional._estimates import default_names
 
 Entry = tuple[str, str, str, tuple[int, ...]]
@@ -40,7 +41,10 @@ def _title(estimate: Estimate) -> str:
     s = estimate.problem.structure
     order = f"VARMA({s.p}, {s.q})" if s.q else f"VAR({s.p})"
     method = {"whittle": "Whittle"}.get(s.method, s.method)
-    return f"{order} of {s.dim} series, by {'penalised ' * (s.penalty is not None)}{method} maximum likelihood"
+    return (
+        f"{order} of {s.dim} series, by {'penalised ' * (s.penalty is not None)}{method} "
+        "maximum likelihood"
+    )
 
 
 def coefficient_rows(
@@ -63,12 +67,11 @@ def _number(value: float, form: str) -> str:
 
 
 def one_model(
-    estimate: Estimate,
-    index: int,
-    facts: dict[str, str],
-    rows: Sequence[tuple],
-    notes: Sequence[str],
+    uncertainty: Uncertainty, index: int, criteria: Sequence[float], rows: Sequence[tuple]
 ) -> Summary:
+    estimate, reason = uncertainty.estimate, uncertainty.reasons[index]
+    if estimate.faults[index]:
+        raise ValueError(f"That model was not fitted. {estimate.faults[index]}")
     kinds = dict(zip(estimate.sample.names, estimate.sample.transform.kinds, strict=True))
     series = ", ".join(
         name if kind == "none" else f"{kind}({name})" for name, kind in kinds.items()
@@ -78,7 +81,21 @@ def one_model(
     if hasattr(dates, "year"):
         first, last = dates[[estimate.sample.transform.rows_lost, -1]].astype(str)
         span = f", {first} to {last}"
-    facts = {"Series": series, "Rows": f"{estimate.problem.rows[index]}{span}"} | facts
+    sizes = (radii(lags[index]) for lags in (estimate.at.ar, -estimate.at.ma))
+    facts = {
+        "Series": series,
+        "Rows": f"{estimate.problem.rows[index]}{span}",
+        "Log-likelihood": f"{estimate.log_likelihood[index]:.3f}",
+        "AIC, BIC, HQIC": ", ".join(f"{x:.3f}" for x in criteria),
+        "Parameters": str(estimate.problem.structure.parameter_count),
+        "AR, MA radius": ", ".join(f"{x:.4f}" for x in sizes),
+        "Converged": "yes" if estimate.converged[index] else "no",
+    }
+    robust = "Sandwich standard errors." * (uncertainty.kind == "sandwich")
+    notes = [
+        estimate.message(index),
+        f"Standard errors do not exist: {reason}." if reason else robust,
+    ]
     forms = ("#.4g", "#.3g", ".2f", ".3f")
     cells = [[f"{row[0]}: {row[1]}", *map(_number, row[2:], forms)] for row in rows]
     header = ("equation: term", "estimate", "std. error", "z", "P>|z|")

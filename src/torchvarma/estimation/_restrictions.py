@@ -104,7 +104,8 @@ class Penalty:
         for name in ("strength", "decay", "cross"):
             if not 0 <= getattr(self, name) < math.inf:
                 raise ValueError(
-                    f"The penalty's {name} must be finite and not negative, got {getattr(self, name)!r}."
+                    f"The penalty's {name} must be finite and not negative, got "
+                    f"{getattr(self, name)!r}."
                 )
         if not abs(self.own_lag) <= 1:
             raise ValueError(f"The penalty's own_lag must lie in [-1, 1], got {self.own_lag!r}.")

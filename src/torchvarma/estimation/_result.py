@@ -3,7 +3,6 @@
 import copy
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +17,7 @@ from torchvarma.analysis._summary import Summary
 from torchvarma.data._tables import as_table
 from torchvarma.estimation import _report
 from torchvarma.estimation._estimate import Estimate, estimate
+from torchvarma.estimation._granger import granger_statistic
 from torchvarma.estimation._uncertainty import CoefficientSet, Kind, Uncertainty
 from torchvarma.functional._estimates import default_names
 
@@ -60,7 +60,7 @@ class FitResult(Forecaster):
         self._bind(y._replace(values=torch.where(keep, y.values, torch.nan)), inputs)
         self._usable = None if usable.all() else usable
 
-    def _per_model(self, array: np.ndarray) -> Tensor:
+    def _per_model(self, array: Any) -> Tensor:
         like, tensor = self.model.exog_level, torch.tensor(array).reshape(self.model.batch_shape)
         return tensor.to(like) if tensor.is_floating_point() else tensor.to(like.device)
 
@@ -152,27 +152,8 @@ class FitResult(Forecaster):
         if index is None and self.model.batch_shape:
             return _report.overview(self._estimate)
         flat, rows = self._rows(index, kind, quiet=True)
-        if self._estimate.faults[flat]:
-            raise ValueError(f"Model {index} was not fitted. {self._estimate.faults[flat]}")
-        numbers = [x.flatten()[flat] for x in (self.log_likelihood, self.aic, self.bic, self.hqic)]
-        radii = [
-            F.spectral_radius(torch.from_numpy(x[flat]))
-            for x in (self._estimate.at.ar, -self._estimate.at.ma)
-        ]
-        facts = {
-            "Log-likelihood": f"{numbers[0]:.3f}",
-            "AIC, BIC, HQIC": ", ".join(f"{x:.3f}" for x in numbers[1:]),
-            "Parameters": str(self.num_parameters),
-            "AR, MA radius": ", ".join(f"{x:.4f}" for x in radii),
-            "Converged": "yes" if self._estimate.converged[flat] else "no",
-        }
-        reason = self._uncertainties[kind].reasons[flat]
-        note = (
-            f"Standard errors do not exist: {reason}."
-            if reason
-            else "Sandwich standard errors." * (kind == "sandwich")
-        )
-        return _report.one_model(self._estimate, flat, facts, rows, [self.messages[flat], note])
+        criteria = [float(x.flatten()[flat]) for x in (self.aic, self.bic, self.hqic)]
+        return _report.one_model(self._uncertainties[kind], flat, criteria, rows)
 
     def irf(self, steps: int, *, kind: Shock = "plain", cumulative: bool = False) -> Tensor:
         """`analysis.impulse_response` of the fitted model: `(..., steps + 1, m, shocks)`."""
@@ -262,16 +243,6 @@ class FitResult(Forecaster):
         """The Jarque-Bera test on the standardised residuals."""
         return self._residual_test(analysis.normality_test)
 
-    def _columns(self, name: str, chosen: Any) -> list[int]:
-        columns = []
-        for each in chosen if isinstance(chosen, list | tuple | range) else [chosen]:
-            if each not in self.names and each not in range(self.model.dim):
-                raise ValueError(
-                    f"{name} has {each!r}, which is none of {', '.join(self.names)} or their numbers."
-                )
-            columns.append(self.names.index(each) if each in self.names else int(each))
-        return sorted(set(columns))
-
     def test_granger(
         self, caused: Any, causing: Any = None, *, kind: Kind = "hessian"
     ) -> ChiSquareTest:
@@ -279,28 +250,11 @@ class FitResult(Forecaster):
 
         Both are names or numbers, alone or in a list; `causing` defaults to all other series.
         """
-        rows = self._columns("caused", caused)
-        others = [j for j in range(self.model.dim) if j not in rows]
-        columns = others if causing is None else self._columns("causing", causing)
-        if not rows or not columns or set(rows) & set(columns):
-            raise ValueError("caused and causing must be different series, and neither empty.")
-        df = self._estimate.problem.structure.free_in_block(rows, columns)
-        if df == 0:
-            raise ValueError(
-                "The model has no free coefficient from causing to caused, so there is nothing to test."
-            )
-        tested, loadings = (
-            torch.cat([x.ar, x.ma], -3)[..., rows, :][..., columns].flatten(-3).cpu()
-            for x in (self._coefficients(), self._uncertainty(kind).loadings)
+        loadings, structure = self._uncertainty(kind).loadings, self._estimate.problem.structure
+        statistic, df = granger_statistic(
+            self._coefficients(), loadings, structure, self.names, caused, causing
         )
-        scale = loadings.norm(dim=1).nan_to_num(1).clamp(min=1e-300)
-        _, values, right = torch.linalg.svd(
-            loadings.nan_to_num(0) / scale[:, None], full_matrices=False
-        )
-        scores = (right @ (tested.reshape(scale.shape) / scale)[..., None])[:, :df, 0] / values[
-            :, :df
-        ]
-        statistic = self._unflatten(scores.square().sum(1)).to(self.log_likelihood)
+        statistic = self._unflatten(statistic).to(self.log_likelihood)
         return chi_square_test(self._where_defined(statistic, kind, 0), df)
 
     def backtest(

@@ -1,4 +1,4 @@
-"""Samplers of a `Density`. Both start from, and are preconditioned by, its Laplace approximation."""
+"""Samplers of a `Density`. Its Laplace approximation starts and preconditions both."""
 
 from collections.abc import Callable
 from functools import partial
@@ -141,7 +141,8 @@ def _run_nutpie(function: Any, size: int, options: dict[str, Any], progress: Pro
         from nutpie.compiled_pyfunc import from_pyfunc
     except ImportError as error:
         raise ImportError(
-            'sampler="nuts" needs the extra `bayes`: pip install ".[bayes]" in a clone. Or use sampler="metropolis".'
+            'sampler="nuts" needs the extra `bayes`: pip install ".[bayes]" in a clone. '
+            'Or use sampler="metropolis".'
         ) from error
 
     def expander(*seeds: int) -> Any:

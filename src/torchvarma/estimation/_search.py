@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -29,6 +29,7 @@ _ROUND = 60
 """Steps after which the curvature is computed afresh."""
 _BARRIERS = (0.3, 1e-2, 1e-4)
 """Weights of the barrier that lets a search in linear coordinates slide along the boundary."""
+_TRIAL, _LEAD = 150, 1e-3
 _PROFILED_LAGS = 6
 
 
@@ -229,7 +230,16 @@ class Search:
             others = itertools.islice(self._further_starts(models[retry]), starts - 1)
             start = Coefficients(*map(np.concatenate, zip(*others, strict=True)))
             each = np.tile(models[retry], starts - 1)
-            found = self.local(each, make_feasible(problem, each, start))
+            # Each gets a short trial, and those that then lead by enough go on to the end.
+            trial = replace(self, max_steps=min(self.max_steps, _TRIAL))
+            found = trial.local(each, make_feasible(problem, each, start))
+            ahead = ~found.converged & (
+                found.value > np.tile(best.value[retry], starts - 1) + _LEAD
+            )
+            if ahead.any() and self.max_steps > _TRIAL:
+                leaders = ahead.nonzero()[0]
+                found.improve(leaders, self.local(each[leaders], found.at.take(leaders)))
+            found.value[~found.converged & ~ahead] = -np.inf
             for some in np.arange(len(each)).reshape(-1, len(retry)):
                 best.improve(retry, found.take(some))
         return best

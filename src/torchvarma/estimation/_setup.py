@@ -7,8 +7,9 @@ import torch
 from torchvarma._checks import check_choice, check_count, check_max_radius
 from torchvarma.data._tables import Table, aligned_inputs, as_table
 from torchvarma.data._transforms import Transform, drop_rows
-from torchvarma.estimation._problem import Problem, Structure, build_problem
+from torchvarma.estimation._problem import Problem, Structure
 from torchvarma.estimation._restrictions import as_penalty, as_subspace
+from torchvarma.estimation._screening import build_problem
 from torchvarma.functional._estimates import default_names
 from torchvarma.functional._likelihood import METHODS
 from torchvarma.models._parameters import check_calendar, check_structure

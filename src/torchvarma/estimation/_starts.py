@@ -1,5 +1,7 @@
 """Stable starting values: least squares, Hannan and Rissanen (1982), and variations on them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 
@@ -10,6 +12,7 @@ from torchvarma.estimation._coordinates import LinearLags, scale_lags
 from torchvarma.estimation._objective import log_barrier
 from torchvarma.estimation._optimizer import LimitedCurvature, minimize
 from torchvarma.estimation._problem import Array, Coefficients, Problem
+from torchvarma.estimation._restrictions import Subspace
 
 _MA_RADIUS = 0.95
 _SAMPLE_ROWS = 5000
@@ -20,7 +23,9 @@ def radii(lags: Array) -> Array:
     return radius(torch.from_numpy(lags)).numpy()
 
 
-def _regress(blocks: list[design.Block], lengths: Array, first: int, ridge: Array | float) -> Array:
+def _regress(
+    blocks: Sequence[design.Block], lengths: Array, first: int, ridge: Array | float
+) -> Array:
     """The coefficients (models, m, k) of the first block on the others."""
     m, moments = blocks[0][0].shape[-1], design.gram(blocks, lengths, first)
     left, diagonal = moments[:, m:, m:], np.arange(moments.shape[1] - m)
@@ -52,7 +57,7 @@ def _long_residuals(problem: Problem, x: Array, exog: Array, lengths: Array) -> 
 def regression_start(
     problem: Problem, models: Array, *, moving_average: bool = True
 ) -> Coefficients:
-    """Not yet stable or restricted, and with no covariance. Without `moving_average`, ma is zero."""
+    """Not yet stable or restricted, and with no cov. Without `moving_average`, ma is zero."""
     s, lengths = problem.structure, problem.lengths[models]
     x, exog, m = design.interpolated(problem, models), problem.exog[models], s.dim
     terms = np.zeros((len(models), m, s.terms))
@@ -110,16 +115,15 @@ def _into_region(
 ) -> Array:
     """Project onto the restriction, and move to a radius of at most `target` if that can be."""
     runs, theta = np.arange(len(lags)), space.encode(lags)
-    if space.space.basis is None:
+    mask, basis, offset = space.space
+    if basis is None or offset is None:
         lags = space.decode(theta, runs)
         return scale_lags(lags, target / np.maximum(radii(sign * lags), target))
-    signed = LinearLags(
-        space.space._replace(basis=sign * space.space.basis, offset=sign * space.space.offset)
-    )  # type: ignore[operator]
+    signed = LinearLags(Subspace(mask, sign * basis, sign * offset))
     first, rng = theta.copy(), np.random.default_rng(0)
     for _ in range(30):  # theta = 0 is the smallest point of the subspace
         theta[radii(signed.decode(theta, runs)) > target] *= 0.8
-    for run in (radii(signed.decode(theta, runs)) >= largest).nonzero()[0]:
+    for run in (radii(signed.decode(theta, runs)) >= largest).nonzero()[0].tolist():
         for guess in (theta[run].copy(), first[run], *rng.normal(size=(4, space.size))):
             theta[run] = _search_stable(signed, guess[None], run, largest)[0]
             size = radii(signed.decode(theta[run : run + 1], runs[run : run + 1]))[0]
@@ -127,7 +131,8 @@ def _into_region(
                 break
         else:
             raise ValueError(
-                f"Found no {'stable' if sign > 0 else 'invertible'} coefficients that satisfy {name}: "
+                f"Found no {'stable' if sign > 0 else 'invertible'} coefficients that "
+                f"satisfy {name}: "
                 f"the search ended at radius {size:.6g}. Loosen the restriction."
             )
     return space.decode(theta, runs)

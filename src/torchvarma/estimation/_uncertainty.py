@@ -60,7 +60,7 @@ class _Natural:
         ]
         self.entries = np.diag_indices(s.dim) if s.diagonal else np.tril_indices(s.dim)
         parts = [self.lags[0].encode(at.ar), self.lags[1].encode(at.ma)]
-        parts += [at.linear.reshape(len(models), -1), at.cov[(slice(None), *self.entries)]]
+        parts += [at.linear.reshape(len(models), -1), at.cov[:, self.entries[0], self.entries[1]]]
         self.sizes, self.theta = (
             [x.shape[1] for x in parts],
             to_device(self.problem, np.concatenate(parts, 1)),
@@ -128,7 +128,7 @@ def _columns(gradient: Tensor, wrt: Tensor, progress: Progress) -> Tensor:
 
     The models are independent, so one backward pass serves them all.
     """
-    columns = []
+    columns: list[Tensor] = []
     for column in gradient.unbind(1):
         columns += torch.autograd.grad(column.sum(), wrt, retain_graph=True, materialize_grads=True)
         progress.step()
@@ -242,6 +242,7 @@ class Uncertainty:
                     )
                 )
         raise ValueError(
-            "Hardly any draw from the estimates' normal law is stable, so that law is a poor guide. "
+            "Hardly any draw from the estimates' normal law is stable, so that law is a "
+            "poor guide. "
             "Lower the orders, or use sample_posterior."
         )

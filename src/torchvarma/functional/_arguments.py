@@ -3,13 +3,15 @@
 from functools import reduce
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchvarma._bijections.shrink import radius
 from torchvarma._checks import as_tensor, broadcast_batch, check_lags, check_shape
+from torchvarma._kernels.dispatch import kernels_apply
 from torchvarma._kernels.doubling import level_limit
-from torchvarma._kernels.likelihood import whitener
+from torchvarma._kernels.likelihood import ASYMMETRY, whitener
 from torchvarma._runtime import known, require, widen
 
 
@@ -108,7 +110,10 @@ def fill_padding(y: Tensor, count: int | Tensor, value: float) -> Tensor:
 
 def has_gaps(y: Tensor, *, wait: bool = True) -> bool:
     """Whether y is seen to hold NaN."""
-    return known(~y.detach().sum().isnan(), wait=wait) is False
+    if kernels_apply(y) and y.dtype in (torch.float32, torch.float64):
+        # torch's threads, once woken, would spin beside the kernel that runs next.
+        return bool(np.isnan(y.numpy(force=True).min(initial=0)))
+    return known(~y.detach().isnan(), wait=wait) is False
 
 
 def first_index(bad: Tensor) -> tuple[int, ...]:
@@ -127,10 +132,9 @@ def require_finite(name: str, x: Tensor, *, gaps: bool = False, wait: bool = Tru
 
 
 def is_symmetric(cov: Tensor) -> Tensor:
-    """Loosely: it should catch a Cholesky factor passed by mistake, not a finite difference."""
     cov = cov.detach()
     scale = cov.diagonal(dim1=-2, dim2=-1).abs().sqrt()
-    return (cov - cov.mT).abs() <= 1e-2 * scale.unsqueeze(-1) * scale.unsqueeze(-2)
+    return (cov - cov.mT).abs() <= ASYMMETRY * scale.unsqueeze(-1) * scale.unsqueeze(-2)
 
 
 def require_covariance(cov: Tensor, name: str = "cov", *, wait: bool = True) -> None:

@@ -3,10 +3,11 @@
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchvarma._checks import broadcast_batch, check_choice, check_memory
+from torchvarma._checks import broadcast_batch, check_choice, check_state_size
 from torchvarma._kernels import backends, kalman, likelihood
 from torchvarma._kernels.dispatch import fused, kernels_apply
 from torchvarma._kernels.likelihood import Health
@@ -101,20 +102,22 @@ def log_likelihood(
                 f'y has missing cells (NaN), which need method="exact", not "{method}".'
             )
         value, health = evaluate(y, process, count, method, backend, gaps)
-        _explain_failure(y, process, value, health, gaps, wait)
+        if health is not None:
+            _explain_failure(y, process, value, health, gaps, wait)
     return value.to(process.dtype)
 
 
 def evaluate(
     y: Tensor, process: Process, count: int | Tensor, method: str, backend: str, gaps: bool
 ) -> tuple[Tensor, Health | None]:
-    """The log-likelihood with no check on values. It is meaningless where `Health` says so."""
+    """The log-likelihood with no check on values. It is meaningless where `Health` says so.
+
+    The kernel makes its own checks: if it passed them all, there is no `Health`.
+    """
     extra = [count] if isinstance(count, Tensor) else []
     batch = broadcast_batch(process.batch, *(x.shape for x in extra))
     order = max(process.ar.shape[-3], process.ma.shape[-3] + gaps)
-    check_memory(
-        f"A state of {order} lags of {y.shape[-1]} series", 50 * (order * y.shape[-1]) ** 2
-    )
+    check_state_size(order * y.shape[-1])
     fast = backend != "torch" and kernels_apply(y, *process[:4], *extra)
     if gaps:
         return _with_gaps(y, process, count, fast)
@@ -122,7 +125,7 @@ def evaluate(
     if fast and method != "whittle":
         kernel = partial(backends.complete_likelihood, method == "exact", count, batch)
         value = fused(kernel, lambda *inputs: formula(*inputs)[0], y, *process[:4])
-        if value.isfinite().all():
+        if np.isfinite(value.numpy(force=True)).all():
             return value, None
     return formula(y, *process[:4])
 
@@ -149,12 +152,10 @@ def _with_gaps(
 
 
 def _explain_failure(
-    y: Tensor, process: Process, value: Tensor, health: Health | None, gaps: bool, wait: bool
+    y: Tensor, process: Process, value: Tensor, health: Health, gaps: bool, wait: bool
 ) -> None:
     fine = is_symmetric(process.cov).all()
-    if health is not None:
-        for flags in (value.isfinite(), *health):
-            fine = fine & flags.all()
+    fine = fine & (value.isfinite() & health.positive & health.stable & health.invertible).all()
     if gaps:
         fine = fine & process.mean.isfinite().all()
     if known(fine, wait=wait):
@@ -163,7 +164,6 @@ def _explain_failure(
     if not gaps:
         require(~y.isnan(), "y has missing cells (NaN); pass missing=True.", wait=wait)
     require_valid(process, wait=wait)
-    if health is not None:
-        require_stable(health.stable, "ar", process.ar, wait=wait)
-        require_stable(health.invertible, "ma", process.ma, wait=wait)
+    require_stable(health.stable, "ar", process.ar, wait=wait)
+    require_stable(health.invertible, "ma", process.ma, wait=wait)
     require(value.isfinite(), "The log-likelihood overflowed; rescale y and cov.", wait=wait)

@@ -117,7 +117,7 @@ def vq_to_ar(v: Tensor, q: Tensor, M: Tensor | None = None) -> Tensor:
 
 
 def ar_to_vq(ar: Tensor, M: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """The inverse of `vq_to_ar`. Where V is singular Q is not unique, and one choice is returned."""
+    """The inverse of `vq_to_ar`. Where V is singular, Q is one of several that serve."""
     ar, base, dtype = _prepare("ar", ar, M, "M")
     gains = _to_raw("free", ar, base)
     q = polar(TorchAlgebra(gains), gains)

@@ -43,6 +43,7 @@ class Trainable(pl.LightningModule):
     """The base of the modules that `torchvarma train` accepts."""
 
     _adam_rate: float
+    _hparams_initial: Any
     _random_state: Tensor | None = None
 
     def _losses(self, batch: Any) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -116,7 +117,8 @@ class Trainable(pl.LightningModule):
         ours = checkpoint.get("torchvarma", {})
         if ours.get("version", 0) > _CHECKPOINT_VERSION:
             raise ValueError(
-                f"The checkpoint has format version {ours['version']}, and this release reads up to "
+                f"The checkpoint has format version {ours['version']}, and this release "
+                "reads up to "
                 f"{_CHECKPOINT_VERSION}. It is from a newer release: upgrade torchvarma."
             )
         self.to(next(x.dtype for x in checkpoint["state_dict"].values() if x.is_floating_point()))

@@ -113,7 +113,8 @@ class SeriesDataModule(pl.LightningDataModule):
             first, stop = self._rows
             if not 0 <= first < stop <= y.values.shape[-2] or y.lengths is not None:
                 raise ValueError(
-                    f"rows={self._rows} must lie within the {y.values.shape[-2]} rows of unpadded data."
+                    f"rows={self._rows} must lie within the {y.values.shape[-2]} rows of "
+                    "unpadded data."
                 )
             y, x = (t and Table(t.values[..., first:stop, :], None, t.names) for t in (y, x))  # type: ignore[assignment]
         names = y.names or default_names(y.values.shape[-1])
@@ -144,7 +145,8 @@ class SeriesDataModule(pl.LightningDataModule):
         self._edges = [0 * ends, ends - validation - test, ends - test, ends]
         if self._edges[1].min() < 1 or self._edges[1].max() < (self.window or 1):
             raise ValueError(
-                f"The split leaves {self._edges[1].min()} training rows, too few for window={self.window}. "
+                f"The split leaves {self._edges[1].min()} training rows, too few for "
+                f"window={self.window}. "
                 "Lower window, validation or test."
             )
         for key, values in series.items() if self.standardize else ():
@@ -163,7 +165,11 @@ class SeriesDataModule(pl.LightningDataModule):
         dtype = torch.float64 if trainer is None else widest_dtype(trainer.strategy.root_device)
         series = {key: values.to(dtype) for key, values in self._series.items()}
         windows = Windows(
-            series, *self._edges[split : split + 2], self.window if training else None, self.stride
+            series,
+            self._edges[split],
+            self._edges[split + 1],
+            self.window if training else None,
+            self.stride,
         )
         if len(windows) == 0:
             return []

@@ -52,7 +52,7 @@ def describe(stack: Stack) -> list[dict[str, Any]] | None:
         if (
             kind is not known
             or (parametrize.is_parametrized(layer) and kind is not VARMAFilter)
-            or getattr(layer, "proj_size", 0)
+            or getattr(layer, "proj_size", 0) > 0
         ):
             return None
         options = {name: getattr(layer, name) for name in attributes} | getattr(

@@ -109,16 +109,14 @@ class LitVARMA(Trainable):
             self.model.metadata = dict(data._metadata)
         if not (options["initialize"] and self.global_step == 0 and self._is_untouched()):
             return
-        y, x, lengths = (
-            Batch.of(next(iter(self.trainer.train_dataloader)))[:3]
-            if data is None
-            else data._training_rows()
-        )  # type: ignore[arg-type]
+        loader: Any = self.trainer.train_dataloader
+        y, x, lengths = Batch.of(next(iter(loader)))[:3] if data is None else data._training_rows()
         sample = Sample.read(y, x, lengths, None, pooled=True)
         self.model._series(sample.y.values, self.model.exog_level)
         if (0 if x is None else x.shape[-1]) != self.model.exog_dim:
             raise ValueError(
-                f"The model has exog_dim={self.model.exog_dim}, which is not the data's number of inputs."
+                f"The model has exog_dim={self.model.exog_dim}, which is not the data's "
+                "number of inputs."
             )
         choices = {key: options[key] for key in ("mean", "covariance", "max_radius")}
         with torch.no_grad():

@@ -8,8 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import register_parametrization
 
+from torchvarma import functional as F
 from torchvarma._checks import as_tensor, check_choice, check_count, check_max_radius, check_memory
+from torchvarma._kernels.doubling import is_stable
 from torchvarma._portable import Portable
+from torchvarma.functional._arguments import require_stable
 from torchvarma.parametrizations._layers import Arranged
 from torchvarma.parametrizations._stable import Masked, by_name
 from torchvarma.parametrizations._units import Affine, Covariance, Similarity
@@ -116,6 +119,25 @@ class Parameters(Portable):
         chain = [Arranged(inner, "lags", sign), Similarity(unit)] if order else []
         self._add(name, unit.new_zeros(*self.batch_shape, *shape), *chain)
 
+    def _adopt(self, ar: Tensor, ma: Tensor, cov: Tensor, mean: Tensor | None) -> None:
+        """Take these coefficients exactly, in units that keep the raw weights small."""
+        chains, spread = self.parametrizations, cov.diagonal(dim1=-2, dim2=-1).sqrt()
+        for name, sign, lags in (("ar", 1, ar), ("ma", -1, ma)):
+            require_stable(is_stable(sign * lags), name, lags)
+            if lags.shape[-3]:
+                variance = F.autocovariance(sign * lags, None, cov, 0)[..., 0, :, :]
+                # Powers of two scale without rounding.
+                scale = (variance.diagonal(dim1=-2, dim2=-1).log2() / 2).round().exp2()
+                chains[name][1].scale.copy_(scale)
+                raw = chains[name].original
+                scaled = chains[name][1].right_inverse(lags.to(raw).expand(raw.shape))
+                raw.copy_(sign * chains[name][0].stable._invert_exactly(sign * scaled, name))
+        chains.cov[0].scale.copy_(spread)
+        self.cov = cov.expand(self.cov.shape)
+        if mean is not None:
+            chains.mean[0].scale.copy_(spread)
+            chains.mean[0].offset.copy_(mean)
+
     def __setattr__(self, name: str, value: Any) -> None:
         """Convert an assigned coefficient to the model's dtype, and refuse one that it lacks."""
         if name in self._buffers and name in _COEFFICIENTS:
@@ -152,7 +174,7 @@ def check_structure(
     check_choice("root", root, ("cholesky", "symmetric"))
     check_choice("chart", chart, ("free", "cayley"))
     check_choice("covariance", covariance, ("full", "diagonal"))
-    if isinstance(mean, Tensor) or getattr(mean, "ndim", 0) or mean not in (True, False):
+    if isinstance(mean, Tensor) or getattr(mean, "ndim", 0) > 0 or mean not in (True, False):
         raise ValueError(f"mean must be True or False, got {mean!r}.")
     if chart == "cayley" and parametrization != "vq":
         raise ValueError('chart="cayley" belongs to parametrization="vq"; pass both.')

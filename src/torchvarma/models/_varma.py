@@ -8,10 +8,8 @@ import torch
 from torch import Tensor
 
 from torchvarma import functional as F
-from torchvarma._checks import check_count, check_memory, check_shape
-from torchvarma._kernels.doubling import is_stable
+from torchvarma._checks import check_count, check_shape
 from torchvarma._kernels.kalman import standardised_errors
-from torchvarma._runtime import records_gradient, widen
 from torchvarma.distributions import VARMAProcess
 from torchvarma.functional import Forecast
 from torchvarma.functional._arguments import (
@@ -19,17 +17,14 @@ from torchvarma.functional._arguments import (
     check_lengths,
     check_series,
     fill_padding,
-    require_finite,
-    require_stable,
     require_valid,
 )
 from torchvarma.functional._likelihood import Backend, Method
-from torchvarma.functional._regression import calendar, moving_mean, steady_response
 from torchvarma.models import _files
-from torchvarma.models._parameters import Parameters
+from torchvarma.models._driven import Driven
 
 
-class VARMA(Parameters):
+class VARMA(Driven):
     """A VARMA(p, q) model that is stable and invertible for any values of its parameters.
 
         y[t] - mu[t] = sum_i ar[i] (y[t-1-i] - mu[t-1-i]) + exog_coef x[t]
@@ -81,7 +76,7 @@ class VARMA(Parameters):
         cov: Tensor,
         mean: Tensor | None = None,
         *,
-        exog_coef: Tensor | None = None,
+        exog_coef: Any = None,
         **options: Any,
     ) -> "VARMA":
         """The model with these coefficients; `options` are the constructor's.
@@ -96,75 +91,20 @@ class VARMA(Parameters):
             exog_coef = check_series(exog_coef, "exog_coef")
             check_shape("exog_coef", exog_coef, m=dim, inputs=None)
             options["exog_dim"] = exog_coef.shape[-1]
-        sizes = {"dim": dim, "p": process.ar.shape[-3]}
+        sizes: dict[str, Any] = {"dim": dim, "p": process.ar.shape[-3]}
         if process.ma.shape[-3]:
             sizes["q"] = process.ma.shape[-3]
-        placement = {"batch_shape": batch, "device": process.cov.device, "dtype": process.dtype}
+        placement: dict[str, Any] = {
+            "batch_shape": batch,
+            "device": process.cov.device,
+            "dtype": process.dtype,
+        }
         model = cls(**sizes, mean=mean is not None, **placement | options)
         with torch.no_grad():
             model._adopt(*process.widened(), None if mean is None else process.mean)
         if exog_coef is not None:
             model.exog_coef = exog_coef.expand(model.exog_coef.shape)
         return model
-
-    def _adopt(self, ar: Tensor, ma: Tensor, cov: Tensor, mean: Tensor | None) -> None:
-        """Take these coefficients exactly, in units that keep the raw weights small."""
-        chains, spread = self.parametrizations, cov.diagonal(dim1=-2, dim2=-1).sqrt()
-        for name, sign, lags in (("ar", 1, ar), ("ma", -1, ma)):
-            require_stable(is_stable(sign * lags), name, lags)
-            if lags.shape[-3]:
-                variance = F.autocovariance(sign * lags, None, cov, 0)[..., 0, :, :]
-                # Powers of two scale without rounding.
-                scale = (variance.diagonal(dim1=-2, dim2=-1).log2() / 2).round().exp2()
-                chains[name][1].scale.copy_(scale)
-                raw = chains[name].original
-                scaled = chains[name][1].right_inverse(lags.to(raw).expand(raw.shape))
-                raw.copy_(sign * chains[name][0].stable._invert_exactly(sign * scaled, name))
-        chains.cov[0].scale.copy_(spread)
-        self.cov = cov.expand(self.cov.shape)
-        if mean is not None:
-            chains.mean[0].scale.copy_(spread)
-            chains.mean[0].offset.copy_(mean)
-
-    def _moving_mean(self, ar: Tensor, steps: int, exog: Any, lengths: Any = None) -> Tensor | None:
-        """mu[t] - mean, plus the response to the inputs; None if the model has neither."""
-        if exog is None and self.exog_dim:
-            raise ValueError(f"The model has {self.exog_dim} inputs; pass them as exog.")
-        if exog is None and not self.trend and self.seasonal < 2:
-            return None
-        if exog is not None:
-            exog = self._inputs("exog", exog, steps, lengths)
-        check_memory(f"A mean over {steps} rows", 4 * steps * (self.dim + self.seasonal))
-        terms = calendar(steps, self.trend, self.seasonal, ar)
-        term_coef = torch.cat([self.trend_coef, self.seasonal_coef], -1)
-        coef, level = self.exog_coef, self.exog_level
-        if exog is None:
-            return moving_mean(ar, terms, term_coef, None, coef)
-        moved = moving_mean(ar, terms, term_coef, exog - level.unsqueeze(-2), coef)
-        return moved + steady_response(ar, coef, level).unsqueeze(-2)
-
-    def _inputs(self, name: str, exog: Any, steps: int, lengths: Any = None) -> Tensor:
-        if not self.exog_dim:
-            raise ValueError(f"{name} was given, but the model has no inputs (exog_dim=0).")
-        if exog is None:
-            raise ValueError(
-                f"The model has inputs; pass {name}, of shape ({steps}, {self.exog_dim})."
-            )
-        if getattr(exog, "ndim", 2) == 1 and self.exog_dim == 1:
-            exog = exog[:, None] if isinstance(exog, Tensor) else [[x] for x in exog]
-        exog = check_series(exog, name, self.exog_coef.device)
-        check_shape(f"{name} (one row for each step)", exog, steps=steps, inputs=self.exog_dim)
-        wait = not records_gradient(*self.parameters())
-        exog = fill_padding(exog, check_lengths(lengths, exog, wait=wait), 0)
-        require_finite(name, exog, wait=wait)
-        return widen(exog)
-
-    def _series(self, y: Any, like: Tensor) -> Tensor:
-        if getattr(y, "ndim", 2) == 1 and self.dim == 1:
-            y = y[:, None] if isinstance(y, Tensor) else [[x] for x in y]
-        y = check_series(y, device=like.device)
-        check_shape("y", y, T=None, m=self.dim)
-        return y if y.is_floating_point() else y.to(like.dtype)
 
     def log_prob(
         self,
@@ -217,25 +157,6 @@ class VARMA(Parameters):
         found = F.forecast(y - past, ar, self.ma, self.cov, steps, mean=self.mean, lengths=lengths)
         return _shifted(found, future, torch.promote_types(y.dtype, ar.dtype))
 
-    def _means_around(
-        self, ar: Tensor, y: Tensor, steps: int, exog: Any, future_exog: Any, lengths: Any
-    ) -> tuple[Tensor, Tensor]:
-        """The moving mean over y's rows, and over the steps after each series' end."""
-        rows = y.shape[-2]
-        check_memory(f"A forecast of {steps} steps", 4 * steps * self.dim**2)
-        ends = torch.as_tensor(check_lengths(lengths, y), device=y.device)[..., None, None]
-        if self.exog_dim or exog is not None or future_exog is not None:
-            past = self._inputs("exog", exog, rows, lengths)
-            future = self._inputs("future_exog", future_exog, steps)
-            offsets = torch.arange(rows + steps, device=y.device)[:, None] - ends
-            placed = take_rows(future, offsets.clamp(0, steps - 1))
-            exog = torch.where(offsets < 0, torch.nn.functional.pad(past, (0, 0, 0, steps)), placed)
-        moved = self._moving_mean(ar, rows + steps, exog)
-        if moved is None:
-            return y.new_zeros(()), y.new_zeros(())
-        ahead = ends + torch.arange(steps, device=y.device)[:, None]
-        return moved[..., :rows, :], take_rows(moved, ahead)
-
     def _in_sample(self, function: Any, y: Any, exog: Any, lengths: Any) -> Forecast:
         ar = self.ar
         y = self._series(y, ar)
@@ -249,7 +170,7 @@ class VARMA(Parameters):
         return self._in_sample(F.predict, y, exog, lengths)
 
     def smooth(self, y: Tensor, *, exog: Tensor | None = None, lengths: Any = None) -> Forecast:
-        """Each row's distribution given every observed cell; `.mean` is `y` with its gaps filled."""
+        """Each row's distribution given every observed cell; `.mean` fills the gaps."""
         return self._in_sample(F.smooth, y, exog, lengths)
 
     def residuals(
@@ -331,12 +252,6 @@ def load(path: _files.FilePath, *, device: torch.device | str = "cpu") -> VARMA:
     except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
         raise ValueError(f"{path} is damaged: it does not hold a whole model ({error}).") from error
     return model.to(device)
-
-
-def take_rows(x: Tensor, rows: Tensor) -> Tensor:
-    """x[..., rows, :] for rows (..., k, 1), with leading axes broadcast."""
-    rank = max(x.dim(), rows.dim())
-    return x[(None,) * (rank - x.dim())].take_along_dim(rows[(None,) * (rank - rows.dim())], -2)
 
 
 def _shifted(found: Forecast, shift: Tensor, dtype: torch.dtype) -> Forecast:

@@ -60,7 +60,7 @@ class StateSpaceBlock(nn.Module):
     def _around(self, function: Any, x: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
         check_shape("x", x, channels=self.state_space.channels)
         y, state = function(self.norm(x), state)
-        return x + self.mixer(y), state  # type: ignore[return-value]
+        return x + self.mixer(y), state
 
     def forward(self, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The outputs for `x` `(..., T, channels)`, and the state after it."""
@@ -78,7 +78,8 @@ class Stack(nn.ModuleList):
     The stack's state is a list with an entry for each layer.
 
     Example:
-        >>> net = tv.nn.Stack([torch.nn.Linear(1, 8), tv.nn.StateSpaceBlock(8), torch.nn.Linear(8, 1)])
+        >>> from torch.nn import Linear
+        >>> net = tv.nn.Stack([Linear(1, 8), tv.nn.StateSpaceBlock(8), Linear(8, 1)])
         >>> y, state = net(torch.randn(2, 50, 1))
         >>> net.step(torch.randn(2, 1), state)[0].shape
         torch.Size([2, 1])

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import register_parametrization
 
-from torchvarma._checks import check_choice, check_count, check_memory
+from torchvarma._checks import check_choice, check_count, check_state_size
 from torchvarma._kernels import lti
 from torchvarma._runtime import widen
 from torchvarma.nn._recurrent import Recurrent
@@ -60,7 +60,7 @@ class VARMAFilter(Recurrent):
         )
         p, q = check_count("p", p), check_count("q", q)
         super().__init__(inputs, outputs * max(p, q, 1))
-        check_memory(f"A filter with p={p} and q={q}", 30 * self.state_size**2)
+        check_state_size(self.state_size)
         self.out_channels, self.p, self.q = outputs, p, q
         self._config = {"in_channels": inputs, "out_channels": outputs, "p": p, "q": q}
         self._config |= {"method": str(method), "max_radius": float(max_radius)}  # type: ignore[dict-item]
@@ -90,7 +90,8 @@ class VARMAFilter(Recurrent):
             if name == "numerator":
                 if value.shape != self.numerator.shape:
                     raise ValueError(
-                        f"numerator must have shape {tuple(self.numerator.shape)}, got {tuple(value.shape)}."
+                        f"numerator must have shape {tuple(self.numerator.shape)}, got "
+                        f"{tuple(value.shape)}."
                     )
                 self.numerator.detach().copy_(value)
                 return

@@ -96,7 +96,7 @@ def _version(parameter: Tensor) -> tuple[Any, ...]:
     )
 
 
-def _unchanged(marks: list[Any], parameters: list[Tensor], dtype: torch.dtype) -> bool:
+def _unchanged(marks: list[Any], parameters: list[Any], dtype: torch.dtype) -> bool:
     """On CPU values are compared, since edits through `.data` leave the version as it was."""
     return (
         marks[0] == dtype

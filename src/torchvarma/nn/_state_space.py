@@ -179,4 +179,7 @@ class StateSpace(Recurrent):
         return both[..., -self.head_dim :].flatten(1), both[..., : -self.head_dim].flatten(1)
 
     def extra_repr(self) -> str:
-        return f"{self.channels}, head_dim={self.head_dim}, order={self.order}, selective={self.selective}"
+        return (
+            f"{self.channels}, head_dim={self.head_dim}, order={self.order}, "
+            f"selective={self.selective}"
+        )

@@ -62,7 +62,7 @@ class StableParametrization(ShapeGuard):
 
     @torch.no_grad()
     def right_inverse(self, weight: Tensor) -> Tensor:
-        """Raw weights for `weight`, which is first shrunk, with a warning, if it is out of reach."""
+        """Raw weights for `weight`, which is shrunk, with a warning, if out of reach."""
         target, limits = widen(_as_lags(weight)), limits_for(weight.dtype)
         self._check_assignment(weight)
         if weight.numel() == 0 or peek(weight, wait=True) is None:

@@ -129,7 +129,7 @@ def stable(
     |---|---|---|
     | `Linear`, or any matrix | `(m, m * p)` | `[A1 ... Ap]` |
     | `Conv1d` | `(m, m / groups, p)` | the last tap is lag 1; one system a group |
-    | `RNN`, `GRU`, `LSTM` and their cells | every `weight_hh`, or the one named | one system a gate |
+    | `RNN`, `GRU`, `LSTM`, their cells | each `weight_hh`, or one named | one system a gate |
     | any other | `(..., p, m, m)` | lag 1 first |
 
     A stable weight keeps its value. An unstable one, now or when assigned later, is shrunk into

@@ -89,7 +89,7 @@ class VQ(StableParametrization):
         return torch.where(gains.isfinite(), raw, torch.nan)
 
     def right_inverse(self, weight: Tensor) -> Tensor:
-        """Raw weights for `weight`, which is first shrunk, with a warning, if it is out of reach."""
+        """Raw weights for `weight`, which is shrunk, with a warning, if out of reach."""
         before = self.delta
         try:
             raw = super().right_inverse(weight)

@@ -27,7 +27,7 @@ class Matrix(NamedTuple):
 @helper
 def item(address: int, index: int, rows: int, columns: int) -> Matrix:
     """One matrix of a contiguous stack."""
-    return Matrix(address + 8 * index * rows * columns, rows, columns, columns, np.int64(1))
+    return Matrix(address + 8 * index * rows * columns, rows, columns, columns, 1)
 
 
 @helper

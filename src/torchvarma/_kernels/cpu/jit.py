@@ -15,8 +15,8 @@ import torch
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
 
-# Full fastmath would let the compiler assume that there is no NaN.
-_OPTIONS = {"nogil": True, "fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
+# Full fastmath would assume that there is no NaN, and vectorise sums too short to gain from it.
+_OPTIONS = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
 
 _THREAD_WORK = 3e5
 """Multiply-adds that repay handing a task to another thread."""

@@ -25,9 +25,9 @@ from torchvarma._kernels.cpu.dense import (
 )
 from torchvarma._kernels.cpu.doubling import LEVELS, gramian, gramian_adjoint, lyapunov, square
 from torchvarma._kernels.cpu.jit import kernel, spread
-from torchvarma._kernels.cpu.native import pointer
+from torchvarma._kernels.cpu.native import out_of_line, pointer
 from torchvarma._kernels.cpu.recursion import recurse
-from torchvarma._kernels.likelihood import LOG_2PI, SINGULAR
+from torchvarma._kernels.likelihood import ASYMMETRY, LOG_2PI, SINGULAR
 
 Array = np.ndarray
 
@@ -56,10 +56,11 @@ def _evaluate(
     exact: bool,
 ) -> None:
     """One flat function, because Numba compiles a helper anew inside each of its callers."""
+    out_of_line()
     capacity, m, p, q, order = sizes
     n = order * m
     # A literal argument would get its own compiled copy of each helper.
-    zero, one, no, yes = np.int64(0), np.int64(1), np.bool_(False), np.bool_(True)
+    zero, one, no, yes = int(m < 0), int(m > 0), m < 0, m > 0
     for b in range(start, stop):
         steps, first = lengths[b], zero if exact else p
         count = steps - first
@@ -72,9 +73,12 @@ def _evaluate(
         add(0.5, transposed(given), cov)
         add(1.0, cov, spare)
         deviance = count * (m * LOG_2PI + invert(spare, weight, yes))
-        for i in range(0, m * m, m + 1):
-            if pointer(cov.address)[i] * pointer(weight.address)[i] >= SINGULAR:
-                deviance = np.nan
+        c, w = pointer(given.address), pointer(weight.address)
+        for i in range(m):
+            for j in range(m):
+                skew, ii = c[i * m + j] - c[j * m + i], i * (m + 1)
+                if skew * skew > ASYMMETRY**2 * c[ii] * c[j * (m + 1)] or c[ii] * w[ii] >= SINGULAR:
+                    deviance = np.nan
 
         ma_step = zeros(arena, n, n)
         add_diagonal(1.0, ma_step, m)

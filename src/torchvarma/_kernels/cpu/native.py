@@ -51,10 +51,11 @@ def _dgemm(typing_context: Any, flags: Any, sizes: Any, addresses: Any, scale: A
 
 
 def _out_of_line(typing_context: Any) -> Any:
-    """Keep the calling function from being inlined, and so compiled again, at each use."""
+    """Keep the calling function from being inlined or unrolled, which costs time to compile."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.function.attributes.add("noinline")
+        builder.function.attributes.add("optsize")
         return context.get_dummy_value()
 
     return numba.types.none(), generate

@@ -142,6 +142,7 @@ def _replay(
     results: Array,
 ) -> None:
     """Fill `results` with each item's output or, given cotangents, its input gradients."""
+    out_of_line()
     x, d, count = pointer(addresses[0]), pointer(addresses[1]), len(code)
     at = index_pointer(operands.ctypes.data)
     for index in range(start, stop):

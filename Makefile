@@ -1,0 +1,46 @@
+# Each target installs what it needs into $(VENV), with the tested torch.
+PYTHON ?= python3
+VENV ?= .venv
+TORCH := torch==2.13.0
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs bench test-lowest test-install
+.PRECIOUS: $(VENV)/.with-%
+
+demo: $(VENV)/.base
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/.with-test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+lint: $(VENV)/.with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: $(VENV)/.with-docs
+	$(BIN)/mkdocs build --strict
+
+bench: $(VENV)/.with-bench
+	$(BIN)/python benchmarks/run.py $(ARGS)
+
+# The tests, with every dependency at the lower bound that pyproject.toml declares.
+test-lowest:
+	mkdir -p outputs
+	sed -n '/^dependencies/,/^]/s/^ *"\([^[>]*\).*>=\(.*\)",/\1==\2/p' pyproject.toml > outputs/lowest.txt
+	$(MAKE) test VENV=.venv-lowest PINS="-c outputs/lowest.txt"
+
+# A built wheel and the git URL, each in a new environment outside the checkout.
+test-install:
+	PYTHON=$(PYTHON) TORCH=$(TORCH) bash tests/fresh_install.sh
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet $(PINS) $(TORCH)
+	$(BIN)/pip install --quiet $(PINS) -e .
+	touch $@
+
+$(VENV)/.with-%: $(VENV)/.base
+	$(BIN)/pip install --quiet $(PINS) -e ".[$*]"
+	touch $@

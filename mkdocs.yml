@@ -1,0 +1,52 @@
+site_name: torchvarma
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+markdown_extensions: [tables, pymdownx.superfences, {toc: {permalink: true}}]
+validation: {omitted_files: warn, anchors: warn}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            filters: ["!^_"]
+            inherited_members: true
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_source: false
+            show_root_toc_entry: false
+            docstring_options: {warnings: false}
+nav:
+  - Getting started: index.md
+  - Networks:
+      - Your own layers: own-layers.md
+      - Blocks: blocks.md
+      - Lightning: lightning.md
+  - Statistics:
+      - Tutorial: tutorial.md
+      - Fitting and forecasting: fitting.md
+      - Restrictions and penalties: restrictions.md
+      - Bayes: bayes.md
+      - Canonical PACF: canonical-pacf.md
+      - Coming from statsmodels: statsmodels.md
+      - Files and the command line: command-line.md
+  - Background:
+      - The maths and its limits: maths.md
+      - Performance: performance.md
+      - The papers' experiments: papers.md
+      - Saving and compatibility: saving.md
+      - When to use something else: alternatives.md
+      - Architecture: architecture.md
+  - Reference:
+      - reference/models.md
+      - reference/functional.md
+      - reference/parametrizations.md
+      - reference/nn.md
+      - reference/estimation.md
+      - reference/analysis.md
+      - reference/lightning.md
+      - reference/data.md

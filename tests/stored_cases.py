@@ -1,0 +1,99 @@
+"""What users may have stored, and how to run it.
+
+`python tests/stored_cases.py NAME` writes tests/stored/NAME for a new format version. Folders
+that exist are never rewritten: every later release must open them.
+"""
+
+import sys
+import warnings
+from pathlib import Path
+
+import pytorch_lightning as pl
+import torch
+from torch import nn
+
+import torchvarma as tv
+from torchvarma.lightning import LitSequenceModel, LitVARMA, SeriesDataModule
+from torchvarma.parametrizations import PACF, VQ, invertible, stable
+
+STORED = Path(__file__).parent / "stored"
+X = torch.sin(torch.arange(2 * 40 * 4.0) ** 2 % 97).reshape(2, 40, 4)
+MASK = torch.arange(16).reshape(4, 4) % 3 > 0
+
+MAPS = {
+    "symmetric": PACF,
+    "cholesky": lambda: PACF("cholesky"),
+    "free": VQ,
+    "cayley": lambda: VQ("cayley"),
+}
+LAYERS = {
+    "stable": lambda: stable(nn.Linear(4, 4)),
+    "invertible": lambda: invertible(nn.Linear(4, 2), method="pacf", max_radius=0.9),
+    "masked": lambda: stable(nn.Linear(4, 4), mask=MASK),
+    "VARMA": lambda: tv.VARMA(4, 1, 1, parametrization="vq", chart="cayley"),
+    "VARMAFilter": lambda: tv.nn.VARMAFilter(4, 2, 2, 1),
+    "StateSpace": lambda: tv.nn.StateSpace(4, head_dim=2),
+    "selective": lambda: tv.nn.StateSpace(4, head_dim=2, selective=True),
+    "StateSpaceBlock": lambda: tv.nn.StateSpaceBlock(4),
+    "VARMAHead": lambda: tv.nn.VARMAHead(4, 4, 1, 1),
+}
+
+
+def build(name):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tv.StabilityWarning)
+        return LAYERS[name]()
+
+
+def output(module):
+    if isinstance(module, tv.nn.VARMAHead):
+        return module(X[:, 0]).log_prob(X).detach()
+    found = module(X)
+    return (found[0] if isinstance(found, tuple) else found).detach()
+
+
+def model_forecast(model):
+    table = tv.data.load_macro()
+    return (
+        tv.analysis.Forecaster(model, table, exog=table).forecast(3, exog=table[-3:]).interval()[1]
+    )
+
+
+def write(folder):
+    folder.mkdir()
+    torch.manual_seed(0)
+    table, expected = tv.data.load_macro(), {}
+    options = {"transform": "logdiff", "trend": 1, "seasonal": 4, "restrict_ma": MASK[:2, :2]}
+    fitted = tv.fit(table[["realgdp", "realcons"]], 1, 1, exog=table[["tbilrate"]], **options).model
+    fitted.save(folder / "model.pt")
+    torch.save(fitted, folder / "model.pickle")
+    expected["model"] = model_forecast(fitted)
+
+    raw = torch.randn(4, 3, 2, 2) * torch.tensor([0.5, 3, 300, 1e5]).reshape(4, 1, 1, 1)
+    expected["maps"] = {
+        name: [(x, make()(x)) for x in (raw, raw.double())] for name, make in MAPS.items()
+    }
+    layers = {name: build(name) for name in LAYERS}
+    for parameter in nn.ModuleList(layers.values()).parameters():
+        parameter.data += 0.4 * torch.randn_like(parameter)
+    torch.save(
+        {name: layer.state_dict() for name, layer in layers.items()}, folder / "state_dicts.pt"
+    )
+    expected |= {name: output(layer) for name, layer in layers.items()}
+
+    network = [
+        {"type": "StateSpaceBlock", "channels": 4},
+        {"type": "Linear", "in_features": 4, "out_features": 4},
+    ]
+    for module in (LitVARMA(4, 1, 1), LitSequenceModel(network)):
+        trainer = pl.Trainer(
+            max_steps=3, precision="64-true", logger=False, enable_checkpointing=False
+        )
+        trainer.fit(module, SeriesDataModule(X, standardize=True))
+        trainer.save_checkpoint(folder / f"{type(module).__name__}.ckpt")
+        expected[type(module).__name__] = output(module)
+    torch.save(expected, folder / "expected.pt")
+
+
+if __name__ == "__main__":
+    write(STORED / sys.argv[1])

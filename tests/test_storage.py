@@ -1,0 +1,102 @@
+"""Nothing that was stored is lost, and nothing loaded runs code."""
+
+import pytest
+import pytorch_lightning as pl
+import torch
+from oracles import close
+from stored_cases import LAYERS, MAPS, STORED, X, build, model_forecast, output
+
+import torchvarma as tv
+
+
+@pytest.fixture(params=sorted(STORED.iterdir()), ids=lambda folder: folder.name)
+def stored(request):
+    return request.param, torch.load(request.param / "expected.pt", weights_only=True)
+
+
+def test_a_saved_model_opens(stored):
+    folder, expected = stored
+    close(model_forecast(tv.load(folder / "model.pt")), expected["model"])
+    close(
+        model_forecast(torch.load(folder / "model.pickle", weights_only=False)), expected["model"]
+    )
+
+
+@pytest.mark.parametrize("name", MAPS)
+def test_raw_weights_keep_their_meaning_past_the_cap_too(stored, name):
+    for raw, value in stored[1]["maps"][name]:
+        close(MAPS[name]()(raw), value, 1e-6 if raw.dtype == torch.float32 else 1e-9)
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_a_state_dict_opens(stored, name):
+    layer = build(name)
+    layer.load_state_dict(torch.load(stored[0] / "state_dicts.pt", weights_only=True)[name])
+    close(output(layer), stored[1][name], 1e-4)
+
+
+@pytest.mark.parametrize("name", ["LitVARMA", "LitSequenceModel"])
+def test_a_checkpoint_opens_and_resumes(stored, name):
+    path = stored[0] / f"{name}.ckpt"
+    module = getattr(tv.lightning, name).load_from_checkpoint(path, weights_only=True)
+    close(output(module), stored[1][name])
+    trainer = pl.Trainer(accelerator="cpu", max_steps=4, precision="64-true", barebones=True)
+    trainer.fit(module, tv.lightning.SeriesDataModule(X, standardize=True), ckpt_path=path)
+    assert trainer.global_step == 4
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    path = tmp_path / "model.pt"
+    tv.VAR(2, 1).save(path)
+    before = path.read_bytes()
+
+    def fail(contents, file):
+        file.write(b"half")
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(torch, "save", fail)
+    with pytest.raises(KeyboardInterrupt):
+        tv.VAR(3, 1).save(path)
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+def test_metadata_that_would_not_load_is_not_saved(tmp_path):
+    model = tv.VAR(2, 1)
+    model.metadata["where"] = tmp_path
+    with pytest.raises(ValueError, match=r"metadata\['where'\] is a \w*Path"):
+        model.save(tmp_path / "model.pt")
+
+
+class Payload:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return self.path.touch, ()
+
+
+def test_files_that_are_not_whole_models(tmp_path):
+    path = tmp_path / "model.pt"
+    tv.VAR(20, 4).save(path)
+    whole, contents = path.read_bytes(), torch.load(path)
+    middle = len(whole) // 2
+    for damaged in (
+        b"",
+        b"a,b\n1,2\n",
+        whole[:middle],
+        whole[:middle] + b"\x55" + whole[middle + 1 :],
+    ):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="truncated, damaged, or not a torchvarma model"):
+            tv.load(path)
+    cases = [
+        (contents["state"], "not a torchvarma model"),
+        (contents | {"version": 2}, "version 2.*upgrade"),
+        (contents | {"state": {}}, "does not hold a whole model"),
+        (contents | {"metadata": Payload(tmp_path / "ran")}, "not a torchvarma model"),
+    ]
+    for foreign, message in cases:
+        torch.save(foreign, path)
+        with pytest.raises(ValueError, match=message):
+            tv.load(path)
+    assert not (tmp_path / "ran").exists()
