@@ -69,7 +69,7 @@ def growth(device: str) -> None:
         ('the same, `backend="torch"`', "torch", 0.9999, (1, 100_000), (1, 1_000_000)),
         ("1,000 of (8, 2, 1, 1000)", "auto", 0.7, (100, 1000), (1000, 1000)),
         *(
-            (f"`{name}`, 8 channels, T = 500000", name, 0, (2, 50_000), (2, 500_000))
+            (f"`{name}`, 8 channels, T = 200000", name, 0, (2, 20_000), (2, 200_000))
             for name in _LAYERS
         ),
     ]

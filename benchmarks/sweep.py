@@ -108,4 +108,4 @@ def main(cases: int) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 40) > 0)
+    sys.exit(main(int(sys.argv[1]) if len(sys.argv) > 1 else 20) > 0)

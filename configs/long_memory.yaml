@@ -18,7 +18,7 @@ data:
   stride: 100
   batch_size: 2
 trainer:
-  max_time: "00:00:02:00"
+  max_time: "00:00:01:30"
   max_epochs: -1
   gradient_clip_val: 1.0
   default_root_dir: outputs/long_memory

@@ -8,7 +8,7 @@ model:
       - {type: Linear, in_features: 16, out_features: 1}
     warmup: 100
     lr: 0.01
-    decay_steps: 5000
+    decay_steps: 3000
 data:
   data: $TORCHVARMA_DATA/silverbox.csv
   columns: [y]
@@ -20,6 +20,6 @@ data:
   stride: 16
   batch_size: 8
 trainer:
-  max_steps: 5000
+  max_steps: 3000
   gradient_clip_val: 0.1
   default_root_dir: outputs/silverbox

@@ -71,4 +71,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", tv.StabilityWarning)  # these designs are built to be near it
     print("Each cell: the paper / an unconstrained regression / torchvarma.fit")
     table(0, 1000, VAR)
-    table(1, 500, VARMA)
+    table(1, 200, VARMA)

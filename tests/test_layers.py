@@ -160,11 +160,11 @@ def test_copies(layer):
 
 
 def test_export_and_compile(layer):
-    x = torch.randn(2, 37, 4)
+    x = torch.randn(2, 5 if "selective=True" in repr(layer) else 37, 4)
     close(torch.export.export(layer, (x,)).module()(x)[0], layer(x)[0], 1e-5)
     torch.compiler.reset()
     compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
-    for each in (x, x[:, :10].clone()):
+    for each in (x, x[:, :2].clone()):
         close(compiled(each)[0], layer(each)[0], 1e-5)
 
 

@@ -43,8 +43,8 @@ def state_form(ar: Tensor, ma: Tensor, order: int = 0) -> tuple[Tensor, Tensor]:
 def stationary_model(ar: Tensor, ma: Tensor, cov: Tensor, levels: int) -> tuple[StateModel, Tensor]:
     """The model started from its stationary law, and whether `ar` is stable."""
     column, loading = state_form(ar, ma)
-    noise = loading @ ((cov + cov.mT) / 2) @ loading.mT
     powers = squarings(companion(column), levels)
+    noise = loading @ ((cov + cov.mT) / 2) @ loading.mT
     start = column.new_zeros(column.shape[-2], 1)
     return StateModel(column, noise, start, lyapunov(powers, noise)), vanishes(powers)
 

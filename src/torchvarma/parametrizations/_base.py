@@ -97,6 +97,8 @@ class StableParametrization(ShapeGuard):
         least = torch.full_like(size, torch.inf)
         for _ in range(5):
             raw = self._release(shrink(aim, to_unit), limits)
+            if not (raw.any() or target.any()):  # a new model need not compile the map
+                return raw, size > 0
             miss = target - self._constrain(raw.nan_to_num(0, 0, 0), limits)
             error = miss.abs().amax((-3, -2, -1)) / size
             error = torch.where(raw.isfinite().flatten(-3).all(-1), error, torch.inf)
