@@ -52,6 +52,14 @@ def timed(
     return min(times), result
 
 
+def race(
+    *functions: Callable[[], Any], rounds: int = 4, seconds: float = 0.4
+) -> list[tuple[float, Any]]:
+    """`timed` for several functions, which take turns, since a shared machine's speed drifts."""
+    laps = [[timed(each, seconds, warm=lap == 0) for each in functions] for lap in range(rounds)]
+    return [min(column, key=lambda lap: lap[0]) for column in zip(*laps, strict=True)]
+
+
 def duration(seconds: float) -> str:
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
 

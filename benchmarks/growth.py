@@ -46,7 +46,7 @@ def _measure(kind: str, batch: int, steps: int, radius: float, device: str) -> t
         return timed(call)[0], torch.cuda.max_memory_allocated() - before
     Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
     before = _resident("VmRSS")
-    return timed(call)[0], _resident("VmHWM") - before
+    return timed(call, 3)[0], _resident("VmHWM") - before
 
 
 def _apart(*arguments: Any) -> tuple[float, int]:

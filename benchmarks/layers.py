@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import torch
-from common import COMPARISON, compare, require, timed
+from common import COMPARISON, compare, race, require
 from torch import nn
 
 import torchvarma as tv
@@ -61,6 +61,9 @@ def layers(device: str) -> None:
     print(COMPARISON)
     for work, ours, name, peer, target in cases:
         x, place = torch.randn(16, 2048, ours.in_channels), "cpu" if peer is operator else device
-        theirs = timed(forward_and_backward(peer.to(place), x.to(place)), 3)[0]
-        mine = timed(forward_and_backward(ours.to(device), x.to(device)), 3)[0]
+        (theirs, _), (mine, _) = race(
+            forward_and_backward(peer.to(place), x.to(place)),
+            forward_and_backward(ours.to(device), x.to(device)),
+            seconds=0.7,
+        )
         compare(work, name, theirs, mine, target, check if peer is operator else "")

@@ -3,7 +3,17 @@
 import numpy as np
 import peers
 import torch
-from common import COMPARISON, compare, duration, require, simulated, timed, value_and_grad
+from common import (
+    COMPARISON,
+    Size,
+    compare,
+    duration,
+    race,
+    require,
+    simulated,
+    timed,
+    value_and_grad,
+)
 
 TARGETS = {
     (2, 3, 1, 672): (40, 3),
@@ -22,39 +32,46 @@ def _agreement(ours: tuple[torch.Tensor, ...], value: float, by_ar: np.ndarray) 
     return f"gradient to {errors[1]:.0e}"
 
 
+def _beside_statsmodels(ours: tuple[torch.Tensor, ...], theirs: tuple[float, np.ndarray]) -> str:
+    p, m, _ = ours[1].shape
+    return _agreement(
+        ours, theirs[0], np.stack(np.hsplit(theirs[1][: p * m * m].reshape(m, -1), p))
+    )
+
+
+def _gaps_and_statsmodels(size: Size, device: str) -> None:
+    y, *model = simulated(size)
+    holes = torch.rand(y.shape, generator=torch.Generator().manual_seed(0)) < 0.1
+    gaps, arrays = y.masked_fill(holes, torch.nan), [x.numpy() for x in model]
+    dynamax, missing, statsmodels, complete = race(
+        peers.dynamax_value_and_grad(y.numpy(), *arrays),
+        value_and_grad(gaps.to(device), *model, missing=True),
+        peers.statsmodels_value_and_grad(y.numpy(), *arrays),
+        value_and_grad(y.to(device), *model),
+    )
+    check = _beside_statsmodels(complete[1], statsmodels[1])
+    compare(str(size), "statsmodels", statsmodels[0], complete[0], 200, check)
+    check = _beside_statsmodels(
+        missing[1], peers.statsmodels_value_and_grad(gaps.numpy(), *arrays)()
+    )
+    compare(f"{size}, 10% missing", "dynamax, none missing", dynamax[0], missing[0], 10, check)
+
+
 def likelihood(device: str) -> None:
     print(COMPARISON)
     for size, targets in TARGETS.items():
         y, *model = simulated(size)
-        arrays = [x.numpy() for x in (y, *model)]
-        theirs, (value, gradients) = timed(peers.dynamax_value_and_grad(*arrays))
-        for backend, target in zip(("auto", "torch"), targets, strict=True):
-            ours, found = timed(value_and_grad(y.to(device), *model, backend=backend))
-            work = f"{size}" + ', `backend="torch"`' * (backend == "torch")
-            compare(
-                work,
-                "dynamax",
-                theirs,
-                ours,
-                target,
-                _agreement(found, float(value), np.asarray(gradients[0])),
-            )
-        if size == (4, 2, 1, 2000):
-            gaps = y.masked_fill(
-                torch.rand(y.shape, generator=torch.Generator().manual_seed(0)) < 0.1, torch.nan
-            )
-            ours, found = timed(value_and_grad(gaps.to(device), *model, missing=True))
-            expected = peers.statsmodels_value_and_grad(gaps.numpy(), *arrays[1:])()
-            check = _agreement(
-                found, expected[0], np.stack(np.hsplit(expected[1][:32].reshape(4, 8), 2))
-            )
-            compare(f"{size}, 10% missing", "dynamax, none missing", theirs, ours, 10, check)
-            theirs, expected = timed(peers.statsmodels_value_and_grad(*arrays))
-            ours, found = timed(value_and_grad(y.to(device), *model))
-            check = _agreement(
-                found, expected[0], np.stack(np.hsplit(expected[1][:32].reshape(4, 8), 2))
-            )
-            compare(f"{size}", "statsmodels", theirs, ours, 200, check)
+        (theirs, (value, gradients)), *laps = race(
+            peers.dynamax_value_and_grad(*(x.numpy() for x in (y, *model))),
+            *(value_and_grad(y.to(device), *model, backend=name) for name in ("auto", "torch")),
+            rounds=2 if len(y) > 50_000 else 6,
+        )
+        for label, target, (ours, found) in zip(
+            ("", ', `backend="torch"`'), targets, laps, strict=True
+        ):
+            check = _agreement(found, float(value), np.asarray(gradients[0]))
+            compare(f"{size}{label}", "dynamax", theirs, ours, target, check)
+    _gaps_and_statsmodels((4, 2, 1, 2000), device)
 
 
 def limits(device: str) -> None:

@@ -17,7 +17,12 @@ class _SwapBlocks(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor) -> Tensor:
         wide = _WIDE[x.shape[-1] * x.element_size()]
         out = x.new_empty(x.shape[1], x.shape[0], x.shape[2])
-        out.view(wide).copy_(x.view(wide).transpose(0, 1))
+        # In pieces that stay in cache while each of their columns is read.
+        rows = max(2**16 // x.shape[1], 64)
+        for source, target in zip(
+            x.view(wide).split(rows), out.view(wide).split(rows, 1), strict=True
+        ):
+            target.copy_(source.transpose(0, 1))
         return out
 
     @staticmethod

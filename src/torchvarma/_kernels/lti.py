@@ -111,16 +111,38 @@ def _chunks(x: Tensor, level: int) -> Tensor:
     return x.reshape(*x.shape[:-2], x.shape[-2] >> level, x.shape[-1] << level)
 
 
+def _chunk_states(chunked: Chunked, drive: Tensor, state: Tensor | None) -> Tensor:
+    start = drive.new_zeros(*drive.shape[:-2], 1, drive.shape[-1])
+    start = start if state is None else start + state.unsqueeze(-2)
+    return _scan(start, drive, chunked.powers[chunked.level :])
+
+
+def _run_chunks(chunked: Chunked, rows: Tensor, state: Tensor | None) -> tuple[Tensor, ...]:
+    drive = _times(rows, chunked.to_state)
+    states = _chunk_states(chunked, drive, state)
+    return _times(states, chunked.from_state, _times(rows, chunked.direct)), drive, states
+
+
+def _run_heads(chunked: Chunked, rows: Tensor, state: Tensor | None) -> tuple[Tensor, ...]:
+    """The same for (heads, batch, chunks, width), in a form whose sums all happen in place.
+
+    On CPU, touching a new array as large as the data costs more than a product does.
+    """
+    direct, to_state, from_state = (_narrow(x[:, 0], rows.dtype) for x in chunked[1:4])
+    flat, shape = rows.flatten(1, 2), rows.shape[1:3]
+    drive = flat.bmm(to_state).unflatten(1, shape)
+    states = _chunk_states(chunked, drive, state)
+    y = flat.bmm(direct).baddbmm_(states.flatten(1, 2), from_state)
+    return y.unflatten(1, shape), drive, states
+
+
 def run(chunked: Chunked, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The outputs for x (..., T, inputs), and the state (..., n) after its last row."""
     level, powers, steps = chunked.level, chunked.powers, x.shape[-2]
     rows = _chunks(x, level)
-    drive = _times(rows, chunked.to_state)
-    start = drive.new_zeros(*drive.shape[:-2], 1, drive.shape[-1])
-    if state is not None:
-        start = start + state.unsqueeze(-2)
-    states = _scan(start, drive, powers[level:])
-    y = _times(states, chunked.from_state, _times(rows, chunked.direct))
+    by_head = rows.dim() == 4 and chunked.direct.shape[:-2] == (len(rows), 1) and is_eager()
+    by_head = by_head and (state is None or state.shape[:-1] == rows.shape[:2])
+    y, drive, states = (_run_heads if by_head else _run_chunks)(chunked, rows, state)
     y = y.reshape(*y.shape[:-2], y.shape[-2] << level, y.shape[-1] >> level)
 
     rest = (steps - 1) % (1 << level) + 1
