@@ -30,7 +30,7 @@ for name, published in PAPER.items():
         print(f"| {name} | {i + 1} | " + " | ".join(cells) + " |")
 
 drawn = torch.randn(
-    100_000, 1, 2, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
+    10_000, 1, 2, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0)
 )
 stable = drawn[F.spectral_radius(drawn) < 1]
 kept = tv.estimation.pseudo_true(F.autocovariance(stable, None, COV, 1), 1, MODELS["B"]).stable

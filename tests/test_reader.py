@@ -99,6 +99,11 @@ def test_no_header_no_dates_and_one_column(read):
     }
 
 
+def test_remarks_and_a_row_of_dashes(read):
+    with pytest.warns(UserWarning, match=r"left out the text columns \['note'\]"):
+        close(read("a,note,b\n-,,-\n1,checked,2\n3,,4\n"), [[1, 2], [3, 4]])
+
+
 def test_workbooks(tmp_path):
     path = tmp_path / "book.xlsx"
     EXPECTED.to_excel(path, startrow=2, startcol=1)
@@ -138,7 +143,7 @@ def test_a_skipped_date_becomes_a_missing_row(read, frequency):
         ),
         ("a,b\n1,2\n3,tbd\n4,5", "line 3.*'tbd'.*'b'.*--na-values", {"na_values": ["tbd"]}, 1),
         ("d,a\n2020-01-01,tbd\n2020-01-02,2", "line 2.*'tbd'.*--na-values", {"skip_lines": [2]}, 2),
-        ("a,b\n1,x\n3,y", "line 2.*--columns", {"columns": ["a"]}, 1),
+        ("a,b\n1,x1\n3,y2", "line 2.*--columns", {"columns": ["a"]}, 1),
         ("a\tb\n1,234\t2\n3\t4", "line 2.*'1,234'.*--decimal", {"decimal": "."}, 1234),
         (
             "d,a\n2020-01-01,1\n2020-01-02,2\nTotal,3",

@@ -73,6 +73,14 @@ def test_a_general_restriction_minimises_the_determinant():
     close(pseudo_true(acov, 2, tv.LinearRestriction(basis, offset)).ar, lags(best.x), 1e-6)
 
 
+def test_random_processes_converge_and_mostly_stay_stable():
+    drawn = torch.randn(3000, 1, 2, 2, dtype=torch.float64)
+    stable = drawn[F.spectral_radius(drawn) < 1]
+    found = pseudo_true(F.autocovariance(stable, None, EYE, 1), 1, B)
+    close(found.ar[:, 0, 1], stable[:, 0, 1], 1e-6)  # the free equation stays the true one
+    assert 0.87 < found.stable.double().mean() < 0.94
+
+
 def test_sample_estimators():
     y = macro_growth()
     ours, peer = least_squares(y, 2), VAR(y).fit(2)

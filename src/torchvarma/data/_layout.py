@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,8 @@ class Layout(NamedTuple):
 def _holds_data(row: Row, width: int) -> bool:
     filled = [cell for cell in row.cells if cell]
     values = sum(map(is_value, filled))
+    if set(filled) == {"-"}:  # a row of units, with none to give
+        return False
     if len(filled) == 1 and width > 1:  # a title, unless it is a date with nothing observed
         return values == 1 and len(row.cells) >= width
     return (
@@ -203,7 +206,7 @@ def _from_parts(layout: Layout) -> tuple[list[str], int] | None:
     return [f"{y}{'Q' if quarterly else '-'}{m}" for y, m in zip(year, month, strict=True)], 2
 
 
-def _without(layout: Layout, dropped: range, dates: list[str] | None) -> Layout:
+def without_columns(layout: Layout, dropped: Collection[int], dates: list[str] | None) -> Layout:
     keep = [i for i in range(len(layout.names)) if i not in dropped]
     return Layout(
         [layout.names[i] for i in keep], [layout.columns[i] for i in keep], layout.lines, dates
@@ -225,11 +228,11 @@ def split_dates(layout: Layout, date_column: str | None) -> Layout:
         and _COUNTER_NAMES.fullmatch(layout.names[0])
         and date_column != layout.names[0]
     ):
-        layout = _without(layout, range(1), layout.dates)
+        layout = without_columns(layout, range(1), layout.dates)
     if layout.dates is not None:
         return layout
     if date_column is None and (found := _from_parts(layout)):
-        return _without(layout, range(found[1]), found[0])
+        return without_columns(layout, range(found[1]), found[0])
     for i, (name, cells) in enumerate(zip(layout.names, layout.columns, strict=True)):
         if date_column not in (None, name):
             continue
@@ -246,10 +249,10 @@ def split_dates(layout: Layout, date_column: str | None) -> Layout:
             if dates is not None and all(
                 re.fullmatch(r"\d\d?:\d\d(:\d\d)?", cell) for cell in after
             ):
-                return _without(
+                return without_columns(
                     layout, range(i, i + 2), [f"{a} {b}" for a, b in zip(dates, after, strict=True)]
                 )
-            return _without(layout, range(i, i + 1), dates or cells)
+            return without_columns(layout, range(i, i + 1), dates or cells)
     return layout
 
 

@@ -9,8 +9,8 @@ from torchvarma._checks import check_choice
 from torchvarma._warnings import warn
 from torchvarma.data._cells import read_cells
 from torchvarma.data._dates import grid_of, parse_dates
-from torchvarma.data._layout import Layout, find_layout, split_dates
-from torchvarma.data._numbers import parse_numbers
+from torchvarma.data._layout import Layout, find_layout, split_dates, without_columns
+from torchvarma.data._numbers import is_missing, looks_like_number, parse_numbers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,6 +23,20 @@ def _named(layout: Layout) -> list[str]:
     if not names:
         raise ValueError("it has dates but no series.")
     return names
+
+
+def _without_remarks(layout: Layout, missing: Collection[str], path: Path) -> Layout:
+    """Leave out the columns that hold text and not one digit."""
+    remarks = [
+        i
+        for i, cells in enumerate(layout.columns)
+        if not any(map(str.isdigit, "".join(cells)))
+        and not all(is_missing(x) or x in missing or looks_like_number(x) for x in cells)
+    ]
+    if remarks:
+        names = [layout.names[i] or i + 1 for i in remarks]
+        warn(f"{path}: left out the text columns {names}.", UserWarning)
+    return without_columns(layout, remarks, layout.dates)
 
 
 def _in_order(
@@ -118,6 +132,7 @@ def read_series(
         try:
             cells = read_cells(each, encoding, delimiter, sheet, set(skip_lines))
             layout = split_dates(find_layout(cells, header), date_column)
+            layout = layout if wanted else _without_remarks(layout, missing, each)
             names = _named(layout)
             offered += names
             chosen = [

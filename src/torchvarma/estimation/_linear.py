@@ -9,7 +9,7 @@ from torchvarma import functional as F
 from torchvarma._checks import check_count, check_memory
 from torchvarma._kernels.doubling import eye_like, is_stable
 from torchvarma._kernels.likelihood import whitener
-from torchvarma._runtime import known, require, widen
+from torchvarma._runtime import require, widen
 from torchvarma._warnings import ConvergenceWarning, warn
 from torchvarma.data._tables import as_table
 from torchvarma.estimation._restrictions import LinearRestriction, Subspace, as_subspace
@@ -105,6 +105,16 @@ def _error_variance(moments: Tensor, row: Tensor) -> Tensor:
     )
 
 
+def _extrapolate(moments: Tensor, rows: list[Tensor]) -> Tensor:
+    """Aitken's jump along three slowly converging estimates, where it lowers the determinant."""
+    first, second = rows[1] - rows[0], rows[2] - rows[1]
+    rate = ((first * second).sum((-2, -1)) / first.square().sum((-2, -1))).detach()
+    rate = torch.where(rate > 0.5, rate.clamp(max=0.999), 0)[..., None, None]
+    jumped = rows[2] + second * rate / (1 - rate)
+    before, after = (whitener(_error_variance(moments, x))[1] for x in (rows[2], jumped))
+    return torch.where((after < before + 1e-13)[..., None, None], jumped, rows[2])
+
+
 def _restricted(moments: Tensor, space: Subspace, ratio: Tensor, cov: Tensor) -> Tensor:
     """Alternate between the coefficients and the variance that weights them, until they agree."""
     dim, device = cov.shape[-1], cov.device
@@ -118,16 +128,23 @@ def _restricted(moments: Tensor, space: Subspace, ratio: Tensor, cov: Tensor) ->
         basis, offset = basis / ratio.unsqueeze(-3), offset / ratio
     else:
         blocks = _equation_inverses(gram, mask)
+    change, settled = cov.new_ones(()), cov.new_zeros((), dtype=torch.bool)
+    recent: list[Tensor] = []
     for _ in range(_MOST_ROUNDS):
+        if len(recent) == 4:
+            row, recent = _extrapolate(moments, recent[1:]), []
+            cov, change = _error_variance(moments, row), cov.new_ones(())
         whiten, before = whitener(cov)[0], row
         if space.basis is None:
             row = _improve_masked(gram, cross, whiten.mT @ whiten, mask, blocks, row)
         else:
             row = _solve_general(gram, cross, whiten.mT @ whiten, basis, offset)
         cov = _error_variance(moments, row)
-        if not row.isfinite().all() or known(
-            (row - before).abs() <= _TOLERANCE * (1 + row.abs()), wait=True
-        ):
+        recent.append(row)
+        last, change = change, ((row - before).abs() / (1 + row.abs())).detach().amax((-2, -1))
+        # Where the moments are ill conditioned, rounding stops the changes from falling further.
+        settled = settled | (change <= _TOLERANCE) | ((change < 1e-7) & (change >= last))
+        if settled.all() or not row.isfinite().all():
             return row
     warn(
         f"The estimate and its covariance still differed after {_MOST_ROUNDS} rounds.",
