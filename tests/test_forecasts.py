@@ -44,6 +44,7 @@ def test_original_units_are_exact(transform, ragged):
     [
         pd.date_range("2000-01-31", periods=43, freq="ME"),
         pd.bdate_range("2020-01-01", periods=43),
+        pd.bdate_range("2020-01-01", periods=45).delete([3, 20]),
         pd.period_range("1990Q1", periods=43, freq="Q"),
         pd.DatetimeIndex([pd.Timestamp(2000 + i // 12, 1 + i % 12, 15) for i in range(43)]),
         pd.Index(range(1900, 2115, 5)),

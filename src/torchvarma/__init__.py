@@ -3,13 +3,13 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from torchvarma import distributions, functional, nn, parametrizations
+from torchvarma import distributions, functional, parametrizations
 from torchvarma._warnings import ConvergenceWarning, InferenceWarning, StabilityWarning
 from torchvarma.functional import Forecast
 from torchvarma.models import VAR, VARMA, load
 
 if _TYPE_CHECKING:
-    from torchvarma import analysis, data, estimation, lightning
+    from torchvarma import analysis, data, estimation, lightning, nn
     from torchvarma.estimation import (
         FitResult,
         LinearRestriction,
@@ -46,7 +46,7 @@ __all__ = [
 
 def __getattr__(name: str) -> object:
     """Import the heavier packages on first use."""
-    if name in ("analysis", "data", "estimation", "lightning"):
+    if name in ("analysis", "data", "estimation", "lightning", "nn"):
         return _import_module(f"torchvarma.{name}")
     if name in __all__:
         return getattr(_import_module("torchvarma.estimation"), name)

@@ -39,6 +39,11 @@ def check_count(name: str, value: Any, minimum: int = 0) -> int:
     return count
 
 
+def as_shape(name: str, shape: int | Sequence[int]) -> tuple[int, ...]:
+    sizes = shape if isinstance(shape, Sequence) else [shape]
+    return tuple(check_count(name, size) for size in sizes)
+
+
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     if value not in tuple(choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")

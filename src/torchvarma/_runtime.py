@@ -33,6 +33,11 @@ def is_eager(*tensors: Tensor) -> bool:
     )
 
 
+def is_compiled() -> bool:
+    """Whether a graph is being captured, with no `torch.func` transform, where custom ops work."""
+    return torch.compiler.is_compiling() and not torch._C._are_functorch_transforms_active()
+
+
 def records_gradient(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 

@@ -23,7 +23,8 @@ def kernels_apply(*tensors: Tensor) -> bool:
 
 def flatten(tensor: Tensor, batch: Sequence[int], event_dims: int) -> np.ndarray:
     """A contiguous float64 array with the leading axes broadcast to `batch` and merged."""
-    array = tensor.detach().double().numpy(force=True)
+    plain = tensor.dtype == torch.float64 and not tensor.is_neg()
+    array = tensor.detach().numpy() if plain else tensor.double().numpy(force=True)
     event = array.shape[array.ndim - event_dims :]
     if array.shape != (*batch, *event):
         array = np.broadcast_to(array, (*batch, *event)).copy()

@@ -66,6 +66,11 @@ def _sum_over_powers(powers: list[Tensor], total: Tensor) -> Tensor:
     return total
 
 
+def lyapunov_gradient(matrix: Tensor, solution: Tensor, dual: Tensor) -> Tensor:
+    """For A, given the solution of the adjoint equation Y = A' Y A + (the gradient for X)."""
+    return dual @ matrix @ solution.mT + dual.mT @ matrix @ solution
+
+
 class _Lyapunov(torch.autograd.Function):
     """Its derivative is the adjoint equation: a third of the work of retracing the doubling."""
 
@@ -82,7 +87,7 @@ class _Lyapunov(torch.autograd.Function):
         if torch.is_grad_enabled() and not is_eager(grad):
             flipped = squarings(matrix.mT, len(flipped))
         dual = lyapunov([matrix.mT, *flipped[1:]], grad)
-        return dual @ matrix @ solution.mT + dual.mT @ matrix @ solution, dual, None
+        return lyapunov_gradient(matrix, solution, dual), dual, None
 
 
 def lyapunov(powers: list[Tensor], source: Tensor) -> Tensor:
@@ -121,11 +126,6 @@ def matrix_power(powers: list[Tensor], exponent: int) -> Tensor:
         if exponent >> level & 1:
             result = result @ power
     return result
-
-
-def is_stable(ar: Tensor, levels: int = level_limit(torch.float64)) -> Tensor:
-    """Whether each radius is below 1, with no eigenvalues and so no host wait."""
-    return vanishes(squarings(companion(stack_lags(ar.detach(), max(ar.shape[-3], 1))), levels))
 
 
 def observe_powers(matrix: Tensor, rows: Tensor, count: int) -> Tensor:

@@ -14,13 +14,11 @@ from torchvarma._checks import broadcast_batch
 from torchvarma._kernels.doubling import (
     companion,
     eye_like,
-    lyapunov,
-    squarings,
     stack_lags,
-    vanishes,
 )
 from torchvarma._kernels.likelihood import LOG_2PI, solve, whitener
 from torchvarma._kernels.scan import Elements, associative_scan
+from torchvarma._kernels.stationary import stationary_covariance
 
 
 class StateModel(NamedTuple):
@@ -43,10 +41,11 @@ def state_form(ar: Tensor, ma: Tensor, order: int = 0) -> tuple[Tensor, Tensor]:
 def stationary_model(ar: Tensor, ma: Tensor, cov: Tensor, levels: int) -> tuple[StateModel, Tensor]:
     """The model started from its stationary law, and whether `ar` is stable."""
     column, loading = state_form(ar, ma)
-    powers = squarings(companion(column), levels)
+    step = companion(column)
     noise = loading @ ((cov + cov.mT) / 2) @ loading.mT
     start = column.new_zeros(column.shape[-2], 1)
-    return StateModel(column, noise, start, lyapunov(powers, noise)), vanishes(powers)
+    prior, stable = stationary_covariance(step, noise, levels)
+    return StateModel(column, noise, start, prior), stable
 
 
 def _observe(x: Tensor, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor, Tensor]:

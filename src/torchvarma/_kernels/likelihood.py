@@ -21,12 +21,11 @@ from torchvarma._kernels.doubling import (
     companion,
     eye_like,
     finite_gramian,
-    lyapunov,
     matrix_power,
     squarings,
     stack_lags,
-    vanishes,
 )
+from torchvarma._kernels.stationary import decays, stationary_covariance
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -71,8 +70,7 @@ def presample_covariance(ar: Tensor, ma: Tensor, cov: Tensor, levels: int) -> tu
     order = max(ar.shape[-3], ma.shape[-3], 1)
     column = stack_lags(ar, order)
     gain = column + stack_lags(ma, order)
-    powers = squarings(companion(column), levels)
-    return lyapunov(powers, gain @ cov @ gain.mT), vanishes(powers)
+    return stationary_covariance(companion(column), gain @ cov @ gain.mT, levels)
 
 
 def _within(rows: Tensor, count: int | Tensor) -> Tensor:
@@ -93,15 +91,19 @@ def _evidence(
     x: Tensor, ar: Tensor, ma: Tensor, cov: Tensor, whiten: Tensor, count: int | Tensor, levels: int
 ) -> _Evidence:
     system = _innovation_filter(ar, ma, whiten)
-    powers = squarings(system.A, levels)
-    needed = powers[: x.shape[-2].bit_length()]
-    chunked = lti.lift(system, needed, x.shape[-2])
+    powers = squarings(system.A, x.shape[-2].bit_length())
+    chunked = lti.lift(system, powers, x.shape[-2], width=256 if x.numel() < 20_000 else 96)
     residuals, final_state = lti.run(chunked, x)
     residuals = _within(residuals, count)
     prior, stable = presample_covariance(ar, ma, cov, levels)
-    gramian = finite_gramian(needed, system.C.mT @ system.C, count)
+    gramian = finite_gramian(powers, system.C.mT @ system.C, count)
     projection = -lti.observe_adjoint(chunked, residuals).unsqueeze(-1)
     return _Evidence(residuals, prior, gramian, projection, final_state, powers, stable)
+
+
+def _invertible(powers: list[Tensor], levels: int) -> Tensor:
+    """Goes on squaring from where the filter stopped."""
+    return decays(powers[-1], max(levels - len(powers), 0) + 1)
 
 
 def _sum_of_squares(rows: Tensor) -> Tensor:
@@ -125,7 +127,7 @@ def exact(
     explained = found.projection.mT @ solve(coupling, found.prior @ found.projection)
     deviance = count * (x.shape[-1] * LOG_2PI + log_det) + _sum_of_squares(found.residuals)
     deviance = deviance + torch.linalg.slogdet(coupling)[1] - explained[..., 0, 0]
-    return -deviance / 2, Health(positive, found.stable, vanishes(found.ma_powers))
+    return -deviance / 2, Health(positive, found.stable, _invertible(found.ma_powers, levels))
 
 
 def conditional(
@@ -135,12 +137,12 @@ def conditional(
     whiten, log_det, positive = whitener(cov)
     order = ar.shape[-3]
     system = _innovation_filter(ar[..., :0, :, :], ma, whiten)
-    powers = squarings(system.A, levels)
+    powers = squarings(system.A, x.shape[-2].bit_length())
     driven = lti.subtract_lags(x, ar)[..., order:, :]
     residuals, _ = lti.run(lti.lift(system, powers, driven.shape[-2]), driven)
     deviance = (count - order) * (x.shape[-1] * LOG_2PI + log_det)
     deviance = deviance + _sum_of_squares(_within(residuals, count - order))
-    return -deviance / 2, Health(positive, torch.ones_like(positive), vanishes(powers))
+    return -deviance / 2, Health(positive, torch.ones_like(positive), _invertible(powers, levels))
 
 
 def final_state(

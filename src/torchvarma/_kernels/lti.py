@@ -40,12 +40,14 @@ def transfer_function(ar: Tensor, numerator: Tensor) -> System:
     return System(companion(column), gain, eye_like(ar, column.shape[-2])[: ar.shape[-1]], direct)
 
 
-def lift(system: System, powers: list[Tensor], steps: int) -> Chunked:
-    """Prepare to run `steps` rows, given `squarings(system.A, ...)` of enough levels."""
+def lift(system: System, powers: list[Tensor], steps: int, width: int = 96) -> Chunked:
+    """Prepare to run `steps` rows, given `squarings(system.A, ...)` of enough levels.
+
+    A chunk holds up to `width` numbers. Wider ones mean more arithmetic and fewer operations.
+    """
     outputs, inputs = system.D.shape[-2:]
-    # Chunks about 64 numbers wide balance the Toeplitz product against the scan.
-    level = max(2, (96 // max(inputs, outputs)).bit_length() - 1)
-    level = min(level, 5, len(powers), (steps - 1).bit_length())
+    level = max(2, (width // max(inputs, outputs)).bit_length() - 1)
+    level = min(level, 6, len(powers), (steps - 1).bit_length())
     # Addition broadcasts the batch axes, which `cat` would not.
     zero = torch.zeros_like(system.A[..., :1, :1])
     observe, control = system.C + zero, system.B + zero

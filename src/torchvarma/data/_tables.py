@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchvarma._checks import as_tensor, broadcast_batch, check_shape
 from torchvarma._runtime import widen
+from torchvarma.data._dates import grid_of
 from torchvarma.functional._arguments import check_lengths, check_series, fill_padding
 
 
@@ -132,7 +133,9 @@ def continue_index(index: Any, rows: int, steps: int) -> Any:
     import pandas as pd
 
     if isinstance(index, pd.DatetimeIndex):
-        frequency = index.freq or (pd.infer_freq(index) if len(index) > 2 else None)
+        frequency = index.freq or pd.DatetimeIndex(index, freq="infer").freq
+        if frequency is None and index.tz is None:  # such as weekdays, less holidays
+            frequency = getattr(grid_of(index), "freq", None)
         months = np.unique(np.diff(index.year * 12 + index.month))
         if frequency is None and len(months) == 1 and months[0] and index.day.nunique() == 1:
             frequency = pd.DateOffset(months=int(months[0]))

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchvarma import functional as F
 from torchvarma._checks import check_count, check_memory
-from torchvarma._kernels.doubling import eye_like, is_stable
+from torchvarma._kernels.doubling import eye_like
 from torchvarma._kernels.likelihood import whitener
+from torchvarma._kernels.stationary import is_stable
 from torchvarma._runtime import require, widen
 from torchvarma._warnings import ConvergenceWarning, warn
 from torchvarma.data._tables import as_table

@@ -14,8 +14,9 @@ from torch import Tensor
 
 from torchvarma._checks import check_choice, check_memory
 from torchvarma._kernels import kalman, lti
-from torchvarma._kernels.doubling import is_stable, level_limit
+from torchvarma._kernels.doubling import level_limit
 from torchvarma._kernels.likelihood import whitener
+from torchvarma._kernels.stationary import is_stable
 from torchvarma._progress import Progress
 from torchvarma.estimation._assembly import in_units
 from torchvarma.estimation._coordinates import LinearLags

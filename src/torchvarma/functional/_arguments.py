@@ -32,7 +32,7 @@ class Process(NamedTuple):
 
 
 def result_dtype(*tensors: Tensor) -> torch.dtype:
-    floats = [x.dtype for x in tensors if x.is_floating_point()]
+    floats = {x.dtype for x in tensors if x.dtype.is_floating_point}
     return reduce(torch.promote_types, floats) if floats else torch.get_default_dtype()
 
 

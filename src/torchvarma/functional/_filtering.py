@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchvarma._checks import check_count, check_memory
+from torchvarma._checks import as_shape, check_count, check_memory
 from torchvarma._kernels import lti
 from torchvarma._kernels.doubling import eye_like
 from torchvarma._kernels.likelihood import presample_covariance
@@ -71,7 +71,7 @@ def simulate(
     The draw is reparametrized: gradients reach the coefficients.
     """
     process, steps = as_process(ar, ma, cov, mean), check_count("steps", steps, 1)
-    shape, dim = (*sample_shape, *process.batch), process.cov.shape[-1]
+    shape, dim = (*as_shape("sample_shape", sample_shape), *process.batch), process.cov.shape[-1]
     check_memory(f"A sample of shape {(*shape, steps, dim)}", 6 * math.prod(shape) * steps * dim)
     wait = not records_gradient(*process[:4])
     require_valid(process, wait=wait)

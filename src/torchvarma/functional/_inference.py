@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 from torchvarma._checks import broadcast_batch, check_count, check_memory
 from torchvarma._kernels import backends, kalman, likelihood
 from torchvarma._kernels.dispatch import kernels_apply, unflatten
-from torchvarma._kernels.doubling import is_stable
 from torchvarma._kernels.kalman import StateModel
+from torchvarma._kernels.stationary import is_stable
 from torchvarma._runtime import known, records_gradient, widen
 from torchvarma.functional._arguments import (
     Process,

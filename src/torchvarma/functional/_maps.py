@@ -10,7 +10,8 @@ from torchvarma._bijections.inverse import ar_to_raw
 from torchvarma._checks import as_tensor, broadcast_batch, check_choice, check_lags, check_shape
 from torchvarma._kernels import programs
 from torchvarma._kernels.algebra import TorchAlgebra, gram_root, polar, symmetrised
-from torchvarma._kernels.doubling import eye_like, is_stable
+from torchvarma._kernels.doubling import eye_like
+from torchvarma._kernels.stationary import is_stable
 from torchvarma._runtime import known, records_gradient, require, widen
 from torchvarma.functional._arguments import (
     is_symmetric,

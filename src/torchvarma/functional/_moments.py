@@ -10,12 +10,10 @@ from torchvarma._checks import as_tensor, check_count, check_lags, check_memory,
 from torchvarma._kernels.doubling import (
     companion,
     eye_like,
-    lyapunov,
     observe_powers,
-    squarings,
-    vanishes,
 )
 from torchvarma._kernels.kalman import StateModel, state_form, stationary_model
+from torchvarma._kernels.stationary import stationary_covariance
 from torchvarma._runtime import no_autocast, records_gradient, widen
 from torchvarma.functional._arguments import (
     Process,
@@ -109,8 +107,9 @@ def stability_certificate(ar: Tensor, M: Tensor | None = None) -> Tensor:
     """
     process = as_process(ar, None, M)
     require_valid(process)
-    powers = squarings(_as_companion(process.ar), process.levels)
-    require_stable(vanishes(powers), "ar", process.ar)
-    extra = powers[0].shape[-1] - process.cov.shape[-1]
+    step = _as_companion(process.ar)
+    extra = step.shape[-1] - process.cov.shape[-1]
     source = torch.nn.functional.pad(widen(process.cov), (0, extra, 0, extra))
-    return lyapunov(powers, source).to(process.dtype)
+    certificate, stable = stationary_covariance(step, source, process.levels)
+    require_stable(stable, "ar", process.ar)
+    return certificate.to(process.dtype)

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from torchvarma._checks import as_tensor
-from torchvarma._kernels.doubling import eye_like, is_stable
+from torchvarma._kernels.doubling import eye_like
 from torchvarma._kernels.likelihood import LOG_2PI, Health, solve, whitener
+from torchvarma._kernels.stationary import is_stable
 from torchvarma._runtime import widen
 from torchvarma.functional._arguments import (
     as_process,

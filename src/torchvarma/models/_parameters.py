@@ -9,8 +9,15 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrize import register_parametrization
 
 from torchvarma import functional as F
-from torchvarma._checks import as_tensor, check_choice, check_count, check_max_radius, check_memory
-from torchvarma._kernels.doubling import is_stable
+from torchvarma._checks import (
+    as_shape,
+    as_tensor,
+    check_choice,
+    check_count,
+    check_max_radius,
+    check_memory,
+)
+from torchvarma._kernels.stationary import is_stable
 from torchvarma._portable import Portable
 from torchvarma.functional._arguments import require_stable
 from torchvarma.parametrizations._layers import Arranged
@@ -61,7 +68,7 @@ class Parameters(Portable):
         )
         self.exog_dim = check_count("exog_dim", exog_dim)
         self.trend, self.seasonal = check_calendar(trend, seasonal)
-        self.batch_shape = torch.Size(check_count("batch_shape", n) for n in batch_shape)
+        self.batch_shape = torch.Size(as_shape("batch_shape", batch_shape))
         state = self.dim * max(self.p, self.q, 1)
         size = state**2 * 50 + math.prod(self.batch_shape) * self.dim * (
             state + exog_dim + seasonal

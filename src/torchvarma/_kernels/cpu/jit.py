@@ -48,6 +48,9 @@ def spread(function: Callable[..., None], count: int, work: float, *arguments: A
     Numba's own `parallel=True` would change torch's thread count and hang forked workers.
     """
     threads = max(1, min(torch.get_num_threads(), count, int(count * work / _THREAD_WORK)))
+    if threads == 1:
+        function(0, count, *arguments)
+        return
     edges = [count * index // threads for index in range(threads + 1)]
     others = [
         _pool(os.getpid()).submit(function, edges[index], edges[index + 1], *arguments)
