@@ -37,10 +37,6 @@ def shrink(ar: Tensor, factor: Tensor) -> Tensor:
     return scale_radius(TorchAlgebra(ar), ar, factor[..., None, None])
 
 
-def shrink_to(ar: Tensor, largest: float) -> Tensor:
-    return shrink(ar, largest / radius(ar).clamp(min=largest))
-
-
 def _gelfand_radius(ar: Tensor) -> Tensor:
     """|F^n|^(1/n) at n = 2^44: never below the radius, and with no host wait. Detached."""
     power, log_radius = companion(ar.detach().flatten(-3, -2)), ar.new_zeros(())

@@ -10,7 +10,7 @@ from torchvarma._warnings import warn
 from torchvarma.data._cells import read_cells
 from torchvarma.data._dates import grid_of, parse_dates
 from torchvarma.data._layout import Layout, find_layout, split_dates, without_columns
-from torchvarma.data._numbers import is_missing, looks_like_number, parse_numbers
+from torchvarma.data._numbers import Column, is_missing, looks_like_number, parse_numbers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,6 +37,27 @@ def _without_remarks(layout: Layout, missing: Collection[str], path: Path) -> La
         names = [layout.names[i] or i + 1 for i in remarks]
         warn(f"{path}: left out the text columns {names}.", UserWarning)
     return without_columns(layout, remarks, layout.dates)
+
+
+def _choose(layout: Layout, wanted: Sequence[str] | None, path: Path, guessed: str) -> list[Column]:
+    chosen: list[Column] = [
+        (name, column)
+        for name, column in zip(_named(layout), layout.columns, strict=True)
+        if not wanted or name in wanted or f"{path.stem}.{name}" in wanted
+    ]
+    names = [name for name, _ in chosen]
+    if len(set(names)) < len(names):
+        raise ValueError(
+            f"two columns are named {max(names, key=names.count)!r}. "
+            "Rename one, or pass --no-header (header=False)."
+        )
+    if guessed and not "".join(names).isascii():
+        warn(
+            f"{path} is not Unicode, and was read as {guessed}. "
+            f"If the names {names} look wrong, set --encoding (encoding=).",
+            UnicodeWarning,
+        )
+    return chosen
 
 
 def _in_order(
@@ -133,19 +154,9 @@ def read_series(
             cells = read_cells(each, encoding, delimiter, sheet, set(skip_lines))
             layout = split_dates(find_layout(cells, header), date_column)
             layout = layout if wanted else _without_remarks(layout, missing, each)
-            names = _named(layout)
-            offered += names
-            chosen = [
-                (name, column)
-                for name, column in zip(names, layout.columns, strict=True)
-                if not wanted or name in wanted or f"{each.stem}.{name}" in wanted
-            ]
+            offered += _named(layout)
+            chosen = _choose(layout, wanted, each, cells.guessed_encoding)
             names = [name for name, _ in chosen]
-            if len(set(names)) < len(names):
-                raise ValueError(
-                    f"two columns are named {max(names, key=names.count)!r}. "
-                    "Rename one, or pass --no-header (header=False)."
-                )
             values = parse_numbers(chosen, layout.lines, cells.delimiter, decimal, missing)
             frame = pd.DataFrame(values.reshape(len(layout.lines), len(names)), columns=names)
             if layout.dates is not None:
@@ -153,12 +164,6 @@ def read_series(
                 frame = _in_order(frame, layout.lines, duplicates)
         except ValueError as error:
             raise ValueError(f"{each}: {error}") from None
-        if cells.guessed_encoding and not "".join(names).isascii():
-            warn(
-                f"{each} is not Unicode, and was read as {cells.guessed_encoding}. "
-                f"If the names {names} look wrong, set --encoding (encoding=).",
-                UnicodeWarning,
-            )
         frames.append(frame)
     if not frames:
         raise ValueError("path is an empty list; pass at least one file.")

@@ -129,10 +129,8 @@ def _unit_correction(problem: Problem) -> Array:
 
 def estimate(sample: Sample, structure: Structure, settings: Settings) -> Estimate:
     problem = sample.problem(structure)
-    every, chart = (
-        np.arange(len(problem.y)),
-        settings.root if settings.parametrization == "pacf" else settings.chart,
-    )
+    every = np.arange(len(problem.y))
+    chart: Any = settings.root if settings.parametrization == "pacf" else settings.chart
     models = every[[not fault for fault in problem.faults]]
     options: dict[str, Any] = dict(
         zip(("parametrization", "root", "chart"), settings, strict=False)
@@ -143,7 +141,7 @@ def estimate(sample: Sample, structure: Structure, settings: Settings) -> Estima
         no_autocast(problem.device),
         torch.inference_mode(False),
     ):
-        search = Search(problem, chart, settings.max_iter, progress)  # type: ignore[arg-type]
+        search = Search(problem, chart, settings.max_iter, progress)
         best.improve(models, search.run(models, settings.starts))
         faults = _find_faults(problem, best, sample.labels())
         if all(faults):
@@ -155,10 +153,8 @@ def estimate(sample: Sample, structure: Structure, settings: Settings) -> Estima
         if lost.any() and is_small(structure):  # search again, within the map's working range
             again = lost.nonzero()[0]
             best.value[again] = -np.inf
-            best.improve(
-                again,
-                search.local(again, make_feasible(problem, again, held.take(again)), direct=False),
-            )
+            start = make_feasible(problem, again, held.take(again))
+            best.improve(again, search.local(again, start, direct=False))
             held, value, lost = _store(model, problem, best.at, usable)
     model.metadata = sample.metadata()
     return Estimate(
