@@ -1,4 +1,4 @@
-"""Delays of 1,000 and 1,500 steps: state-space blocks beside an LSTM of equal size and time."""
+"""Lags of 1,000 to 1,400 steps: a state-space layer beside an LSTM of equal size and time."""
 
 from pathlib import Path
 from typing import Any
@@ -10,8 +10,8 @@ from torchvarma.lightning import LitSequenceModel, SeriesDataModule
 
 CONFIG = yaml.safe_load((Path(__file__).parents[1] / "configs" / "long_memory.yaml").read_text())
 LSTM = [
-    {"type": "LSTM", "input_size": 1, "hidden_size": 39},
-    {"type": "Linear", "in_features": 39, "out_features": 1},
+    {"type": "LSTM", "input_size": 1, "hidden_size": 12},
+    {"type": "Linear", "in_features": 12, "out_features": 1},
 ]
 
 
@@ -32,6 +32,6 @@ def run(name: str, **changes: Any) -> str:
 
 
 if __name__ == "__main__":
-    rows = [run("StateSpaceBlock x 2"), *(run("LSTM", network=LSTM, lr=lr) for lr in (0.003, 0.02))]
+    rows = [run("StateSpace"), *(run("LSTM", network=LSTM, lr=lr) for lr in (0.003, 0.02))]
     print("| network | parameters | learning rate | steps | test MSE |\n|---|---|---|---|---|")
     print(*rows, sep="\n")

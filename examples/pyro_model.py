@@ -23,9 +23,8 @@ def model(x: Tensor, y: Tensor | None = None) -> Tensor:
 
 if __name__ == "__main__":
     pyro.set_rng_seed(0)
-    growth = 100 * torch.tensor(
-        tv.data.load_macro()[["realdpi", "realcons"]].to_numpy()
-    ).log().diff(dim=0)
+    levels = tv.data.load_macro()[["realdpi", "realcons"]].to_numpy().copy()
+    growth = 100 * torch.tensor(levels).log().diff(dim=0)
     income, consumption = (growth - growth.mean(0)).split(1, 1)
     chain = pyro.infer.MCMC(pyro.infer.NUTS(model), num_samples=300, warmup_steps=200)
     chain.run(income, consumption)

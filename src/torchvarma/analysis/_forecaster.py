@@ -12,7 +12,14 @@ from torch.nn.functional import pad
 from torchvarma._checks import check_count, check_memory, check_shape
 from torchvarma.analysis._backtest import Backtest
 from torchvarma.analysis._levels import forecast_levels
-from torchvarma.data._tables import Table, aligned_inputs, as_table, continue_index, select_columns
+from torchvarma.data._tables import (
+    Table,
+    aligned_inputs,
+    as_table,
+    continue_index,
+    same_dates,
+    select_columns,
+)
 from torchvarma.data._transforms import Transform, drop_rows
 from torchvarma.functional import Forecast
 from torchvarma.functional._estimates import LogNormalForecast, default_names
@@ -154,7 +161,9 @@ class Forecaster:
             expected = continue_index(old.dates, len(old.dates), new.values.shape[-2])
             if hasattr(new.dates, "year") and hasattr(old.dates, "year"):
                 regular = hasattr(expected, "year")
-                if new.dates[0] <= old.dates[-1] or (regular and not new.dates.equals(expected)):
+                if new.dates[0] <= old.dates[-1] or (
+                    regular and not same_dates(new.dates, expected)
+                ):
                     raise ValueError(
                         f"The new rows start at {new.dates[0]}, but must follow "
                         f"{old.dates[-1]} with "

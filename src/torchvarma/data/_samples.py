@@ -31,13 +31,13 @@ def load_macro() -> "pd.DataFrame":
 
 
 def make_delay_task(rows: int = 200_000, *, seed: int = 0) -> "pd.DataFrame":
-    """A test of long memory: y[t] = x[t-1000] + x[t-1500] / 2.
+    """A test of long memory: y is a smooth average of the white noise x, 1,000 to 1,400 steps ago.
 
-    x is white noise smoothed over 400 steps, so its last 600 values say nothing about y.
+    y has unit variance, and the last 1,000 values of x say nothing about it.
     """
     import pandas as pd
 
-    window = np.hanning(400)
-    noise = np.random.default_rng(seed).standard_normal(check_count("rows", rows, 1) + 1899)
-    x = np.convolve(noise, window / np.linalg.norm(window), "valid")
-    return pd.DataFrame({"x": x[1500:], "y": x[500:-1000] + x[:-1500] / 2})
+    window = np.hanning(401)
+    x = np.random.default_rng(seed).standard_normal(check_count("rows", rows, 1) + 1400)
+    y = np.convolve(x[:-1000], window / np.linalg.norm(window), "valid")
+    return pd.DataFrame({"x": x[1400:], "y": y})

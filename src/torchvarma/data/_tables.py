@@ -110,6 +110,11 @@ def select_columns(table: Table, names: tuple[str, ...] | None, name: str = "y")
     return table._replace(values=table.values[..., order], names=names)
 
 
+def same_dates(first: Any, second: Any) -> bool:
+    """Before pandas 3, `equals` also compares the time units."""
+    return len(first) == len(second) and bool((first == second).all())
+
+
 def aligned_inputs(exog: Any, y: Table, names: Any = None, name: str = "exog") -> Table | None:
     """The inputs as a table with y's rows."""
     if exog is None:
@@ -121,7 +126,7 @@ def aligned_inputs(exog: Any, y: Table, names: Any = None, name: str = "exog") -
     if broadcast_batch(y=y.values.shape[:-2], exog=table.values.shape[:-2]) != y.values.shape[:-2]:
         raise ValueError(f"{name} has more leading axes than y: {tuple(table.values.shape)}.")
     dated = all(hasattr(each.dates, "year") for each in (table, y))
-    if dated and not table.dates.equals(y.dates):
+    if dated and not same_dates(table.dates, y.dates):
         raise ValueError(f"{name} and y have different dates; align them with .reindex(y.index).")
     return table._replace(values=table.values.to(y.values.device), lengths=y.lengths)
 
