@@ -174,3 +174,14 @@ def test_distribution():
     close(process.variance[0].flatten(), dense.variance)
     with pytest.raises(ValueError, match="ar is not stable"):
         tv.distributions.VARMAProcess(3 * ar, ma, cov, 5)
+
+
+def test_without_validation_a_sampler_gets_minus_infinity():
+    ar, ma, cov, _ = random_model(2, 1, 1)
+    y, covs = torch.randn(5, 2), torch.stack([cov, cov * torch.inf, -cov, cov])
+    process = tv.distributions.VARMAProcess(
+        torch.stack([ar, ar, ar, 3 * ar]), ma, covs, 5, validate_args=False
+    )
+    close(process.log_prob(y), [dense_log_likelihood(y, ar, ma, cov), *[-np.inf] * 3])
+    with pytest.raises(ValueError, match="holds NaN"):
+        tv.nn.VARMAHead(1, 2, 1)(torch.full((1,), torch.nan)).log_prob(y)

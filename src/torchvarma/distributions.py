@@ -12,6 +12,7 @@ from torchvarma import functional as F
 from torchvarma._checks import as_tensor, broadcast_batch, check_count, check_shape
 from torchvarma._runtime import records_gradient
 from torchvarma.functional._arguments import as_process, require_finite
+from torchvarma.functional._likelihood import compute
 from torchvarma.functional._moments import checked_model
 
 __all__ = ["VARMAProcess"]
@@ -29,8 +30,8 @@ class VARMAProcess(Distribution):
         steps: Rows in an event. With None, `log_prob` takes any number, and nothing can be drawn.
         mean: `(..., m)`.
         offset: `(..., steps, m)`, added to the mean: a regression with VARMA errors.
-        validate_args: Whether to check now that `ar` is stable and `cov` positive definite.
-            Each method checks that anyway.
+        validate_args: Whether invalid coefficients raise a ValueError. If not, as within Pyro's
+            MCMC, their `log_prob` is -inf, so that a sampler rejects them.
 
     Example:
         >>> ar, cov = 0.5 * torch.eye(2)[None], torch.eye(2)
@@ -61,11 +62,12 @@ class VARMAProcess(Distribution):
         self.offset = None if offset is None else as_tensor("offset", offset, self.cov.device)
         if self.offset is not None:
             check_shape("offset", self.offset, steps=event[0], m=event[1])
-            require_finite("offset", self.offset, wait=not records_gradient(self.offset))
             batch = broadcast_batch(coefficients=batch, offset=self.offset.shape[:-2])
         super().__init__(torch.Size(batch), torch.Size(event), validate_args)
         if self._validate_args:
             checked_model(process)
+            if self.offset is not None:
+                require_finite("offset", self.offset, wait=not records_gradient(self.offset))
 
     def __repr__(self) -> str:
         orders = f"p={self.ar.shape[-3]}, q={self.ma.shape[-3]}"
@@ -108,16 +110,15 @@ class VARMAProcess(Distribution):
         """The exact log-density. The options are those of `functional.log_likelihood`."""
         value = as_tensor("value", value, self.cov.device)
         check_shape("value", value, steps=self.steps, m=self.cov.shape[-1])
-        y = value if self.offset is None else value - self.offset
-        return F.log_likelihood(
-            y,
-            self.ar,
-            self.ma,
-            self.cov,
-            mean=self._batched_loc(),
-            lengths=lengths,
-            missing=missing,
-        )
+        # NaN in an offset must not pass for a missing cell.
+        y = value if self.offset is None else value - self.offset.nan_to_num(*[torch.inf] * 3)
+        parts = (self.ar, self.ma, self.cov, self._batched_loc())
+        return compute(y, *parts, lengths, "exact", "auto", missing, strict=self._validate_args)
+
+    def _checked_on_use(self) -> "VARMAProcess":
+        """For weights that are valid by construction: no check now, and errors from `log_prob`."""
+        self._validate_args = True
+        return self
 
     def entropy(self) -> Tensor:
         """Of a whole event."""

@@ -43,6 +43,9 @@ class Health(NamedTuple):
     stable: Tensor
     invertible: Tensor
 
+    def holds(self) -> Tensor:
+        return self.positive & self.stable & self.invertible
+
 
 class _Evidence(NamedTuple):
     """What the sample says about the state before it."""

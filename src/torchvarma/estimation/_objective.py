@@ -45,7 +45,7 @@ def in_torch(
     gaps = bool(problem.gaps[models].any())
     value, health = evaluate(x, process, count, problem.structure.method, backend, gaps)
     if health is not None:
-        value = torch.where(health.positive & health.stable & health.invertible, value, torch.nan)
+        value = torch.where(health.holds(), value, torch.nan)
     return value.sum(1)
 
 

@@ -75,6 +75,23 @@ def log_likelihood(
         >>> F.log_likelihood(y, ar, None, torch.eye(1))
         tensor(-2.4817)
     """
+    return compute(y, ar, ma, cov, mean, lengths, method, backend, missing, strict=True)
+
+
+def compute(
+    y: Any,
+    ar: Any,
+    ma: Any,
+    cov: Any,
+    mean: Any,
+    lengths: Any,
+    method: str,
+    backend: str,
+    missing: bool | None,
+    *,
+    strict: bool,
+) -> Tensor:
+    """`log_likelihood`. Unless `strict`, values outside its domain give -inf and not an error."""
     check_choice("method", method, METHODS)
     check_choice("backend", backend, ("auto", "torch", "numba"))
     y = check_series(y, device=cov.device if isinstance(cov, Tensor) else None)
@@ -102,8 +119,11 @@ def log_likelihood(
                 f'y has missing cells (NaN), which need method="exact", not "{method}".'
             )
         value, health = evaluate(y, process, count, method, backend, gaps)
-        if health is not None:
+        if health is not None and strict:
             _explain_failure(y, process, value, health, gaps, wait)
+        elif health is not None:
+            valid = health.holds() & is_symmetric(process.cov).all(-1).all(-1) & value.isfinite()
+            value = torch.where(valid, value, -torch.inf)
     return value.to(process.dtype)
 
 
@@ -155,7 +175,7 @@ def _explain_failure(
     y: Tensor, process: Process, value: Tensor, health: Health, gaps: bool, wait: bool
 ) -> None:
     fine = is_symmetric(process.cov).all()
-    fine = fine & (value.isfinite() & health.positive & health.stable & health.invertible).all()
+    fine = fine & (value.isfinite() & health.holds()).all()
     if gaps:
         fine = fine & process.mean.isfinite().all()
     if known(fine, wait=wait):

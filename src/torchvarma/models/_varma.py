@@ -200,7 +200,7 @@ class VARMA(Driven):
         offset = None if moved is None else moved.to(ar.dtype)
         return VARMAProcess(
             ar, self.ma, self.cov, steps, self.mean, offset=offset, validate_args=False
-        )
+        )._checked_on_use()
 
     def sample(
         self,

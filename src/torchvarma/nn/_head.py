@@ -95,4 +95,4 @@ class VARMAHead(nn.Module):
             raw[..., :m],
             offset=offset,
             validate_args=False,
-        )
+        )._checked_on_use()
