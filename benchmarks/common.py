@@ -86,7 +86,8 @@ def value_and_grad(y: Tensor, *model: Tensor, **options: Any) -> Callable[[], tu
     parts = [part.to(y.device).clone().requires_grad_() for part in model]
 
     def call() -> tuple[Tensor, ...]:
-        value = F.log_likelihood(y, *parts, **options).sum()
+        value = F.log_likelihood(y, *parts, **options)
+        value = value.sum() if value.dim() else value
         return value.detach(), *torch.autograd.grad(value, parts)
 
     return call
