@@ -33,7 +33,7 @@ class VARMAProcess(Distribution):
         validate_args: Whether invalid coefficients raise a ValueError. If not, as within Pyro's
             MCMC, their `log_prob` is -inf, so that a sampler rejects them.
 
-    Example:
+    Examples:
         >>> ar, cov = 0.5 * torch.eye(2)[None], torch.eye(2)
         >>> process = tv.distributions.VARMAProcess(ar, None, cov, steps=30)
         >>> process.log_prob(process.sample((4,))).shape

@@ -55,7 +55,7 @@ def impulse_response(
         cumulative: Whether to sum over horizons.
         exog_coef: `(..., m, inputs)`, for `kind="exog"`.
 
-    Example:
+    Examples:
         >>> tv.analysis.impulse_response(torch.tensor([[[0.5]]]), None, None, 2).flatten()
         tensor([1.0000, 0.5000, 0.2500])
     """

@@ -22,7 +22,7 @@ def load_macro() -> "pd.DataFrame":
     The data are in the public domain. They come from FRED (Federal Reserve Bank of St. Louis) and
     the Bureau of Labor Statistics, as compiled by Skipper Seabold for statsmodels' `macrodata`.
 
-    Example:
+    Examples:
         >>> tv.data.load_macro().shape
         (203, 7)
     """

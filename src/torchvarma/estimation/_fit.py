@@ -75,7 +75,7 @@ def fit(
         ValueError: For too few rows, inf, or a constant or collinear column. In a batch such a
             series is flagged instead, with a warning, NaN results and its cause in `messages`.
 
-    Example:
+    Examples:
         >>> result = tv.fit(tv.data.load_macro()[["realgdp", "realcons"]], 1, transform="logdiff")
         >>> bool(result.converged), result.forecast(4).to_frame().shape
         (True, (4, 6))

@@ -240,7 +240,7 @@ def pseudo_true(acov: Tensor, p: int, restriction: Restriction = None) -> Linear
         p: The order.
         restriction: A boolean `(p, m, m)` mask, or a `LinearRestriction`.
 
-    Example:
+    Examples:
         >>> half = torch.tensor([[[0.5]]])
         >>> acov = F.autocovariance(half, half, torch.eye(1), 1)
         >>> tv.estimation.pseudo_true(acov, 1).ar

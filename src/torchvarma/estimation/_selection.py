@@ -91,7 +91,7 @@ def select_order(
     limit the likelihood is meaninglessly high. A fit that did not converge is not chosen. The
     other arguments are those of `fit`.
 
-    Example:
+    Examples:
         >>> y = F.simulate(0.7 * torch.eye(2)[None], None, torch.eye(2), 300)
         >>> tuple(tv.select_order(y, 3))
         (1, 0)

@@ -31,7 +31,7 @@ def varma_filter(x: Tensor, ar: Tensor | None, ma: Tensor | None) -> Tensor:
 
     `x` is `(..., T, m)`. The inverse filter is `varma_filter(y, -ma, -ar)`.
 
-    Example:
+    Examples:
         >>> F.varma_filter(torch.eye(3, 1), torch.tensor([[[0.5]]]), None).flatten()
         tensor([1.0000, 0.5000, 0.2500])
     """

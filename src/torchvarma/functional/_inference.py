@@ -115,7 +115,7 @@ def forecast(
 ) -> Forecast:
     """The exact distribution of each of the `steps` rows after `y`, or after its `lengths`.
 
-    Example:
+    Examples:
         >>> F.forecast(torch.ones(4, 1), torch.tensor([[[0.5]]]), None, torch.eye(1), 2).mean
         tensor([[0.5000],
                 [0.2500]])

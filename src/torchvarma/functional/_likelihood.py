@@ -70,7 +70,7 @@ def log_likelihood(
     Returns:
         `(...)`.
 
-    Example:
+    Examples:
         >>> y, ar = torch.tensor([[0.0], [1.0]]), torch.tensor([[[0.5]]])
         >>> F.log_likelihood(y, ar, None, torch.eye(1))
         tensor(-2.4817)

@@ -62,7 +62,7 @@ def pacf_to_ar(pacf: Tensor, cov: Tensor | None = None, root: Root = "symmetric"
     `pacf` is `(..., p, m, m)`, with singular values below 1. `root` is the matrix square root
     that standardises the prediction errors; `"cholesky"` is Ansley and Kohn's (1986).
 
-    Example:
+    Examples:
         >>> F.pacf_to_ar(torch.tensor([[[0.5]], [[0.2]]]), torch.eye(1)).flatten()
         tensor([0.4000, 0.2000])
     """

@@ -45,7 +45,7 @@ def state_responses(column: Tensor, count: int, batch: tuple[int, ...] = ()) -> 
 def autocovariance(ar: Tensor | None, ma: Tensor | None, cov: Tensor, lags: int) -> Tensor:
     """E[y[t+h] y[t]'] of the centred process for h = 0, ..., lags: `(..., lags + 1, m, m)`.
 
-    Example:
+    Examples:
         >>> F.autocovariance(torch.tensor([[[0.5]]]), None, torch.eye(1), 1).flatten()
         tensor([1.3333, 0.6667])
     """

@@ -153,7 +153,7 @@ def canonical_pacf(acov: Tensor, *, tolerance: float | None = None) -> list[Tens
         acov: `(lags + 1, m, m)`, from `autocovariance` or `sample_autocovariance`.
         tolerance: A correlation whose square is this close to 1 counts as 1.
 
-    Example:
+    Examples:
         >>> wave = torch.cos(torch.arange(6.0)).reshape(6, 1, 1)
         >>> [round(beta.item(), 3) for beta in F.canonical_pacf(wave)]
         [1.0, 0.54, -1.0]

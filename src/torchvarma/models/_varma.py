@@ -60,7 +60,7 @@ class VARMA(Driven):
     Attributes:
         metadata: Plain values that `save` keeps. `fit` puts the series' names and transform here.
 
-    Example:
+    Examples:
         >>> model = tv.VARMA(2, p=1, q=1)
         >>> model.ar = 0.5 * torch.eye(2)[None]
         >>> y = model.sample(100)

@@ -77,7 +77,7 @@ class Stack(nn.ModuleList):
     A layer has state if it has a `step` method, or is one of torch's RNNs with `batch_first`.
     The stack's state is a list with an entry for each layer.
 
-    Example:
+    Examples:
         >>> from torch.nn import Linear
         >>> net = tv.nn.Stack([Linear(1, 8), tv.nn.StateSpaceBlock(8), Linear(8, 1)])
         >>> y, state = net(torch.randn(2, 50, 1))

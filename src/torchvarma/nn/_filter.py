@@ -32,7 +32,7 @@ class VARMAFilter(Recurrent):
         ar: `(p, out_channels, out_channels)`.
         numerator: `(q + 1, out_channels, in_channels)`, lag 0 first.
 
-    Example:
+    Examples:
         >>> layer = tv.nn.VARMAFilter(1, 1, p=1, q=0)
         >>> layer.ar, layer.numerator = torch.full((1, 1, 1), 0.5), torch.ones(1, 1, 1)
         >>> layer(torch.ones(1, 3, 1))[0].detach().flatten()

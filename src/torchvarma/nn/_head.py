@@ -29,7 +29,7 @@ class VARMAHead(nn.Module):
         device: Of the parameters.
         dtype: Of the parameters.
 
-    Example:
+    Examples:
         >>> head, y = tv.nn.VARMAHead(16, dim=2, p=1, q=1), torch.randn(8, 50, 2)
         >>> head(torch.randn(8, 16), steps=50).log_prob(y).shape
         torch.Size([8])

@@ -15,7 +15,7 @@ class ExactNLLLoss(nn.Module):
         reduction: `"mean"` or `"sum"` over the leading axes, or `"none"`. A sequence's loss is
             its total; it is not divided by its length.
 
-    Example:
+    Examples:
         >>> loss = tv.nn.ExactNLLLoss()
         >>> loss(torch.zeros(8, 1, 1), None, None, torch.eye(1))
         tensor(0.9189)

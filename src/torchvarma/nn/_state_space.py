@@ -38,7 +38,7 @@ class StateSpace(Recurrent):
         device: Of the parameters.
         dtype: Of the parameters.
 
-    Example:
+    Examples:
         >>> layer = tv.nn.StateSpace(8)
         >>> y, state = layer(torch.randn(2, 100, 8))
         >>> state.shape, bool(layer.poles().abs().max() < 1)

@@ -146,7 +146,7 @@ def stable(
         root: For `method="pacf"`.
         chart: For `method="vq"`.
 
-    Example:
+    Examples:
         >>> layer = stable(torch.nn.Conv1d(2, 2, kernel_size=3))
         >>> layer.weight = torch.full((2, 2, 3), 0.1)
         >>> layer.weight.shape

@@ -24,7 +24,7 @@ class PACF(StableParametrization):
         root: `"symmetric"` treats all series alike; `"cholesky"` is several times cheaper.
         max_radius: The weight's radius stays below this.
 
-    Example:
+    Examples:
         >>> layer = torch.nn.Linear(3, 3)
         >>> torch.nn.init.constant_(layer.weight, 0.1).shape
         torch.Size([3, 3])
