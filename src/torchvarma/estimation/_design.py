@@ -40,10 +40,9 @@ def lagged(blocks: Sequence[Block], start: int, stop: int) -> Array:
     return out
 
 
-def counted(lengths: Array, first: Array | int, start: int, stop: int) -> Array:
-    """Whether each of these rows lies between `first` and its sequence's end: (..., rows, 1)."""
-    time = np.arange(start, stop)
-    return ((time >= np.reshape(first, (-1, 1, 1))) & (time < lengths[..., None]))[..., None]
+def counted(lengths: Array, start: int, stop: int) -> Array:
+    """Whether each of these rows lies before its sequence's end: (..., rows, 1)."""
+    return (np.arange(start, stop) < lengths[..., None])[..., None]
 
 
 def pieces(count: int, size: int) -> Iterator[slice]:
@@ -63,7 +62,7 @@ def gram(blocks: Sequence[Block], lengths: Array, first: int) -> Array:
             start, stop = first + rows.start, first + rows.stop
             x = lagged(part, start, stop)
             if lengths[some].min() < stop:
-                x *= counted(lengths[some], 0, start, stop)
+                x *= counted(lengths[some], start, stop)
             x = x.reshape(len(x), sequences * (stop - start), width)
             total[some] += x.swapaxes(1, 2) @ x
     return total

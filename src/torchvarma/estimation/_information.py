@@ -54,7 +54,7 @@ def _coefficient_information(
     design.invert_ma(d.reshape(count, -1, steps, m), at.ma)
     lengths = problem.lengths[models]
     if lengths.min() < steps:
-        d *= design.counted(lengths, 0, 0, steps)[:, None, None]
+        d *= design.counted(lengths, 0, steps)[:, None, None]
     whiten = np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(at.cov)).swapaxes(1, 2))
     d = (d.reshape(count, -1, m) @ whiten).reshape(count, (width + s.linear) * m, -1)
     entries = np.arange(d.shape[1]).reshape(-1, m)
