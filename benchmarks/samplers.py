@@ -8,9 +8,10 @@ import torch
 from common import simulated
 
 from torchvarma._progress import Progress
-from torchvarma.estimation import _mixing, _samplers
-from torchvarma.estimation._priors import Density
-from torchvarma.estimation._setup import Sample
+from torchvarma.estimation._bayes import mixing
+from torchvarma.estimation._bayes import samplers as _samplers
+from torchvarma.estimation._bayes.priors import Density
+from torchvarma.estimation._problem.sample import Sample
 
 
 def _pyro(density: Density, start: _samplers.Laplace) -> np.ndarray:
@@ -66,5 +67,5 @@ def samplers(device: str) -> None:
     for name, run in runs.items():
         begin = time.perf_counter()
         draws = run()
-        seconds, size = time.perf_counter() - begin, _mixing.effective_size(draws).min()
+        seconds, size = time.perf_counter() - begin, mixing.effective_size(draws).min()
         print(f"| {name} | {seconds:.1f} | {size:.0f} | {size / seconds:.0f} |", flush=True)

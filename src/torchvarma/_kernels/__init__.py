@@ -1,1 +1,0 @@
-"""Hot loops and their derivatives: torch versions here, their Numba twins in `cpu`."""

@@ -1,0 +1,101 @@
+"""The radius, and maps into the stable region that keep every zero."""
+
+import torch
+from torch import Tensor
+
+from torchvarma._bijections.limits import (
+    LARGEST_RAW,
+    Limits,
+    cap_factor,
+    guard_factor,
+    scale_radius,
+)
+from torchvarma._runtime import known
+from torchvarma._systems.algebra import TorchAlgebra
+from torchvarma._systems.doubling import companion, eye_like, lyapunov, squarings, vanishes
+
+_KNEE = 0.95
+"""Up to this radius `squash` is the identity."""
+_LEVELS = 44
+
+
+def radius(ar: Tensor) -> Tensor:
+    """The largest modulus among the companion matrix's eigenvalues, for finite coefficients."""
+    if ar.numel() == 0:
+        return ar.new_zeros(ar.shape[:-3])
+    matrix = companion(ar.flatten(-3, -2))
+    if ar.device.type == "mps":
+        return radius(ar.cpu().double()).to(ar)
+    try:
+        return torch.linalg.eigvals(matrix).abs().amax(-1)
+    except torch.linalg.LinAlgError:  # LAPACK gives up on some badly scaled matrices
+        return _gelfand_radius(ar)
+
+
+def shrink(ar: Tensor, factor: Tensor) -> Tensor:
+    """Multiply each radius by its `factor`."""
+    return scale_radius(TorchAlgebra(ar), ar, factor[..., None, None])
+
+
+def _gelfand_radius(ar: Tensor) -> Tensor:
+    """|F^n|^(1/n) at n = 2^44: never below the radius, and with no host wait. Detached."""
+    power, log_radius = companion(ar.detach().flatten(-3, -2)), ar.new_zeros(())
+    for level in range(_LEVELS):
+        norm = ((power * power).sum((-2, -1), keepdim=True) + torch.finfo(ar.dtype).tiny).sqrt()
+        power, log_radius = power / norm, log_radius + norm.log() / 2**level
+        power = power @ power
+    return log_radius[..., 0, 0].exp()
+
+
+def _differentiable_radius(ar: Tensor) -> Tensor:
+    """The radius, or the knee if that is larger, with derivatives that need no eigenvectors.
+
+    Scaled to a radius r just below 1, each nested Lyapunov sum is 1 / (1 - r^2) times the one
+    before. That ratio, unlike |F^n|, does not oscillate with a complex root's phase.
+    """
+    value = _gelfand_radius(ar).clamp(min=_KNEE)
+    step = companion(shrink(ar, (1 - 1e-6) / value).flatten(-3, -2))
+    total = eye_like(step)
+    size = lyapunov(squarings(step.detach(), 26), total).abs().amax((-2, -1))
+    usable = (value > _KNEE) & (size < 1e60)
+    powers, traces = squarings(torch.where(usable[..., None, None], step, total / 2), 26), []
+    for _ in range(3):
+        total = lyapunov(powers, total)
+        traces.append(total.diagonal(dim1=-2, dim2=-1).sum(-1))
+    scaled = (1 - traces[1] / traces[2]).clamp(min=1e-3).sqrt()
+    return value * (1 + (scaled - scaled.detach()))
+
+
+def _headroom(limits: Limits) -> float:
+    return 1 - 1 / (4 * limits.variance) - _KNEE
+
+
+def squash(raw: Tensor, limits: Limits, max_radius: float) -> Tensor:
+    """Map any coefficients onto the stable ones with the same zeros, by bending the radius."""
+    ops, (lags, dim) = TorchAlgebra(raw), raw.shape[-3:-1]
+    raw = raw.clamp(-LARGEST_RAW, LARGEST_RAW)
+    ar = raw * cap_factor(ops, raw.flatten(-3, -2), 1e14).unsqueeze(-1)
+    inside = vanishes(squarings(companion(ar.detach().flatten(-3, -2)) / _KNEE, 12))
+    if not (ar.is_cpu and known(inside)):
+        before = _differentiable_radius(ar)
+        excess = (before - _KNEE) / _headroom(limits)
+        after = _KNEE + _headroom(limits) * excess * (1 + excess * excess).rsqrt()
+        ar = shrink(ar, after / before)
+    # The guard is constant to rounding in the working range, and its gradient could overflow.
+    column = ar.detach().flatten(-3, -2)
+    first = eye_like(ar, lags * dim)[:dim]
+    powers = squarings(companion(column).mT, _LEVELS)
+    variance = (
+        lyapunov(powers, first.mT @ first)[..., :dim, :dim].diagonal(dim1=-2, dim2=-1).sum(-1)
+    )
+    variance = torch.where(vanishes(powers), variance.abs().nan_to_num(1e30, 1e30), torch.inf)
+    guard = guard_factor((column * column).sum((-2, -1)), variance, lags, limits)
+    return shrink(ar, guard * max_radius)
+
+
+def unsquash(ar: Tensor, limits: Limits) -> Tensor:
+    """The inverse of `squash` in its working range; NaN beyond the largest radius it reaches."""
+    after = _gelfand_radius(ar).clamp(min=_KNEE)
+    share = (after - _KNEE) / _headroom(limits)
+    before = _KNEE + _headroom(limits) * share * (1 - share * share).rsqrt()
+    return shrink(ar, before / after)

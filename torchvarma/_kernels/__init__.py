@@ -1,0 +1,1 @@
+"""Back ends for `_systems`: dispatch, the tape, and the Numba kernels in `cpu`."""

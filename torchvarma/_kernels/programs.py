@@ -1,0 +1,44 @@
+"""Runs a program of `algebra` on tensors, through the CPU kernel where that is quicker."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+from torch import Tensor
+
+from torchvarma._checks import broadcast_batch
+from torchvarma._kernels.dispatch import Pullback, flatten, fused, kernels_apply, unflatten
+from torchvarma._systems.algebra import Program, TorchAlgebra
+
+
+def suits_kernel(lags: int, dim: int) -> bool:
+    """Above these sizes torch's BLAS wins, and the tape would be long."""
+    return dim <= 24 and lags * dim <= 256
+
+
+def run_in_torch(program: Program, *inputs: Tensor) -> Tensor:
+    return program(TorchAlgebra(inputs[0]), *inputs)
+
+
+def _run_in_kernel(
+    program: Program, needs: Sequence[bool], *inputs: Tensor
+) -> tuple[Tensor, Pullback]:
+    from torchvarma._kernels.cpu.replay import replay
+
+    batch = broadcast_batch(*(x.shape[:-3] for x in inputs))
+    arrays = [flatten(x, batch, 3) for x in inputs]
+
+    def pullback(grad: Tensor) -> list[Tensor]:
+        seeds = flatten(grad.flatten(-3).unsqueeze(-2), batch, 2)
+        grads = unflatten(replay(program, arrays, seeds)[:, 0], batch)
+        parts = grads.split([math.prod(x.shape[-3:]) for x in inputs], -1)
+        return [part.unflatten(-1, x.shape[-3:]) for part, x in zip(parts, inputs, strict=True)]
+
+    return unflatten(replay(program, arrays), batch), pullback
+
+
+def run(program: Program, *inputs: Tensor) -> Tensor:
+    """Inputs and output are stacks of matrices, (..., k, rows, columns), in the widest dtype."""
+    if kernels_apply(*inputs) and suits_kernel(*inputs[0].shape[-3:-1]):
+        return fused(partial(_run_in_kernel, program), partial(run_in_torch, program), *inputs)
+    return run_in_torch(program, *inputs)

@@ -1,0 +1,35 @@
+"""The private paths that released pickles name, and where those classes are now.
+
+A pickle records the module in which each class was defined. When such a module moves, add its old
+name here, so that `pickle.load` still finds the class.
+"""
+
+import sys
+from importlib import import_module
+from types import ModuleType
+
+_MOVED = {
+    "_kernels.lti": "_systems.lti",
+    "estimation._coordinates": "estimation._search.coordinates",
+    "estimation._estimate": "estimation._search.estimate",
+    "estimation._posterior": "estimation._bayes.posterior",
+    "estimation._restrictions": "estimation._problem.restrictions",
+    "estimation._result": "estimation._results.result",
+    "estimation._setup": "estimation._problem.sample",
+    "estimation._uncertainty": "estimation._results.uncertainty",
+}
+
+
+class _Forwarder(ModuleType):
+    """Stands under an old name, and imports the new module when a class is asked for."""
+
+    def __getattr__(self, name: str) -> object:
+        if name.startswith("__"):  # tools that walk sys.modules must not set off the import
+            raise AttributeError(name)
+        target = _MOVED[self.__name__.removeprefix("torchvarma.")]
+        return getattr(import_module(f"torchvarma.{target}"), name)
+
+
+def forward_old_paths() -> None:
+    for old in _MOVED:
+        sys.modules.setdefault(f"torchvarma.{old}", _Forwarder(f"torchvarma.{old}"))

@@ -1,0 +1,1 @@
+"""The maths of linear systems, in torch operations."""

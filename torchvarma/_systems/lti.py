@@ -1,0 +1,188 @@
+"""Linear time-invariant systems in O(log T) operations and O(T) work.
+
+Within a chunk the output is one block-Toeplitz product; a scan carries the state between chunks.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchvarma._runtime import is_eager
+from torchvarma._systems.doubling import companion, eye_like, matrix_power, squarings, stack_lags
+
+
+class System(NamedTuple):
+    """state[t+1] = A state[t] + B x[t] and y[t] = C state[t] + D x[t]."""
+
+    A: Tensor
+    B: Tensor
+    C: Tensor
+    D: Tensor
+
+
+class Chunked(NamedTuple):
+    """A system lifted to steps of `2**level` rows, as matrices that act on rows from the right."""
+
+    level: int
+    direct: Tensor
+    to_state: Tensor
+    from_state: Tensor
+    powers: list[Tensor]
+
+
+def transfer_function(ar: Tensor, numerator: Tensor) -> System:
+    """The observer form of y[t] = sum_i ar[i] y[t-1-i] + sum_j numerator[j] x[t-j]."""
+    order = max(ar.shape[-3], numerator.shape[-3] - 1, 1)
+    column, direct = stack_lags(ar, order), numerator[..., 0, :, :]
+    gain = column @ direct + stack_lags(numerator[..., 1:, :, :], order)
+    return System(companion(column), gain, eye_like(ar, column.shape[-2])[: ar.shape[-1]], direct)
+
+
+def lift(system: System, powers: list[Tensor], steps: int, width: int = 96) -> Chunked:
+    """Prepare to run `steps` rows, given `squarings(system.A, ...)` of enough levels.
+
+    A chunk holds up to `width` numbers. Wider ones mean more arithmetic and fewer operations.
+    """
+    outputs, inputs = system.D.shape[-2:]
+    level = max(2, (width // max(inputs, outputs)).bit_length() - 1)
+    level = min(level, 6, len(powers), (steps - 1).bit_length())
+    # Addition broadcasts the batch axes, which `cat` would not.
+    zero = torch.zeros_like(system.A[..., :1, :1])
+    observe, control = system.C + zero, system.B + zero
+    for power in powers[:level]:
+        observe = torch.cat([observe, observe @ power], -2)
+        control = torch.cat([power @ control, control], -1)
+    size = 1 << level
+    later = observe[..., :-outputs, :] @ system.B
+    first = system.D + later.new_zeros(*later.shape[:-2], 1, 1)
+    response = torch.cat([first, later.expand(*first.shape[:-2], -1, -1)], -2)
+    # Rows of length 2 size, read back with length 2 size - 1, each slide one block to the right.
+    rows = pad(response.mT, (0, size * outputs)).unsqueeze(-2)
+    rows = rows.expand(*rows.shape[:-2], size, -1).flatten(-2)[..., : -size * outputs]
+    direct = rows.unflatten(-1, (size, -1))[..., : size * outputs].transpose(-3, -2)
+    return Chunked(level, direct.flatten(-3, -2), control.mT, observe.mT, powers)
+
+
+def _narrow(matrix: Tensor, dtype: torch.dtype) -> Tensor:
+    """Cast, dropping entries whose products would be denormal (and slow) but not their gradient."""
+    if matrix.dtype == dtype:
+        return matrix
+    return (matrix - torch.where(matrix.abs() < 1e-18, matrix, 0).detach()).to(dtype)
+
+
+def _times(rows: Tensor, matrix: Tensor, plus: Tensor | None = None) -> Tensor:
+    """rows @ matrix + plus, without copying the matrix along an axis that it shares."""
+    matrix = _narrow(matrix, rows.dtype)
+    if matrix.dim() > 2 and rows.dim() > 2 and matrix.shape[-3] == 1:
+        shared = rows.shape[-3:-1]
+        if plus is not None:
+            plus = plus.expand(*plus.shape[:-3], *shared, -1).flatten(-3, -2)
+        return _times(rows.flatten(-3, -2), matrix.squeeze(-3), plus).unflatten(-2, shared)
+    product = rows @ matrix
+    if plus is None:
+        return product
+    # In place saves a pass over new memory; tracers do that for themselves.
+    return product.add_(plus) if is_eager() and plus.shape == product.shape else product + plus
+
+
+def _pairs(rows: Tensor) -> tuple[Tensor, ...]:
+    if rows.shape[-2] % 2:
+        rows = pad(rows, (0, 0, 0, 1))
+    return rows.unflatten(-2, (-1, 2)).unbind(-2)
+
+
+def _scan(start: Tensor, drive: Tensor, powers: list[Tensor]) -> Tensor:
+    """All s[t] for t < len(drive), where s[0] = start and s[t+1] = A s[t] + drive[t]."""
+    count = drive.shape[-2]
+    if count == 1:
+        return start
+    if not powers:
+        return torch.cat([start, drive[..., :-1, :]], -2)
+    step = _narrow(powers[0], drive.dtype).mT
+    even, odd = _pairs(drive)
+    at_even = _scan(start, _times(even, step, odd), powers[1:])
+    states = torch.stack([at_even, _times(at_even, step, even)], -2).flatten(-3, -2)
+    return states[..., :count, :] if count % 2 else states
+
+
+def _chunks(x: Tensor, level: int) -> Tensor:
+    if extra := -x.shape[-2] % (1 << level):
+        x = pad(x, (0, 0, 0, extra))
+    return x.reshape(*x.shape[:-2], x.shape[-2] >> level, x.shape[-1] << level)
+
+
+def _chunk_states(chunked: Chunked, drive: Tensor, state: Tensor | None) -> Tensor:
+    start = drive.new_zeros(*drive.shape[:-2], 1, drive.shape[-1])
+    start = start if state is None else start + state.unsqueeze(-2)
+    return _scan(start, drive, chunked.powers[chunked.level :])
+
+
+def _run_chunks(chunked: Chunked, rows: Tensor, state: Tensor | None) -> tuple[Tensor, ...]:
+    drive = _times(rows, chunked.to_state)
+    states = _chunk_states(chunked, drive, state)
+    return _times(states, chunked.from_state, _times(rows, chunked.direct)), drive, states
+
+
+def _run_heads(chunked: Chunked, rows: Tensor, state: Tensor | None) -> tuple[Tensor, ...]:
+    """The same for (heads, batch, chunks, width), in a form whose sums all happen in place.
+
+    On CPU, touching a new array as large as the data costs more than a product does.
+    """
+    direct, to_state, from_state = (_narrow(x[:, 0], rows.dtype) for x in chunked[1:4])
+    flat, shape = rows.flatten(1, 2), rows.shape[1:3]
+    drive = flat.bmm(to_state).unflatten(1, shape)
+    states = _chunk_states(chunked, drive, state)
+    y = flat.bmm(direct).baddbmm_(states.flatten(1, 2), from_state)
+    return y.unflatten(1, shape), drive, states
+
+
+def run(chunked: Chunked, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """The outputs for x (..., T, inputs), and the state (..., n) after its last row."""
+    level, powers, steps = chunked.level, chunked.powers, x.shape[-2]
+    rows = _chunks(x, level)
+    by_head = rows.dim() == 4 and chunked.direct.shape[:-2] == (len(rows), 1) and is_eager()
+    by_head = by_head and (state is None or state.shape[:-1] == rows.shape[:2])
+    y, drive, states = (_run_heads if by_head else _run_chunks)(chunked, rows, state)
+    y = y.reshape(*y.shape[:-2], y.shape[-2] << level, y.shape[-1] >> level)
+
+    rest = (steps - 1) % (1 << level) + 1
+    if rest == 1 << level:
+        last = drive[..., -1:, :]
+    else:
+        y, width = y[..., :steps, :], rest * x.shape[-1]
+        last = _times(rows[..., -1:, :width], chunked.to_state[..., -width:, :])
+    final = last + _times(states[..., -1:, :], matrix_power(powers, rest).mT)
+    return y, final.squeeze(-2)
+
+
+def respond(system: System, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """`run` for a system that is used once."""
+    steps = x.shape[-2]
+    return run(lift(system, squarings(system.A, steps.bit_length()), steps), x, state)
+
+
+def observe_adjoint(chunked: Chunked, y: Tensor) -> Tensor:
+    """The sum over t of (C A^t)' y[t], by Horner's rule on pairs."""
+    y = y[..., : 1 << len(chunked.powers), :]
+    terms = _times(_chunks(y, chunked.level), chunked.from_state.mT)
+    for power in chunked.powers[chunked.level :]:
+        if terms.shape[-2] > 1:
+            even, odd = _pairs(terms)
+            terms = even + _times(odd, power)
+    return terms.squeeze(-2)
+
+
+def subtract_lags(x: Tensor, ar: Tensor) -> Tensor:
+    """x[t] - sum_i ar[i] x[t-1-i], from rest."""
+    steps, order = x.shape[-2], ar.shape[-3]
+    padded = pad(x, (0, 0, order, 0))
+    for lag, matrix in enumerate(ar.unbind(-3), 1):
+        x = x - _times(padded[..., order - lag : order - lag + steps, :], matrix.mT)
+    return x
+
+
+def step_matrix(system: System) -> Tensor:
+    """[state, x] times this is [next state, y]."""
+    return torch.cat([torch.cat(system[:2], -1), torch.cat(system[2:], -1)], -2).mT

@@ -1,0 +1,102 @@
+"""What the commands print and write."""
+
+import json
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchvarma import FitResult, Forecast, InferenceWarning
+from torchvarma.analysis._summary import printable
+from torchvarma.estimation import CoefficientSet
+from torchvarma.estimation._results.uncertainty import Kind
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN, so it becomes null."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _text(frame: pd.DataFrame) -> str:
+    return frame.rename(columns=printable).to_string(float_format="{:.6g}".format)
+
+
+class Report:
+    """Sections that are printed together, as text or as one JSON object."""
+
+    def __init__(self, as_json: bool) -> None:
+        self._as_json, self._fields, self._sections = as_json, dict[str, Any](), list[str]()
+
+    def add(self, key: str, value: Any, text: str) -> None:
+        self._fields[key] = value
+        self._sections.append(text)
+
+    def add_fit(self, result: FitResult, kind: Kind) -> None:
+        self._sections.append(result.summary(kind=kind))
+        with warnings.catch_warnings():
+            if not self._as_json:  # the summary says it
+                warnings.simplefilter("ignore", InferenceWarning)
+            errors = result.standard_errors(kind)
+        scalars = ("log_likelihood", "aic", "bic", "hqic", "nobs", "converged", "on_boundary")
+        self._fields |= {"names": result.names, "p": result.model.p, "q": result.model.q}
+        self._fields |= {name: getattr(result, name) for name in scalars}
+        self._fields |= {name: getattr(result.model, name) for name in CoefficientSet._fields}
+        self._fields |= {
+            "transform": result.model.metadata["transform"],
+            "stderr": errors._asdict(),
+        }
+
+    def add_diagnostics(self, result: FitResult) -> None:
+        tests = {"whiteness": result.test_whiteness(), "normality": result.test_normality()}
+        if len(result.names) > 1 and result.model.p + result.model.q:
+            tests |= {f"granger to {name}": result.test_granger(name) for name in result.names}
+        fields = _plain({name: test._asdict() for name, test in tests.items()})
+        self.add("tests", fields, "Tests\n" + _text(pd.DataFrame(fields).T.rename(printable)))
+
+    def add_responses(self, result: FitResult, steps: int) -> None:
+        responses = result.irf(steps, kind="orthogonal")
+        columns = pd.MultiIndex.from_product([result.names] * 2, names=["response", "shock"])
+        table = pd.DataFrame(responses.flatten(1).numpy(), columns=columns)
+        self.add("irf", responses, "Orthogonal impulse responses\n" + _text(table))
+
+    def add_forecast(self, forecast: Forecast, level: float) -> None:
+        table, (lower, upper) = forecast.to_frame(level), forecast.interval(level)
+        fields = {"names": forecast.names, "index": table.index.astype(str), "level": level}
+        fields |= {"mean": forecast.mean, "lower": lower, "upper": upper}
+        by_series = table.swaplevel(axis=1)[list(forecast.names or ())]
+        self.add(
+            "forecast", fields, f"Forecast, with {100 * level:g}% intervals\n" + _text(by_series)
+        )
+
+    def show(self) -> None:
+        print(
+            json.dumps(_plain(self._fields), indent=2)
+            if self._as_json
+            else "\n\n".join(self._sections)
+        )
+
+
+def write_forecast(path: str, forecast: Forecast, level: float) -> None:
+    """Each header starts with a word of ours, so that no name can be a spreadsheet formula."""
+    table = forecast.to_frame(level)
+    table.columns = [f"{part} {printable(name)}" for part, name in table.columns]
+    table.to_csv(
+        path, index_label="date" if hasattr(table.index, "year") else "row", encoding="utf-8"
+    )
+
+
+def write_plot(path: str, draw: Callable[[], Any]) -> None:
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("Agg")
+    figure = np.ravel(draw())[0].figure
+    figure.savefig(path, dpi=120)
+    plt.close(figure)

@@ -1,0 +1,28 @@
+"""Estimators: maximum likelihood, linear formulas and Bayes."""
+
+from torchvarma.estimation._bayes.posterior import Posterior
+from torchvarma.estimation._bayes.sampling import sample_posterior
+from torchvarma.estimation._fit import fit
+from torchvarma.estimation._linear import LinearEstimate, least_squares, pseudo_true, yule_walker
+from torchvarma.estimation._problem.restrictions import LinearRestriction, Penalty
+from torchvarma.estimation._results.result import FitResult
+from torchvarma.estimation._results.uncertainty import CoefficientSet
+from torchvarma.estimation._selection import OrderSelection, select_order
+from torchvarma.estimation._statsmodels import from_statsmodels
+
+__all__ = [
+    "CoefficientSet",
+    "FitResult",
+    "LinearEstimate",
+    "LinearRestriction",
+    "OrderSelection",
+    "Penalty",
+    "Posterior",
+    "fit",
+    "from_statsmodels",
+    "least_squares",
+    "pseudo_true",
+    "sample_posterior",
+    "select_order",
+    "yule_walker",
+]

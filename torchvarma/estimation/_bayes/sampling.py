@@ -1,0 +1,119 @@
+"""`sample_posterior`."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+
+from torchvarma._checks import check_choice, check_count, check_memory
+from torchvarma._progress import Progress
+from torchvarma._warnings import ConvergenceWarning, warn
+from torchvarma.estimation._bayes.posterior import Posterior
+from torchvarma.estimation._problem.sample import Sample
+
+_LARGEST_R_HAT = 1.05
+_MOST_DIVERGENT = 0.01
+
+
+def sample_posterior(
+    y: Any,
+    p: int,
+    q: int = 0,
+    *,
+    sampler: Literal["nuts", "metropolis"] = "nuts",
+    draws: int = 1000,
+    chains: int = 2,
+    seed: int | None = None,
+    warmup: int | None = None,
+    thin: int | None = None,
+    prior: Literal["pacf", "vq"] = "pacf",
+    prior_scale: float | None = None,
+    chart: Literal["free", "cayley"] = "free",
+    mean: bool = True,
+    pooled: bool = False,
+    lengths: Any = None,
+    progress: bool = True,
+) -> Posterior:
+    """Draw from the posterior under the exact likelihood. Every draw is stable and invertible.
+
+    Priors apply to the standardised series, so they do not depend on units; a mean's is N(0, 5^2).
+    A `ConvergenceWarning` reports an R-hat above 1.05, or more than 1% of divergent draws.
+
+    Args:
+        y: As in `fit`; leading axes are independent data sets.
+        p: Autoregressive lags.
+        q: Moving-average lags.
+        sampler: nutpie's NUTS, from the extra `bayes`; or the random-walk Metropolis of Roy et
+            al., which runs all chains and data sets as one batch.
+        draws: Kept from each chain.
+        chains: For each data set.
+        seed: For all randomness.
+        warmup: Steps that tune the sampler; by default 400, or 2,000 for Metropolis.
+        thin: Steps for each kept draw; by default 1, or for Metropolis twice the parameters.
+        prior: `"pacf"`: the symmetric-root PACF's raw weights at lag j are N(0, (scale / j)^2),
+            under the model's own covariance, which has Jeffreys' prior. It treats all series
+            alike. `"vq"`: the raw VQ weights, and the covariance's l and d, are N(0, scale^2).
+        prior_scale: By default 1 for `"pacf"`, and the paper's sqrt(5) for `"vq"`.
+        chart: For `"vq"`. `"cayley"`, with Bernoulli(1/2) reflections, is the paper's own, and
+            needs `"metropolis"`.
+        mean: Whether the mean is free; if not it is zero.
+        pooled: As in `fit`.
+        lengths: As in `fit`.
+        progress: As in `fit`.
+    """
+    from torchvarma.estimation._bayes import priors, samplers
+
+    check_choice("sampler", sampler, ("nuts", "metropolis"))
+    check_choice("prior", prior, ("pacf", "vq"))
+    check_choice("chart", chart, ("free", "cayley"))
+    if chart == "cayley" and (prior, sampler) != ("vq", "metropolis"):
+        raise ValueError(
+            'chart="cayley" has discrete reflections; pass prior="vq", sampler="metropolis".'
+        )
+    scale = (1.0 if prior == "pacf" else math.sqrt(5)) if prior_scale is None else prior_scale
+    if not 0 < scale < math.inf:
+        raise ValueError(f"prior_scale must be positive and finite, got {prior_scale!r}.")
+    sample = Sample.read(y, None, lengths, None, pooled)
+    problem = sample.problem(sample.structure(p, q, mean=mean))
+    for index, fault in enumerate(problem.faults):
+        if fault:
+            raise ValueError(f"Data set {index}: {fault}")
+    size, walks = problem.structure.parameter_count, sampler == "metropolis"
+    chains, draws = check_count("chains", chains, 1), check_count("draws", draws, 4)
+    warmup = check_count("warmup", (2000 if walks else 400) if warmup is None else warmup, 1)
+    thin = check_count("thin", (2 * size if walks else 1) if thin is None else thin, 1)
+    check_memory(
+        f"{chains} chains of {draws} draws",
+        len(problem.y) * chains * size * (12 * draws + warmup + 20 * size),
+    )
+    rng = np.random.default_rng(None if seed is None else check_count("seed", seed))
+
+    density = priors.Density(problem, "symmetric" if prior == "pacf" else chart, scale)
+    steps = (warmup + draws * thin) * (1 if walks else chains * len(problem.y))
+    with Progress("sample_posterior", progress, steps) as bar, np.errstate(all="ignore"):
+        start = samplers.laplace(density, Progress("", False))
+        found = getattr(samplers, sampler)(density, start, chains, warmup, draws, thin, rng, bar)
+    posterior = Posterior(sample, density, found)
+    _warn_unless_mixed(posterior)
+    return posterior
+
+
+def _warn_unless_mixed(posterior: Posterior) -> None:
+    worst = max(float(x.max()) for x in posterior.r_hat.values())
+    if worst > _LARGEST_R_HAT:
+        warn(
+            f"The chains have not mixed: the largest R-hat is {worst:.3f}. "
+            "Raise draws and warmup, or lower the orders.",
+            ConvergenceWarning,
+        )
+    share = (
+        float(posterior.stats["diverging"].double().mean())
+        if "diverging" in posterior.stats
+        else 0.0
+    )
+    if share > _MOST_DIVERGENT:
+        warn(
+            f"{share:.1%} of the draws diverged, so the posterior may be biased. "
+            "Lower prior_scale or the orders.",
+            ConvergenceWarning,
+        )

@@ -1,0 +1,108 @@
+"""`fit`: maximum likelihood over the stable, invertible models."""
+
+from typing import Any, Literal
+
+import torch
+
+from torchvarma._checks import check_count
+from torchvarma.data._transforms import TransformSpec
+from torchvarma.estimation._problem.restrictions import LinearRestriction, Penalty
+from torchvarma.estimation._problem.sample import Sample
+from torchvarma.estimation._results.result import FitResult
+from torchvarma.estimation._search.estimate import Settings, estimate
+from torchvarma.functional._likelihood import Method
+from torchvarma.models._parameters import check_structure
+
+
+def fit(
+    y: Any,
+    p: int,
+    q: int = 0,
+    *,
+    mean: bool = True,
+    exog: Any = None,
+    covariance: Literal["full", "diagonal"] = "full",
+    parametrization: Literal["pacf", "vq"] = "pacf",
+    restrict_ar: torch.Tensor | LinearRestriction | None = None,
+    restrict_ma: torch.Tensor | LinearRestriction | None = None,
+    pooled: bool = False,
+    lengths: Any = None,
+    method: Method = "exact",
+    trend: int = 0,
+    seasonal: int = 0,
+    transform: TransformSpec = None,
+    penalty: float | Penalty | None = None,
+    max_radius: float = 1.0,
+    root: Literal["cholesky", "symmetric"] = "cholesky",
+    chart: Literal["free", "cayley"] = "free",
+    starts: int | None = None,
+    max_iter: int = 1000,
+    progress: bool = True,
+) -> FitResult:
+    """Fit a stable, invertible VARMA(p, q) by maximum likelihood, in float64.
+
+    The answer does not depend on the series' units. A fit that has not converged gives a
+    `ConvergenceWarning`, and one that ends on the region's boundary a `StabilityWarning`.
+
+    Args:
+        y: `(..., T, m)` as a tensor or array, a DataFrame, or a list of these with any lengths.
+            NaN is missing. Leading axes are independent models, each fitted as if alone.
+        p: Autoregressive lags.
+        q: Moving-average lags.
+        mean: Whether to estimate a mean.
+        exog: Inputs, with a row for each row of `y`. They are not transformed.
+        covariance: The form of the innovation covariance.
+        parametrization: The map whose raw weights are optimised, and that the model keeps.
+        restrict_ar: A boolean `(p, m, m)` mask, where False is a zero, or a `LinearRestriction`.
+        restrict_ma: The same for `ma`.
+        pooled: Whether the leading axes are sequences of one shared model.
+        lengths: How many rows of each sequence count.
+        method: The likelihood, as in `functional.log_likelihood`.
+        trend: The degree of a polynomial trend in the mean.
+        seasonal: The period of seasonal effects in the mean.
+        transform: `"log"`, `"diff"` or `"logdiff"`: for all columns, as a list, or by name. The
+            model describes the transformed series, and forecasts come back in the original units.
+        penalty: A ridge strength, or a `Penalty` such as `Penalty.minnesota()`.
+        max_radius: Both radii stay below this.
+        root: For `"pacf"`.
+        chart: For `"vq"`. `"cayley"` is the estimator of Roy et al., profiled over reflections.
+        starts: The number of local searches. None means one, and up to three more if it ends
+            unconverged or on the boundary.
+        max_iter: The most steps of one search.
+        progress: Whether to show a progress bar once the fit has taken two seconds.
+
+    Raises:
+        ValueError: For too few rows, inf, or a constant or collinear column. In a batch such a
+            series is flagged instead, with a warning, NaN results and its cause in `messages`.
+
+    Examples:
+        >>> result = tv.fit(tv.data.load_macro()[["realgdp", "realcons"]], 1, transform="logdiff")
+        >>> bool(result.converged), result.forecast(4).to_frame().shape
+        (True, (4, 6))
+    """
+    check_structure(parametrization, root, chart, covariance, mean)
+    sample = Sample.read(y, exog, lengths, transform, pooled)
+    structure = sample.structure(
+        p,
+        q,
+        mean=mean,
+        covariance=covariance,
+        method=method,
+        trend=trend,
+        seasonal=seasonal,
+        max_radius=max_radius,
+        restrict_ar=restrict_ar,
+        restrict_ma=restrict_ma,
+        penalty=penalty,
+    )
+    settings = Settings(
+        parametrization,
+        root,
+        chart,
+        None if starts is None else check_count("starts", starts, 1),
+        check_count("max_iter", max_iter),
+        progress,
+    )
+    found = estimate(sample, structure, settings)
+    found.warn()
+    return FitResult(found)

@@ -1,0 +1,6 @@
+"""What is to be fitted: the structure, its restrictions, and checked, standardised data."""
+
+# Released pickles of fits look for these classes here.
+from torchvarma.estimation._problem.structure import Coefficients, Problem, Structure
+
+__all__ = ["Coefficients", "Problem", "Structure"]

@@ -1,0 +1,1 @@
+"""What a fit returns: the result, its standard errors and its reports."""

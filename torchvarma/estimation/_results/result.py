@@ -1,0 +1,319 @@
+"""What `fit` returns."""
+
+import copy
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchvarma import analysis
+from torchvarma import functional as F
+from torchvarma._checks import check_count, check_level, make_generator
+from torchvarma._warnings import InferenceWarning, warn
+from torchvarma.analysis import Backtest, Bands, ChiSquareTest, Forecaster
+from torchvarma.analysis._diagnostics import chi_square_test
+from torchvarma.analysis._responses import Shock, bands
+from torchvarma.analysis._summary import Summary
+from torchvarma.data._tables import as_table
+from torchvarma.estimation._results import report
+from torchvarma.estimation._results.granger import granger_statistic
+from torchvarma.estimation._results.uncertainty import CoefficientSet, Kind, Uncertainty
+from torchvarma.estimation._search.estimate import Estimate, estimate
+from torchvarma.functional._estimates import default_names
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class FitResult(Forecaster):
+    """A fitted model with its data. Tensors lead with the batch's axes, if there are any.
+
+    Attributes:
+        model: The stable, invertible `VARMA`, in the data's units.
+        log_likelihood: Of the transformed series, constants included, without any penalty.
+        converged: Whether each search met its stopping rule.
+        on_boundary: Whether a root ended at the edge of the region.
+        iterations: Optimiser steps, over all starts.
+        nobs: The rows that the likelihood counts.
+        num_parameters: Free parameters, the covariance's included.
+        messages: For each model, in flat order, what went wrong, or "".
+        names: Of the series.
+    """
+
+    def __init__(self, found: Estimate) -> None:
+        self._estimate, self.model, self._uncertainties = (
+            found,
+            found.model,
+            dict[str, Uncertainty](),
+        )
+        self.log_likelihood = self._per_model(found.log_likelihood)
+        self.converged = self._per_model(found.converged)
+        self.on_boundary = self._per_model(found.boundary.any(1))
+        self.iterations = self._per_model(found.steps)
+        self.nobs = self._per_model(found.problem.rows)
+        self.num_parameters = found.problem.structure.parameter_count
+        self.messages = [found.message(i) for i in range(len(found.faults))]
+        # Copies, so that the caller may reuse their arrays; a failed series is blanked.
+        y, exog, usable = found.sample.y, found.sample.exog, self._per_model(found.usable)
+        keep = usable[..., None, None]
+        inputs = None if exog is None else torch.where(keep, exog.values, 0)
+        self._bind(y._replace(values=torch.where(keep, y.values, torch.nan)), inputs)
+        self._usable = None if usable.all() else usable
+
+    def _per_model(self, array: Any) -> Tensor:
+        like, tensor = self.model.exog_level, torch.tensor(array).reshape(self.model.batch_shape)
+        return tensor.to(like) if tensor.is_floating_point() else tensor.to(like.device)
+
+    def _unflatten(self, x: Tensor, axis: int = 0) -> Tensor:
+        return x.reshape((*x.shape[:axis], *self.model.batch_shape, *x.shape[axis + 1 :]))
+
+    def __repr__(self) -> str:
+        model = self.model
+        if model.batch_shape:
+            state = f"batch_shape={tuple(model.batch_shape)}, converged={int(self.converged.sum())}"
+        else:
+            state = f"log_likelihood={self.log_likelihood:.3f}, converged={bool(self.converged)}"
+        return f"FitResult(dim={model.dim}, p={model.p}, q={model.q}, {state})"
+
+    @property
+    def aic(self) -> Tensor:
+        """-2 log L + 2 k, for k parameters."""
+        return 2 * (self.num_parameters - self.log_likelihood)
+
+    @property
+    def bic(self) -> Tensor:
+        """-2 log L + k log n, for n rows."""
+        return (
+            self.num_parameters * self.nobs.to(self.log_likelihood).log() - 2 * self.log_likelihood
+        )
+
+    @property
+    def hqic(self) -> Tensor:
+        """-2 log L + 2 k log log n."""
+        return 2 * (
+            self.num_parameters * self.nobs.to(self.log_likelihood).log().log()
+            - self.log_likelihood
+        )
+
+    @torch.no_grad()
+    def _coefficients(self) -> CoefficientSet:
+        return CoefficientSet(*(getattr(self.model, name) for name in CoefficientSet._fields))
+
+    def _uncertainty(self, kind: Kind, *, quiet: bool = False) -> Uncertainty:
+        if kind not in self._uncertainties:
+            self._uncertainties[kind] = Uncertainty(self._estimate, kind)
+        reasons = [reason for reason in self._uncertainties[kind].reasons if reason]
+        if reasons and not quiet:
+            some = f" for {len(reasons)} of the models" if self.model.batch_shape else ""
+            warn(
+                f"Standard errors do not exist{some}, and are NaN: {reasons[0].rstrip('.')}. "
+                "Try lower orders, or sample_posterior.",
+                InferenceWarning,
+            )
+        return self._uncertainties[kind]
+
+    def standard_errors(self, kind: Kind = "hessian") -> CoefficientSet:
+        """From the exact Hessian and the delta method; computed once, when first asked for.
+
+        `"sandwich"` stays valid if the innovations are not normal, or their variance moves. At a
+        boundary, or where the information matrix is singular, they are NaN, with a warning.
+        """
+        loadings = self._uncertainty(kind).loadings
+        return CoefficientSet(*(self._unflatten(x.norm(dim=1)) for x in loadings))
+
+    @property
+    def stderr(self) -> CoefficientSet:
+        """`standard_errors()`: `.ar`, `.ma`, `.cov`, `.mean`, `.exog_coef` and so on."""
+        return self.standard_errors()
+
+    def _rows(self, index: Any, kind: Kind, *, quiet: bool) -> tuple[int, list[Any]]:
+        batch = self.model.batch_shape
+        where = torch.arange(batch.numel()).reshape(batch)[() if index is None else index]
+        if where.dim():
+            raise ValueError(
+                f"index must pick one model from the batch {tuple(batch)}, got {index!r}."
+            )
+        loadings = self._uncertainty(kind, quiet=quiet).loadings
+        values = CoefficientSet(*(x[() if index is None else index] for x in self._coefficients()))
+        errors = CoefficientSet(*(x[where].norm(dim=0) for x in loadings))
+        return int(where), report.coefficient_rows(self._estimate, values, errors)
+
+    def to_frame(self, index: Any = None, *, kind: Kind = "hessian") -> "pd.DataFrame":
+        """The coefficients of one model with their standard errors, by equation and term."""
+        import pandas as pd
+
+        columns = ["equation", "term", "estimate", "stderr", "z", "pvalue"]
+        return pd.DataFrame(self._rows(index, kind, quiet=False)[1], columns=columns).set_index(
+            columns[:2]
+        )
+
+    def summary(self, index: Any = None, *, kind: Kind = "hessian") -> Summary:
+        """A report, as text that notebooks show as a table. In a batch, `index` picks a model."""
+        if index is None and self.model.batch_shape:
+            return report.overview(self._estimate)
+        flat, rows = self._rows(index, kind, quiet=True)
+        criteria = [float(x.flatten()[flat]) for x in (self.aic, self.bic, self.hqic)]
+        return report.one_model(self._uncertainties[kind], flat, criteria, rows)
+
+    def irf(self, steps: int, *, kind: Shock = "plain", cumulative: bool = False) -> Tensor:
+        """`analysis.impulse_response` of the fitted model: `(..., steps + 1, m, shocks)`."""
+        return self._blank_failed(_responses(self._coefficients(), steps, kind, cumulative), 3)
+
+    def fevd(self, steps: int) -> Tensor:
+        """`analysis.variance_decomposition` of the fitted model: `(..., steps, m, m)`."""
+        return self._blank_failed(
+            analysis.variance_decomposition(*self._coefficients()[:3], steps), 3
+        )
+
+    def draw_coefficients(
+        self, draws: int = 1000, *, seed: int | None = None, kind: Kind = "hessian"
+    ) -> CoefficientSet:
+        """From the estimates' normal law, cut to the stable, invertible region: `(draws, ...)`."""
+        found = self._draw(draws, seed, kind)
+        return CoefficientSet(
+            *(
+                self._where_defined(x, kind, x.dim() - 1 - len(self.model.batch_shape))
+                for x in found
+            )
+        )
+
+    def _draw(self, draws: int, seed: int | None, kind: Kind) -> CoefficientSet:
+        found = self._uncertainty(kind).draw(check_count("draws", draws, 1), make_generator(seed))
+        return CoefficientSet(*(self._unflatten(x, 1) for x in found))
+
+    def _where_defined(self, x: Tensor, kind: Kind, event_dims: int) -> Tensor:
+        defined = self._unflatten(~self._uncertainties[kind].root[:, 0, 0].isnan())
+        return torch.where(defined[(..., *(None,) * event_dims)], x, torch.nan)
+
+    def irf_bands(
+        self,
+        steps: int,
+        *,
+        kind: Shock = "plain",
+        cumulative: bool = False,
+        level: float = 0.95,
+        draws: int = 1000,
+        seed: int | None = None,
+    ) -> Bands:
+        """`irf` with pointwise bands from `draw_coefficients`."""
+        check_level(level)
+        drawn = _responses(self._draw(draws, seed, "hessian"), steps, kind, cumulative)
+        return bands(
+            self.irf(steps, kind=kind, cumulative=cumulative),
+            self._where_defined(drawn, "hessian", 3),
+            level,
+        )
+
+    def fevd_bands(
+        self, steps: int, *, level: float = 0.95, draws: int = 1000, seed: int | None = None
+    ) -> Bands:
+        """`fevd` with pointwise bands from `draw_coefficients`."""
+        check_level(level)
+        drawn = analysis.variance_decomposition(*self._draw(draws, seed, "hessian")[:3], steps)
+        return bands(self.fevd(steps), self._where_defined(drawn, "hessian", 3), level)
+
+    def spectral_density(self, frequencies: Any) -> Tensor:
+        """`functional.spectral_density` of the fitted model."""
+        return self._blank_failed(F.spectral_density(*self._coefficients()[:3], frequencies), 3)
+
+    def coherence(self, frequencies: Any) -> Tensor:
+        """`functional.coherence` of the fitted model."""
+        return self._blank_failed(F.coherence(*self._coefficients()[:3], frequencies), 3)
+
+    def _residual_test(self, test: Any, **options: Any) -> ChiSquareTest:
+        s, residuals = self._estimate.problem.structure, self.residuals()
+        residuals = residuals[..., s.p * (s.method == "conditional") :, :]
+        if self._usable is None:
+            return test(residuals, pooled=self._estimate.sample.pooled, **options)
+        found = test(residuals[self._usable], **options)
+        statistic = torch.full_like(self.log_likelihood, torch.nan).masked_scatter(
+            self._usable, found.statistic
+        )
+        return chi_square_test(statistic, found.df)
+
+    def test_whiteness(self, lags: int | None = None, *, adjusted: bool = True) -> ChiSquareTest:
+        """The portmanteau test on the standardised residuals, by default up to lag p + q + 10."""
+        lags = self.model.p + self.model.q + 10 if lags is None else lags
+        fitted = self._estimate.problem.structure.lag_count
+        return self._residual_test(
+            analysis.portmanteau_test, lags=lags, fitted=fitted, adjusted=adjusted
+        )
+
+    def test_normality(self) -> ChiSquareTest:
+        """The Jarque-Bera test on the standardised residuals."""
+        return self._residual_test(analysis.normality_test)
+
+    def test_granger(
+        self, caused: Any, causing: Any = None, *, kind: Kind = "hessian"
+    ) -> ChiSquareTest:
+        """The Wald test that no lag of `causing`, in `ar` or `ma`, enters `caused`'s equations.
+
+        Both are names or numbers, alone or in a list; `causing` defaults to all other series.
+        """
+        loadings, structure = self._uncertainty(kind).loadings, self._estimate.problem.structure
+        statistic, df = granger_statistic(
+            self._coefficients(), loadings, structure, self.names, caused, causing
+        )
+        statistic = self._unflatten(statistic).to(self.log_likelihood)
+        return chi_square_test(self._where_defined(statistic, kind, 0), df)
+
+    def backtest(
+        self, steps: int = 1, *, start: int | None = None, stride: int = 1, refit: bool = True
+    ) -> Backtest:
+        """Forecast from origins `start`, `start + stride`, ... in one batch.
+
+        With `refit`, each origin gets a model fitted to the rows before it alone; without, the
+        coefficients have seen the future. An origin is a number of rows; the default start is half.
+        """
+        origins, found = self._origins(steps, start, stride), self._estimate
+        if not refit:
+            return self._backtest(self.model, steps, origins)
+        if found.sample.pooled or found.problem.structure.method == "whittle":
+            raise ValueError(
+                "A pooled or Whittle fit cannot be refitted at each origin; pass refit=False."
+            )
+        values = self._original.values.expand(len(origins), *self._original.values.shape)
+        past = as_table(values, origins)._replace(names=self._original.names)
+        refitted = estimate(
+            found.sample._replace(y=past, exog=self._original_exog),
+            found.problem.structure,
+            found.settings,
+        )
+        refitted.warn()
+        blanking = copy.copy(self)
+        blanking._usable = torch.tensor(refitted.usable, device=values.device).reshape(
+            values.shape[:-2]
+        )
+        return blanking._backtest(refitted.model, steps, origins)
+
+    def plot_forecast(self, steps: int, *, exog: Any = None, **options: Any) -> Any:
+        """`analysis.plot_forecast`, in the original units."""
+        return analysis.plot_forecast(self.forecast(steps, exog=exog), self._original, **options)
+
+    def plot_irf(
+        self, steps: int, *, kind: Shock = "orthogonal", axes: Any = None, **options: Any
+    ) -> Any:
+        """`analysis.plot_impulse_response` of `irf_bands`, which takes the options."""
+        shocks = (
+            self.model.metadata.get("exog_names", default_names(self.model.exog_dim, "x"))
+            if kind == "exog"
+            else None
+        )
+        found = self.irf_bands(steps, kind=kind, **options)
+        return analysis.plot_impulse_response(found, names=self.names, shocks=shocks, axes=axes)
+
+    def plot_roots(self, *, axes: Any = None) -> Any:
+        """`analysis.plot_roots` of the fitted model."""
+        return analysis.plot_roots(*self._coefficients()[:2], axes=axes)
+
+    def plot_residuals(self, *, axes: Any = None) -> Any:
+        """`analysis.plot_residuals` of the standardised residuals."""
+        return analysis.plot_residuals(
+            self.residuals(), names=self.names, index=self._data.dates, axes=axes
+        )
+
+
+def _responses(parts: CoefficientSet, steps: int, kind: Shock, cumulative: bool) -> Tensor:
+    return analysis.impulse_response(
+        *parts[:3], steps, kind=kind, cumulative=cumulative, exog_coef=parts.exog_coef
+    )

@@ -1,0 +1,1 @@
+"""The search for the maximum: starts, coordinates, objective, curvature and optimiser."""

@@ -1,0 +1,138 @@
+"""Choosing the orders by an information criterion."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal
+
+import torch
+from torch import Tensor
+
+from torchvarma._checks import check_choice, check_count
+from torchvarma._progress import Progress
+from torchvarma.estimation._problem.sample import Sample
+from torchvarma.estimation._results.result import FitResult
+from torchvarma.estimation._search.estimate import Settings, estimate
+from torchvarma.models._parameters import check_structure
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+CRITERIA = ("aic", "bic", "hqic")
+
+
+@dataclass(frozen=True, eq=False)
+class OrderSelection:
+    """The chosen orders; it unpacks as `p, q`. For a batch they are tensors.
+
+    Attributes:
+        p: The best AR order.
+        q: The best MA order.
+        results: The fit of each (p, q) that the sample could carry.
+    """
+
+    p: int | Tensor
+    q: int | Tensor
+    results: dict[tuple[int, int], FitResult] = field(repr=False)
+
+    def __iter__(self) -> Iterator[int | Tensor]:
+        return iter((self.p, self.q))
+
+    @property
+    def best(self) -> FitResult:
+        """The fit at the chosen orders."""
+        if isinstance(self.p, Tensor) or isinstance(self.q, Tensor):
+            raise ValueError("Each model of a batch has its own orders; look them up in .results.")
+        return self.results[self.p, self.q]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The criteria of every fit, by (p, q) and then by any batch axes."""
+        import pandas as pd
+
+        columns, first = (
+            ("log_likelihood", *CRITERIA, "converged", "on_boundary"),
+            next(iter(self.results.values())),
+        )
+        places = list(itertools.product(*map(range, first.model.batch_shape)))
+        keys = [(*order, *place) for order in self.results for place in places]
+        data = {
+            name: torch.cat([getattr(fit, name).flatten() for fit in self.results.values()])
+            .cpu()
+            .numpy()
+            for name in columns
+        }
+        return pd.DataFrame(
+            data, pd.MultiIndex.from_tuples(keys, names=["p", "q", *[None] * len(places[0])])
+        )
+
+
+def select_order(
+    y: Any,
+    max_p: int,
+    max_q: int = 0,
+    *,
+    min_p: int = 0,
+    min_q: int = 0,
+    criterion: Literal["aic", "bic", "hqic"] = "bic",
+    mean: bool = True,
+    exog: Any = None,
+    covariance: Literal["full", "diagonal"] = "full",
+    parametrization: Literal["pacf", "vq"] = "pacf",
+    pooled: bool = False,
+    lengths: Any = None,
+    trend: int = 0,
+    seasonal: int = 0,
+    transform: Any = None,
+    progress: bool = True,
+) -> OrderSelection:
+    """Fit each order from (min_p, min_q) to (max_p, max_q), and choose the least criterion.
+
+    An order is skipped unless the sample has twice the rows that it needs at the least; near that
+    limit the likelihood is meaninglessly high. A fit that did not converge is not chosen. The
+    other arguments are those of `fit`.
+
+    Examples:
+        >>> y = F.simulate(0.7 * torch.eye(2)[None], None, torch.eye(2), 300)
+        >>> tuple(tv.select_order(y, 3))
+        (1, 0)
+    """
+    check_choice("criterion", criterion, CRITERIA)
+    check_structure(parametrization, "cholesky", "free", covariance, mean)
+    sample, settings = (
+        Sample.read(y, exog, lengths, transform, pooled),
+        Settings(parametrization, progress=False),
+    )
+    low = (check_count("min_p", min_p), check_count("min_q", min_q))
+    high = (check_count("max_p", max_p, low[0]), check_count("max_q", max_q, low[1]))
+    base = sample.structure(*low, mean=mean, covariance=covariance, trend=trend, seasonal=seasonal)
+    results = {low: FitResult(estimate(sample, base, settings))}
+    rows, longest = results[low].nobs, sample.y.values.shape[-2]
+    spans = (
+        range(first, min(last, longest // 2) + 1) for first, last in zip(low, high, strict=True)
+    )
+    most, structures = (
+        int(rows.max()),
+        (replace(base, p=p, q=q) for p, q in itertools.product(*spans)),
+    )
+    others = [each for each in structures if 2 * each.rows_needed <= most and each != base]
+    scores = [getattr(results[low], criterion).nan_to_num(torch.inf)]
+    with Progress("select_order", progress, len(others)) as bar:
+        for structure in others:
+            bar.step(f"p={structure.p}, q={structure.q}")
+            try:
+                results[structure.p, structure.q] = fit = FitResult(
+                    estimate(sample, structure, settings)
+                )
+            except (
+                ValueError
+            ):  # the lowest order passed every check on the data, so this is too high
+                continue
+            eligible = fit.converged & (2 * structure.rows_needed <= rows)
+            scores.append(torch.where(eligible, getattr(fit, criterion), torch.inf))
+    chosen = torch.tensor(list(results), device=rows.device)[torch.stack(scores).argmin(0)]
+    if sample.batch:
+        results[low]._estimate.warn()
+        return OrderSelection(chosen[..., 0], chosen[..., 1], results)
+    selection = OrderSelection(int(chosen[0]), int(chosen[1]), results)
+    selection.best._estimate.warn()
+    return selection

@@ -1,0 +1,173 @@
+"""Brings the arguments of the pure functions to one form, and states what they must satisfy."""
+
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchvarma._bijections.shrink import radius
+from torchvarma._checks import as_tensor, broadcast_batch, check_lags, check_shape
+from torchvarma._kernels.dispatch import kernels_apply
+from torchvarma._runtime import known, require, widen
+from torchvarma._systems.doubling import level_limit
+from torchvarma._systems.likelihood import ASYMMETRY, whitener
+
+
+class Process(NamedTuple):
+    """Checked coefficients, with no part left as None."""
+
+    ar: Tensor
+    ma: Tensor
+    cov: Tensor
+    mean: Tensor
+    batch: tuple[int, ...]
+    dtype: torch.dtype
+    """Of the results."""
+    levels: int
+
+    def widened(self) -> tuple[Tensor, Tensor, Tensor]:
+        return widen(self.ar), widen(self.ma), widen(self.cov)
+
+
+def result_dtype(*tensors: Tensor) -> torch.dtype:
+    floats = {x.dtype for x in tensors if x.dtype.is_floating_point}
+    return reduce(torch.promote_types, floats) if floats else torch.get_default_dtype()
+
+
+def check_series(y: Any, name: str = "y", device: torch.device | None = None) -> Tensor:
+    y = as_tensor(name, y, device)
+    if y.dim() < 2 or 0 in y.shape[-2:]:
+        raise ValueError(
+            f"{name} must have shape (..., T, m) with at least one row and one column, got "
+            f"{tuple(y.shape)}. For a single series, add an axis: {name}[:, None]."
+        )
+    return y
+
+
+def as_process(ar: Any, ma: Any, cov: Any, mean: Any = None, *, y: Tensor | None = None) -> Process:
+    """Check shapes and devices. A missing cov is the identity."""
+    named = {"y": y, "cov": cov, "ar": ar, "ma": ma, "mean": mean}
+    devices = [x.device for x in named.values() if isinstance(x, Tensor)]
+    device = devices[0] if devices else None
+    given = {key: as_tensor(key, x, device) for key, x in named.items() if x is not None}
+    if any(other != device for other in devices):
+        listed = ", ".join(f"{key} on {x.device}" for key, x in given.items())
+        raise ValueError(f"The arguments must share a device, got {listed}; use .to(device).")
+    if not given:
+        raise ValueError("ar, ma and cov are all None; give at least one of them.")
+    dtype, like = result_dtype(*given.values()), next(iter(given.values()))
+    dim = like.shape[-1] if like.dim() else 1
+    if "cov" not in given:
+        given["cov"] = torch.eye(dim, dtype=dtype, device=like.device)
+    for key, shape in (("ar", (0, dim, dim)), ("ma", (0, dim, dim)), ("mean", (dim,))):
+        if key not in given:
+            given[key] = like.new_zeros(shape, dtype=dtype)
+    ar, ma, cov, mean = given["ar"], given["ma"], given["cov"], given["mean"]
+    try:
+        check_shape("cov", cov, m=dim, columns=dim)
+        check_lags("ar", ar, dim)
+        check_lags("ma", ma, dim)
+        check_shape("mean", mean, m=dim)
+    except ValueError as error:
+        first = next(iter(given))
+        raise ValueError(f"{error} {first} has shape {tuple(like.shape)}, so m={dim}.") from None
+    batch = broadcast_batch(
+        y=() if y is None else y.shape[:-2],
+        ar=ar.shape[:-3],
+        ma=ma.shape[:-3],
+        cov=cov.shape[:-2],
+        mean=mean.shape[:-1],
+    )
+    return Process(ar, ma, cov, mean, batch, dtype, level_limit(result_dtype(ar, ma)))
+
+
+def check_lengths(lengths: Any, y: Tensor, least: int = 1, *, wait: bool = True) -> int | Tensor:
+    """The number of rows that count: T, or a tensor over the batch."""
+    steps = y.shape[-2]
+    if lengths is None:
+        return steps
+    counts = as_tensor("lengths", lengths).to(y.device)
+    if counts.is_floating_point() or counts.dtype == torch.bool:
+        raise ValueError(f"lengths must hold integers, got {counts.dtype}.")
+    broadcast_batch(y=y.shape[:-2], lengths=counts.shape)
+    require(
+        (counts >= least) & (counts <= steps),
+        f"lengths must lie between {least} and the number of rows in y.",
+        lambda: f"They run from {counts.min()} to {counts.max()}, and y has {steps} rows.",
+        wait=wait,
+    )
+    return counts.long()
+
+
+def fill_padding(y: Tensor, count: int | Tensor, value: float) -> Tensor:
+    if isinstance(count, int):
+        return y
+    inside = torch.arange(y.shape[-2], device=y.device) < count[..., None]
+    return torch.where(inside[..., None], y, value)
+
+
+def has_gaps(y: Tensor, *, wait: bool = True) -> bool:
+    """Whether y is seen to hold NaN."""
+    if kernels_apply(y) and y.dtype in (torch.float32, torch.float64):
+        # torch's threads, once woken, would spin beside the kernel that runs next.
+        return bool(np.isnan(y.numpy(force=True).min(initial=0)))
+    return known(~y.detach().isnan(), wait=wait) is False
+
+
+def first_index(bad: Tensor) -> tuple[int, ...]:
+    return tuple(bad.nonzero()[0].tolist())
+
+
+def require_finite(name: str, x: Tensor, *, gaps: bool = False, wait: bool = True) -> None:
+    bad = x.isinf() if gaps else ~x.isfinite()
+    advice = "Replace it with NaN to mark it as missing." if gaps else "Every entry must be finite."
+    require(
+        ~bad,
+        f"{name} holds {'inf' if gaps else 'NaN or inf'}. {advice}",
+        lambda: f"The first is {x.detach()[bad][0]} at index {first_index(bad)}.",
+        wait=wait,
+    )
+
+
+def is_symmetric(cov: Tensor) -> Tensor:
+    cov = cov.detach()
+    scale = cov.diagonal(dim1=-2, dim2=-1).abs().sqrt()
+    return (cov - cov.mT).abs() <= ASYMMETRY * scale.unsqueeze(-1) * scale.unsqueeze(-2)
+
+
+def require_covariance(cov: Tensor, name: str = "cov", *, wait: bool = True) -> None:
+    require_finite(name, cov, wait=wait)
+    require(
+        is_symmetric(cov),
+        f"{name} is not symmetric, as a positive definite covariance must be. "
+        "If it is a Cholesky factor L, pass L @ L.mT.",
+        wait=wait,
+    )
+    wide = widen(cov.detach())
+    require(
+        whitener(wide)[2],
+        f"{name} is not positive definite. Drop redundant series, or add to its diagonal.",
+        lambda: f"Its smallest eigenvalue is {torch.linalg.eigvalsh(wide.cpu()).min():.3g}.",
+        wait=wait,
+    )
+
+
+def require_stable(ok: Tensor, name: str, lags: Tensor, *, wait: bool = True) -> None:
+    """`ok` says whether `lags`, or for "ma" their negative, is stable."""
+    sign, word = (-1, "invertible") if name == "ma" else (1, "stable")
+    require(
+        ok,
+        f"{name} is not {word}: its radius must be below 1, by more than rounding error. "
+        f"Shrink it, or constrain it with torchvarma.parametrizations.{word}().",
+        lambda: f"The radius is {radius(sign * widen(lags.detach())).max():.10g}.",
+        wait=wait,
+    )
+
+
+def require_valid(process: Process, *, wait: bool = True) -> None:
+    """Finite coefficients and a proper covariance."""
+    for name, part in (("ar", process.ar), ("ma", process.ma), ("mean", process.mean)):
+        require_finite(name, part, wait=wait)
+    require_covariance(process.cov, wait=wait)

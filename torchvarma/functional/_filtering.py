@@ -1,0 +1,90 @@
+"""Driving a process: with given inputs, or with random innovations."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchvarma._checks import as_shape, check_count, check_memory
+from torchvarma._runtime import known, no_autocast, records_gradient, require, widen
+from torchvarma._systems import lti
+from torchvarma._systems.doubling import eye_like
+from torchvarma._systems.likelihood import presample_covariance
+from torchvarma.functional._arguments import (
+    as_process,
+    check_series,
+    require_finite,
+    require_stable,
+    require_valid,
+)
+
+
+def drive(x: Tensor, ar: Tensor, ma: Tensor, state: Tensor | None = None) -> Tensor:
+    """`varma_filter` without its checks."""
+    eye = eye_like(ma).expand(*ma.shape[:-3], 1, -1, -1)
+    return lti.respond(lti.transfer_function(ar, torch.cat([eye, ma], -3)), x, state)[0]
+
+
+def varma_filter(x: Tensor, ar: Tensor | None, ma: Tensor | None) -> Tensor:
+    """y[t] = sum_i ar[i] y[t-1-i] + x[t] + sum_j ma[j] x[t-1-j], started from rest.
+
+    `x` is `(..., T, m)`. The inverse filter is `varma_filter(y, -ma, -ar)`.
+
+    Examples:
+        >>> F.varma_filter(torch.eye(3, 1), torch.tensor([[[0.5]]]), None).flatten()
+        tensor([1.0000, 0.5000, 0.2500])
+    """
+    x = check_series(x, "x")
+    process = as_process(ar, ma, None, y=x)
+    with no_autocast(x.device):
+        y = drive(widen(x), widen(process.ar), widen(process.ma)).to(process.dtype)
+    wait = not records_gradient(y)
+    if not known(finite := y.isfinite().all(), wait=wait):
+        for name, part in (("x", x), ("ar", process.ar), ("ma", process.ma)):
+            require_finite(name, part, wait=wait)
+        require(finite, "The output overflowed: ar is not stable, or x is too large.", wait=wait)
+    return y
+
+
+def _root(cov: Tensor, floor: Tensor) -> Tensor:
+    """A smooth root of a covariance that may be singular, exact to 1e-13 where rounding allows."""
+    diagonal = torch.diag_embed(cov.diagonal(dim1=-2, dim2=-1).abs() + floor)
+    eps = torch.finfo(cov.dtype).eps
+    failed = torch.linalg.cholesky_ex((cov + 500 * eps * diagonal).detach())[1] != 0
+    ridge = torch.where(failed[..., None, None], eps ** (1 / 3) * diagonal, 500 * eps * diagonal)
+    return torch.linalg.cholesky_ex(cov + ridge)[0]
+
+
+def simulate(
+    ar: Tensor | None,
+    ma: Tensor | None,
+    cov: Tensor,
+    steps: int,
+    *,
+    mean: Tensor | None = None,
+    sample_shape: Sequence[int] = (),
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """Draw `(*sample_shape, ..., steps, m)` from the stationary law, with no burn-in.
+
+    The draw is reparametrized: gradients reach the coefficients.
+    """
+    process, steps = as_process(ar, ma, cov, mean), check_count("steps", steps, 1)
+    shape, dim = (*as_shape("sample_shape", sample_shape), *process.batch), process.cov.shape[-1]
+    check_memory(f"A sample of shape {(*shape, steps, dim)}", 6 * math.prod(shape) * steps * dim)
+    wait = not records_gradient(*process[:4])
+    require_valid(process, wait=wait)
+    with no_autocast(process.cov.device):
+        ar, ma, cov = process.widened()
+        prior, stable = presample_covariance(ar, ma, cov, process.levels)
+        require_stable(stable, "ar", ar, wait=wait)
+        size = prior.shape[-1]
+        noise = torch.randn(
+            *shape, size + steps * dim, dtype=cov.dtype, device=cov.device, generator=generator
+        )
+        floor = cov.diagonal(dim1=-2, dim2=-1).tile(size // dim)
+        state = (_root(prior, floor) @ noise[..., :size, None]).squeeze(-1)
+        shocks = noise[..., size:].unflatten(-1, (steps, dim)) @ torch.linalg.cholesky_ex(cov)[0].mT
+        y = drive(shocks, ar, ma, state) + process.mean.unsqueeze(-2)
+    return y.to(process.dtype)

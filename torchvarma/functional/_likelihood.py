@@ -1,0 +1,190 @@
+"""The log-likelihood: chooses the algorithm and the backend, and explains failures."""
+
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchvarma._checks import broadcast_batch, check_choice, check_state_size
+from torchvarma._kernels import backends
+from torchvarma._kernels.dispatch import fused, kernels_apply
+from torchvarma._runtime import known, no_autocast, records_gradient, require, widen
+from torchvarma._systems import kalman, likelihood
+from torchvarma._systems.likelihood import Health
+from torchvarma.functional._arguments import (
+    Process,
+    as_process,
+    check_lengths,
+    check_series,
+    fill_padding,
+    has_gaps,
+    is_symmetric,
+    require_finite,
+    require_stable,
+    require_valid,
+)
+from torchvarma.functional._spectral import whittle
+
+Method = Literal["exact", "conditional", "whittle"]
+Backend = Literal["auto", "torch", "numba"]
+METHODS = ("exact", "conditional", "whittle")
+
+_FORMULAS = {"exact": likelihood.exact, "conditional": likelihood.conditional, "whittle": whittle}
+
+
+def log_likelihood(
+    y: Tensor,
+    ar: Tensor | None,
+    ma: Tensor | None,
+    cov: Tensor,
+    *,
+    mean: Tensor | None = None,
+    lengths: Any = None,
+    method: Method = "exact",
+    backend: Backend = "auto",
+    missing: bool | None = None,
+) -> Tensor:
+    """The Gaussian log-likelihood of a VARMA process, constants included.
+
+        y[t] - mean = sum_i ar[i] (y[t-1-i] - mean) + e[t] + sum_j ma[j] e[t-1-j],  e ~ N(0, cov)
+
+    Leading axes broadcast. It is computed in float64 where the device has it, and has
+    derivatives of every order in every tensor argument.
+
+    Args:
+        y: `(..., T, m)`, oldest row first. NaN marks a missing cell.
+        ar: `(..., p, m, m)`, or None.
+        ma: `(..., q, m, m)`, or None. It must be invertible.
+        cov: `(..., m, m)`.
+        mean: `(..., m)`; zero if None.
+        lengths: `(...)`: how many rows count. Later rows are padding, and may hold anything.
+        method: `"exact"` starts from the stationary law. `"conditional"` is given the first p
+            rows, with earlier innovations zero, and allows an unstable `ar`. `"whittle"` treats
+            the sample as periodic. These two need complete data.
+        backend: `"auto"` takes the Numba kernels on CPU and torch operations elsewhere. Under
+            `torch.compile` and `torch.func`, torch operations always stand in for the kernels.
+        missing: Whether `y` holds NaN. None looks, except where looking would stall a CUDA
+            training step or break a compiled graph; there, pass True for data with gaps.
+
+    Returns:
+        `(...)`.
+
+    Examples:
+        >>> y, ar = torch.tensor([[0.0], [1.0]]), torch.tensor([[[0.5]]])
+        >>> F.log_likelihood(y, ar, None, torch.eye(1))
+        tensor(-2.4817)
+    """
+    return compute(y, ar, ma, cov, mean, lengths, method, backend, missing, strict=True)
+
+
+def compute(
+    y: Any,
+    ar: Any,
+    ma: Any,
+    cov: Any,
+    mean: Any,
+    lengths: Any,
+    method: str,
+    backend: str,
+    missing: bool | None,
+    *,
+    strict: bool,
+) -> Tensor:
+    """`log_likelihood`. Unless `strict`, values outside its domain give -inf and not an error."""
+    check_choice("method", method, METHODS)
+    check_choice("backend", backend, ("auto", "torch", "numba"))
+    y = check_series(y, device=cov.device if isinstance(cov, Tensor) else None)
+    if cov is None:
+        raise ValueError("cov is None; pass the innovation covariance, of shape (..., m, m).")
+    process = as_process(ar, ma, cov, mean, y=y)
+    if backend == "numba" and not y.is_cpu:
+        raise ValueError(f'backend="numba" runs on CPU, but y is on {y.device}; use "auto".')
+    least = process.ar.shape[-3] + 1 if method == "conditional" else 1
+    if y.shape[-2] < least:
+        raise ValueError(
+            f"y has {y.shape[-2]} rows, too few for a likelihood conditional on the first "
+            f'{least - 1}. Use method="exact".'
+        )
+    if method == "whittle" and lengths is not None:
+        raise ValueError('method="whittle" takes no lengths; cut each series, or use "exact".')
+    wait = not records_gradient(y, *process[:4])
+    count = check_lengths(lengths, y, least, wait=wait)
+    with no_autocast(y.device):
+        y = fill_padding(y, count, 0)
+        gaps = has_gaps(y, wait=wait) if missing is None else missing
+        if gaps and method != "exact":
+            require_finite("y", y, gaps=True, wait=wait)
+            raise ValueError(
+                f'y has missing cells (NaN), which need method="exact", not "{method}".'
+            )
+        value, health = evaluate(y, process, count, method, backend, gaps)
+        if health is not None and strict:
+            _explain_failure(y, process, value, health, gaps, wait)
+        elif health is not None:
+            valid = health.holds() & is_symmetric(process.cov).all(-1).all(-1) & value.isfinite()
+            value = torch.where(valid, value, -torch.inf)
+    return value.to(process.dtype)
+
+
+def evaluate(
+    y: Tensor, process: Process, count: int | Tensor, method: str, backend: str, gaps: bool
+) -> tuple[Tensor, Health | None]:
+    """The log-likelihood with no check on values. It is meaningless where `Health` says so.
+
+    The kernel makes its own checks: if it passed them all, there is no `Health`.
+    """
+    extra = [count] if isinstance(count, Tensor) else []
+    batch = broadcast_batch(process.batch, *(x.shape for x in extra))
+    order = max(process.ar.shape[-3], process.ma.shape[-3] + gaps)
+    check_state_size(order * y.shape[-1])
+    fast = backend != "torch" and kernels_apply(y, *process[:4], *extra)
+    if gaps:
+        return _with_gaps(y, process, count, fast)
+    formula = partial(_in_torch, method, count, process.levels)
+    if fast and method != "whittle":
+        kernel = partial(backends.complete_likelihood, method == "exact", count, batch)
+        value = fused(kernel, lambda *inputs: formula(*inputs)[0], y, *process[:4])
+        if np.isfinite(value.numpy(force=True)).all():
+            return value, None
+    return formula(y, *process[:4])
+
+
+def _in_torch(
+    method: str, count: int | Tensor, levels: int, *inputs: Tensor
+) -> tuple[Tensor, Health]:
+    y, ar, ma, cov, mean = map(widen, inputs)
+    return _FORMULAS[method](y - mean.unsqueeze(-2), ar, ma, (cov + cov.mT) / 2, count, levels)
+
+
+def _with_gaps(
+    y: Tensor, process: Process, count: int | Tensor, fast: bool
+) -> tuple[Tensor, Health]:
+    ar, ma, cov = process.widened()
+    model, stable = kalman.stationary_model(ar, ma, cov, process.levels)
+    x = fill_padding(widen(y) - widen(process.mean).unsqueeze(-2), count, torch.nan)
+    if fast:
+        value = fused(partial(backends.kalman_likelihood, count), kalman.log_likelihood, x, *model)
+    else:
+        value = kalman.log_likelihood(x, *model)
+    positive = likelihood.whitener(cov.detach())[2]
+    return value, Health(positive, stable, torch.ones_like(stable))
+
+
+def _explain_failure(
+    y: Tensor, process: Process, value: Tensor, health: Health, gaps: bool, wait: bool
+) -> None:
+    fine = is_symmetric(process.cov).all()
+    fine = fine & (value.isfinite() & health.holds()).all()
+    if gaps:
+        fine = fine & process.mean.isfinite().all()
+    if known(fine, wait=wait):
+        return
+    require_finite("y", y, gaps=True, wait=wait)
+    if not gaps:
+        require(~y.isnan(), "y has missing cells (NaN); pass missing=True.", wait=wait)
+    require_valid(process, wait=wait)
+    require_stable(health.stable, "ar", process.ar, wait=wait)
+    require_stable(health.invertible, "ma", process.ma, wait=wait)
+    require(value.isfinite(), "The log-likelihood overflowed; rescale y and cov.", wait=wait)

@@ -1,0 +1,37 @@
+"""The part of a series' mean that moves: trend, seasons and exogenous inputs."""
+
+import torch
+from torch import Tensor
+
+from torchvarma._runtime import widen
+from torchvarma._systems.doubling import eye_like
+from torchvarma._systems.likelihood import solve
+from torchvarma.functional._filtering import drive
+
+
+def calendar(steps: int, trend: int, seasonal: int, like: Tensor) -> Tensor:
+    """(steps, k): t, ..., t^trend, then contrasts of each season with the last; t starts at 0."""
+    t = torch.arange(steps, device=like.device).unsqueeze(-1)
+    powers = widen(t) ** torch.arange(1, trend + 1, device=like.device)
+    if seasonal < 2:
+        return powers
+    season = t % seasonal
+    dummies = season == torch.arange(seasonal - 1, device=like.device)
+    return torch.cat([powers, widen(dummies) - widen(season == seasonal - 1)], -1)
+
+
+def moving_mean(
+    ar: Tensor, terms: Tensor, term_coef: Tensor, exog: Tensor | None, exog_coef: Tensor
+) -> Tensor:
+    """term_coef terms[t] + Phi(B)^-1 exog_coef x[t], from rest."""
+    moved = terms @ widen(term_coef).mT
+    if exog is None:
+        return moved
+    ar = widen(ar)
+    return moved + drive(widen(exog) @ widen(exog_coef).mT, ar, ar.new_zeros(0, *ar.shape[-2:]))
+
+
+def steady_response(ar: Tensor, exog_coef: Tensor, level: Tensor) -> Tensor:
+    """Phi(1)^-1 exog_coef level: where the series settle under constant inputs."""
+    push = widen(exog_coef) @ widen(level).unsqueeze(-1)
+    return solve(eye_like(push, ar.shape[-1]) - widen(ar).sum(-3), push).squeeze(-1)

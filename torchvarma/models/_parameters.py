@@ -1,0 +1,197 @@
+"""The parameters of a VARMA model, and their constraints."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.parametrize import register_parametrization
+
+from torchvarma import functional as F
+from torchvarma._checks import (
+    as_shape,
+    as_tensor,
+    check_choice,
+    check_count,
+    check_max_radius,
+    check_memory,
+)
+from torchvarma._portable import Portable
+from torchvarma._systems.stationary import is_stable
+from torchvarma.functional._arguments import require_stable
+from torchvarma.parametrizations._layers import Arranged
+from torchvarma.parametrizations._stable import Masked, by_name
+from torchvarma.parametrizations._units import Affine, Covariance, Similarity
+
+
+class Parameters(Portable):
+    """`VARMA` documents the arguments."""
+
+    ar: Tensor
+    ma: Tensor
+    cov: Tensor
+    mean: Tensor
+    exog_coef: Tensor
+    exog_level: Tensor
+    trend_coef: Tensor
+    seasonal_coef: Tensor
+    parametrizations: Any
+
+    def __init__(
+        self,
+        dim: int,
+        p: int,
+        q: int = 0,
+        *,
+        parametrization: Literal["pacf", "vq"] = "pacf",
+        max_radius: float = 1.0,
+        mean: bool = True,
+        exog_dim: int = 0,
+        covariance: Literal["full", "diagonal"] = "full",
+        batch_shape: Sequence[int] = (),
+        trend: int = 0,
+        seasonal: int = 0,
+        root: Literal["cholesky", "symmetric"] = "cholesky",
+        chart: Literal["free", "cayley"] = "free",
+        ar_mask: Tensor | None = None,
+        ma_mask: Tensor | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        check_structure(parametrization, root, chart, covariance, mean)
+        self.dim, self.p, self.q = (
+            check_count("dim", dim, 1),
+            check_count("p", p),
+            check_count("q", q),
+        )
+        self.exog_dim = check_count("exog_dim", exog_dim)
+        self.trend, self.seasonal = check_calendar(trend, seasonal)
+        self.batch_shape = torch.Size(as_shape("batch_shape", batch_shape))
+        state = self.dim * max(self.p, self.q, 1)
+        size = state**2 * 50 + math.prod(self.batch_shape) * self.dim * (
+            state + exog_dim + seasonal
+        )
+        check_memory(f"A model with dim={dim}, p={p}, q={q}", size)
+        check_max_radius(max_radius)
+        self.metadata: dict[str, Any] = {}
+        self._options: dict[str, Any] = {
+            "parametrization": str(parametrization),
+            "max_radius": float(max_radius),
+            "mean": bool(mean),
+            "covariance": str(covariance),
+            "root": str(root),
+            "chart": str(chart),
+        }
+
+        unit = torch.ones(*self.batch_shape, self.dim, device=device, dtype=dtype)
+        self._add_lags("ar", self.p, 1, ar_mask, unit)
+        self._add_lags("ma", self.q, -1, ma_mask, unit)
+        self._add("cov", torch.diag_embed(unit), Covariance(unit, covariance == "diagonal"))
+        self._add("mean", unit * 0, *([Affine(unit)] if mean else []))
+        widths = {"exog": self.exog_dim, "trend": self.trend, "seasonal": max(self.seasonal - 1, 0)}
+        for name, width in widths.items():
+            zeros = unit.new_zeros(*unit.shape, width)
+            self._add(f"{name}_coef", zeros, *([Affine(zeros)] if width else []))
+        level = unit.new_zeros(*self.batch_shape, self.exog_dim)
+        self.register_buffer("exog_level", level, persistent=self.exog_dim > 0)
+
+    def _add(self, name: str, value: Tensor, *chain: nn.Module) -> None:
+        """A parametrized weight or, with no chain, a constant."""
+        if not chain:
+            self.register_buffer(name, value, persistent=False)
+            return
+        self.register_parameter(name, nn.Parameter(value))
+        for link in chain:
+            link._registered_shapes = [tuple(value.shape)]  # type: ignore[assignment]
+            register_parametrization(self, name, link, unsafe=True)
+
+    def _add_lags(self, name: str, order: int, sign: int, mask: Any, unit: Tensor) -> None:
+        shape, options = (order, self.dim, self.dim), self._options
+        inner = by_name(
+            options["parametrization"],
+            options["max_radius"],
+            root=options["root"],
+            chart=options["chart"],
+        )
+        if mask is not None:
+            mask = as_tensor(f"{name}_mask", mask).to(unit.device)
+            if mask.dtype != torch.bool or mask.shape != shape:
+                raise ValueError(
+                    f"{name}_mask must be boolean with shape {shape}, got {mask.dtype} with shape "
+                    f"{tuple(mask.shape)}."
+                )
+            inner = Masked(mask, options["max_radius"])
+        chain = [Arranged(inner, "lags", sign), Similarity(unit)] if order else []
+        self._add(name, unit.new_zeros(*self.batch_shape, *shape), *chain)
+
+    def _adopt(self, ar: Tensor, ma: Tensor, cov: Tensor, mean: Tensor | None) -> None:
+        """Take these coefficients exactly, in units that keep the raw weights small."""
+        chains, spread = self.parametrizations, cov.diagonal(dim1=-2, dim2=-1).sqrt()
+        for name, sign, lags in (("ar", 1, ar), ("ma", -1, ma)):
+            require_stable(is_stable(sign * lags), name, lags)
+            if lags.shape[-3]:
+                variance = F.autocovariance(sign * lags, None, cov, 0)[..., 0, :, :]
+                # Powers of two scale without rounding.
+                scale = (variance.diagonal(dim1=-2, dim2=-1).log2() / 2).round().exp2()
+                chains[name][1].scale.copy_(scale)
+                raw = chains[name].original
+                scaled = chains[name][1].right_inverse(lags.to(raw).expand(raw.shape))
+                raw.copy_(sign * chains[name][0].stable._invert_exactly(sign * scaled, name))
+        chains.cov[0].scale.copy_(spread)
+        self.cov = cov.expand(self.cov.shape)
+        if mean is not None:
+            chains.mean[0].scale.copy_(spread)
+            chains.mean[0].offset.copy_(mean)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Convert an assigned coefficient to the model's dtype, and refuse one that it lacks."""
+        if name in self._buffers and name in _COEFFICIENTS:
+            value = as_tensor(name, value)
+            if value.shape != self._buffers[name].shape or value.any():  # type: ignore[union-attr]
+                raise ValueError(f"This model has no {name}; build one that has to assign it.")
+        elif name in _COEFFICIENTS and name in self._modules.get("parametrizations", ()):  # type: ignore[operator]
+            value = as_tensor(name, value).detach().to(self.parametrizations[name].original)
+        super().__setattr__(name, value)
+
+    def _config(self) -> dict[str, Any]:
+        """The constructor's arguments, as values that load with `weights_only`."""
+        sizes = ("dim", "p", "q", "exog_dim", "trend", "seasonal")
+        config = {name: getattr(self, name) for name in sizes} | self._options
+        config["batch_shape"] = list(self.batch_shape)
+        for name in ("ar", "ma"):
+            if name in self.parametrizations:
+                config[f"{name}_mask"] = getattr(
+                    self.parametrizations[name][0].stable, "mask", None
+                )
+        return config
+
+    def extra_repr(self) -> str:
+        return f"dim={self.dim}, p={self.p}, q={self.q}"
+
+
+_COEFFICIENTS = ("ar", "ma", "cov", "mean", "exog_coef", "trend_coef", "seasonal_coef")
+
+
+def check_structure(
+    parametrization: str, root: str, chart: str, covariance: str, mean: Any
+) -> None:
+    check_choice("parametrization", parametrization, ("pacf", "vq"))
+    check_choice("root", root, ("cholesky", "symmetric"))
+    check_choice("chart", chart, ("free", "cayley"))
+    check_choice("covariance", covariance, ("full", "diagonal"))
+    if isinstance(mean, Tensor) or getattr(mean, "ndim", 0) > 0 or mean not in (True, False):
+        raise ValueError(f"mean must be True or False, got {mean!r}.")
+    if chart == "cayley" and parametrization != "vq":
+        raise ValueError('chart="cayley" belongs to parametrization="vq"; pass both.')
+    if root == "symmetric" and parametrization != "pacf":
+        raise ValueError('root="symmetric" belongs to parametrization="pacf"; pass both.')
+
+
+def check_calendar(trend: Any, seasonal: Any) -> tuple[int, int]:
+    """The trend's degree, for which True means linear, and the seasonal period."""
+    degree = check_count(
+        "trend (a polynomial degree)", int(trend) if isinstance(trend, bool) else trend
+    )
+    return degree, check_count("seasonal (a period)", seasonal)

@@ -1,0 +1,259 @@
+"""The models' methods: each reads the parameters once and calls a pure function."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchvarma import functional as F
+from torchvarma._checks import check_count, check_shape
+from torchvarma._systems.kalman import standardised_errors
+from torchvarma.distributions import VARMAProcess
+from torchvarma.functional import Forecast
+from torchvarma.functional._arguments import (
+    as_process,
+    check_lengths,
+    check_series,
+    fill_padding,
+    require_valid,
+)
+from torchvarma.functional._likelihood import Backend, Method
+from torchvarma.models import _files
+from torchvarma.models._driven import Driven
+
+
+class VARMA(Driven):
+    """A VARMA(p, q) model that is stable and invertible for any values of its parameters.
+
+        y[t] - mu[t] = sum_i ar[i] (y[t-1-i] - mu[t-1-i]) + exog_coef x[t]
+                       + e[t] + sum_j ma[j] e[t-1-j],      e ~ N(0, cov)
+
+    mu[t] is `mean` plus any trend and seasonal terms, and t = 0 is the first row of the data that
+    a method is given. Inputs before that row are taken to equal the buffer `exog_level`, which
+    is zero until `fit` sets it to their sample mean. A new model is white noise.
+
+    `ar`, `ma`, `cov`, `mean`, `exog_coef`, `trend_coef` and `seasonal_coef` are parametrized:
+    read them as tensors, and set them by assignment, not in place.
+
+    Args:
+        dim: The number of series, m.
+        p: Autoregressive lags.
+        q: Moving-average lags.
+        parametrization: The map that keeps `ar` stable and `ma` invertible.
+        max_radius: Both radii stay below this.
+        mean: Whether the mean is free; if not it is zero.
+        exog_dim: The number of inputs.
+        covariance: The form of `cov`.
+        batch_shape: Leading axes, for independent models.
+        trend: The degree of a polynomial in t.
+        seasonal: A period. `seasonal_coef` holds the effects of all seasons but the last, whose
+            effect makes them sum to zero.
+        root: For `"pacf"`.
+        chart: For `"vq"`.
+        ar_mask: Boolean `(p, m, m)`; `ar` is exactly zero where it is False.
+        ma_mask: The same for `ma`.
+        device: Of the parameters.
+        dtype: Of the parameters.
+
+    Attributes:
+        metadata: Plain values that `save` keeps. `fit` puts the series' names and transform here.
+
+    Examples:
+        >>> model = tv.VARMA(2, p=1, q=1)
+        >>> model.ar = 0.5 * torch.eye(2)[None]
+        >>> y = model.sample(100)
+        >>> model.forecast(y, 8).cov.shape
+        torch.Size([8, 2, 2])
+    """
+
+    @classmethod
+    def from_coefficients(
+        cls,
+        ar: Tensor | None,
+        ma: Tensor | None,
+        cov: Tensor,
+        mean: Tensor | None = None,
+        *,
+        exog_coef: Any = None,
+        **options: Any,
+    ) -> "VARMA":
+        """The model with these coefficients; `options` are the constructor's.
+
+        Raises:
+            ValueError: If `ar` is not stable, `ma` not invertible or `cov` not positive definite.
+        """
+        process = as_process(ar, ma, cov, mean)
+        require_valid(process)
+        dim, batch = process.cov.shape[-1], process.batch
+        if exog_coef is not None:
+            exog_coef = check_series(exog_coef, "exog_coef")
+            check_shape("exog_coef", exog_coef, m=dim, inputs=None)
+            options["exog_dim"] = exog_coef.shape[-1]
+        sizes: dict[str, Any] = {"dim": dim, "p": process.ar.shape[-3]}
+        if process.ma.shape[-3]:
+            sizes["q"] = process.ma.shape[-3]
+        placement: dict[str, Any] = {
+            "batch_shape": batch,
+            "device": process.cov.device,
+            "dtype": process.dtype,
+        }
+        model = cls(**sizes, mean=mean is not None, **placement | options)
+        with torch.no_grad():
+            model._adopt(*process.widened(), None if mean is None else process.mean)
+        if exog_coef is not None:
+            model.exog_coef = exog_coef.expand(model.exog_coef.shape)
+        return model
+
+    def log_prob(
+        self,
+        y: Tensor,
+        *,
+        exog: Tensor | None = None,
+        lengths: Any = None,
+        method: Method = "exact",
+        backend: Backend = "auto",
+        missing: bool | None = None,
+    ) -> Tensor:
+        """The log-likelihood of `y` `(..., T, m)`, given inputs `exog` `(..., T, exog_dim)`.
+
+        The options are those of `functional.log_likelihood`.
+        """
+        ar = self.ar
+        y = self._series(y, ar)
+        moved = self._moving_mean(ar, y.shape[-2], exog, lengths)
+        value = F.log_likelihood(
+            y if moved is None else y - moved,
+            ar,
+            self.ma,
+            self.cov,
+            mean=self.mean,
+            lengths=lengths,
+            method=method,
+            backend=backend,
+            missing=missing,
+        )
+        return value.to(torch.promote_types(y.dtype, ar.dtype))
+
+    forward = log_prob
+
+    def forecast(
+        self,
+        y: Tensor,
+        steps: int,
+        *,
+        exog: Tensor | None = None,
+        future_exog: Tensor | None = None,
+        lengths: Any = None,
+    ) -> Forecast:
+        """The exact distribution of the `steps` rows after `y`, or after its `lengths`.
+
+        A model with inputs needs `exog` for the rows of `y`, and `future_exog` for the steps.
+        """
+        ar, steps = self.ar, check_count("steps", steps, 1)
+        y = self._series(y, ar)
+        past, future = self._means_around(ar, y, steps, exog, future_exog, lengths)
+        found = F.forecast(y - past, ar, self.ma, self.cov, steps, mean=self.mean, lengths=lengths)
+        return _shifted(found, future, torch.promote_types(y.dtype, ar.dtype))
+
+    def _in_sample(self, function: Any, y: Any, exog: Any, lengths: Any) -> Forecast:
+        ar = self.ar
+        y = self._series(y, ar)
+        moved = self._moving_mean(ar, y.shape[-2], exog, lengths)
+        moved = y.new_zeros(()) if moved is None else moved
+        found = function(y - moved, ar, self.ma, self.cov, mean=self.mean, lengths=lengths)
+        return _shifted(found, moved, torch.promote_types(y.dtype, ar.dtype))
+
+    def predict(self, y: Tensor, *, exog: Tensor | None = None, lengths: Any = None) -> Forecast:
+        """Exact one-step predictions: each row's distribution given the rows before it."""
+        return self._in_sample(F.predict, y, exog, lengths)
+
+    def smooth(self, y: Tensor, *, exog: Tensor | None = None, lengths: Any = None) -> Forecast:
+        """Each row's distribution given every observed cell; `.mean` fills the gaps."""
+        return self._in_sample(F.smooth, y, exog, lengths)
+
+    def residuals(
+        self,
+        y: Tensor,
+        *,
+        exog: Tensor | None = None,
+        lengths: Any = None,
+        standardize: bool = True,
+    ) -> Tensor:
+        """One-step prediction errors, NaN where `y` is missing or padded.
+
+        With `standardize`, each row is whitened by the Cholesky factor of its own covariance, so
+        under the model all cells are independent and standard normal.
+        """
+        found = self.predict(y, exog=exog, lengths=lengths)
+        y = self._series(y, found.mean)
+        y = fill_padding(y, check_lengths(lengths, y), torch.nan).to(found.mean.dtype)
+        if not standardize:
+            return y - found.mean
+        return standardised_errors(y, found.mean.unsqueeze(-1), found.cov)
+
+    def distribution(self, steps: int, *, exog: Tensor | None = None) -> VARMAProcess:
+        """The law of `steps` consecutive rows."""
+        ar, steps = self.ar, check_count("steps", steps, 1)
+        moved = self._moving_mean(ar, steps, exog)
+        offset = None if moved is None else moved.to(ar.dtype)
+        return VARMAProcess(
+            ar, self.ma, self.cov, steps, self.mean, offset=offset, validate_args=False
+        )._checked_on_use()
+
+    def sample(
+        self,
+        steps: int,
+        sample_shape: Sequence[int] = (),
+        *,
+        exog: Tensor | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """Draw `(*sample_shape, *batch_shape, steps, m)` from the stationary law; no burn-in."""
+        with torch.no_grad():
+            return self.distribution(steps, exog=exog).sample(sample_shape, generator=generator)
+
+    def save(self, path: _files.FilePath) -> None:
+        """Write the model for `load`. A failed save leaves an existing file as it was."""
+        contents = {
+            "kind": "VAR" if isinstance(self, VAR) else "VARMA",
+            "config": self._config(),
+            "state": {
+                key: value.detach().cpu().clone() for key, value in self.state_dict().items()
+            },
+            "metadata": self.metadata,
+        }
+        _files.write(path, contents)
+
+
+class VAR(VARMA):
+    """A `VARMA` with no moving-average part; it takes the same options."""
+
+    def __init__(self, dim: int, p: int, **options: Any) -> None:
+        if options.pop("q", 0):
+            raise ValueError("A VAR has no ma part; use VARMA.")
+        super().__init__(dim, p, **options)
+
+
+def load(path: _files.FilePath, *, device: torch.device | str = "cpu") -> VARMA:
+    """Read a model written by `VARMA.save`, in its own dtype. No code in the file is run.
+
+    Raises:
+        ValueError: If the file is truncated, foreign, or from a newer release.
+    """
+    contents = _files.read(path)
+    try:
+        state = contents["state"]
+        kind = {"VAR": VAR, "VARMA": VARMA}[contents["kind"]]
+        model = kind(**contents["config"], dtype=state["parametrizations.cov.original"].dtype)
+        model.load_state_dict(state)
+        model.metadata = dict(contents["metadata"])
+    except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged: it does not hold a whole model ({error}).") from error
+    return model.to(device)
+
+
+def _shifted(found: Forecast, shift: Tensor, dtype: torch.dtype) -> Forecast:
+    mean = (found.mean + shift).to(dtype)
+    return replace(found, mean=mean, cov=found.cov.to(dtype).expand(*mean.shape, -1))
