@@ -54,9 +54,8 @@ def output(module):
 
 def model_forecast(model):
     table = tv.data.load_macro()
-    return (
-        tv.analysis.Forecaster(model, table, exog=table).forecast(3, exog=table[-3:]).interval()[1]
-    )
+    future = table[["tbilrate"]][-3:].to_numpy()
+    return tv.analysis.Forecaster(model, table, exog=table).forecast(3, exog=future).interval()[1]
 
 
 def write(folder):

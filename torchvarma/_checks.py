@@ -29,6 +29,15 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
     return value
 
 
+def check_rows(name: str, series: Tensor) -> Tensor:
+    if series.dim() < 2 or 0 in series.shape[-2:]:
+        raise ValueError(
+            f"{name} must have shape (..., T, m) with at least one row and one column, got "
+            f"{tuple(series.shape)}. For a single series, add an axis: {name}[:, None]."
+        )
+    return series
+
+
 def check_count(name: str, value: Any, minimum: int = 0) -> int:
     try:
         count = None if isinstance(value, bool) else operator.index(value)

@@ -10,6 +10,7 @@ from types import ModuleType
 
 _MOVED = {
     "_kernels.lti": "_systems.lti",
+    "data._tables": "data._released",
     "estimation._coordinates": "estimation._search.coordinates",
     "estimation._estimate": "estimation._search.estimate",
     "estimation._posterior": "estimation._bayes.posterior",

@@ -232,7 +232,8 @@ def test_ridge_is_the_closed_form():
     )
     expected = np.linalg.solve(x.T @ x + variance * 8 * np.diag([1, 4, 9]), x.T @ z[3:])
     close(result.model.ar.flatten(), expected, 1e-4)
-    close(variance, (((z[3:] - x @ expected) ** 2).sum() + 1) / 57, 1e-4)
+    own = np.linalg.lstsq(x, z[3:])[1].item() / (57 - 3)
+    close(variance, (((z[3:] - x @ expected) ** 2).sum() + own * 8 / 9) / 57, 1e-6)
 
 
 @pytest.mark.parametrize("dim", [8, 30])
@@ -243,3 +244,45 @@ def test_a_penalty_fits_short_wide_data(dim):
     result = tv.fit(y, 3, penalty=Penalty.minnesota())
     sizes = result.model.ar.flatten(1).norm(dim=1)
     assert result.converged and sizes[0] > sizes[2]
+
+
+@pytest.mark.parametrize("make", [Penalty.ridge, lambda x: Penalty.minnesota(x, own_lag=1)])
+def test_a_vanishing_penalty_gives_the_unpenalised_fit_in_levels(make):
+    y = tv.data.load_macro()[["realgdp", "realcons"]]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tv.StabilityWarning)
+        plain, *fits = (
+            tv.fit(y, 2, transform="log", penalty=each)
+            for each in (None, make(1e-1), make(1e-3), make(1e-9))
+        )
+    losses = [float(plain.log_likelihood - each.log_likelihood) for each in fits]
+    assert 0.1 > losses[0] > losses[1] > -1e-5 and abs(losses[2]) < 1e-5
+    close(plain.log_likelihood, 1471.9, 5e-5)
+    close(fits[2].model.cov / plain.model.cov, np.ones((2, 2)), 1e-3)
+
+
+def test_a_minnesota_prior_on_levels_keeps_the_innovations_near_the_residuals():
+    y = np.log(tv.data.load_macro()[["realgdp", "realcons", "realinv", "cpi", "unemp"]])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tv.StabilityWarning)
+        result = tv.fit(y, 2, penalty=Penalty.minnesota(own_lag=1))
+    spread = result.residuals(standardize=False)[2:].square().mean(0).sqrt()
+    assert result.converged
+    close(result.model.cov.diagonal().sqrt() / spread, np.ones(5), 0.03)
+
+
+def test_the_prior_is_scaled_by_each_series_own_residuals():
+    _, y = simulated(2, 1, 0, 80)
+    y = torch.stack([y[:, 0], y[:, 1] + 3 * torch.arange(80.0).div(9).sin()], 1).numpy()
+    own = [np.linalg.lstsq(y[:-1, [i]], y[1:, i])[1].item() for i in range(2)]
+    options = {"mean": False, "method": "conditional", "covariance": "diagonal"}
+    model = tv.fit(y, 1, penalty=30.0, **options).model
+    for i in range(2):
+        ridge = model.cov[i, i].item() * 30 * np.diag(own) / own[i]
+        close(model.ar[0, i], np.linalg.solve(y[:-1].T @ y[:-1] + ridge, y[:-1].T @ y[1:, i]), 1e-5)
+
+
+@pytest.mark.parametrize("strength", [1e-2, 1.0])
+def test_a_weak_penalty_still_gives_short_wide_data_a_maximum(strength):
+    result = tv.fit(simulated(8, 1, 0, 20)[1], 3, penalty=strength, max_iter=5000)
+    assert result.converged and torch.linalg.eigvalsh(result.model.cov).min() > 1e-6 * strength

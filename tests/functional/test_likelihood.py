@@ -10,6 +10,7 @@ from oracles import (
     loop_filter,
     normal_log_density,
     random_model,
+    simulated,
 )
 from torch.autograd import gradcheck, gradgradcheck
 
@@ -223,3 +224,11 @@ def test_loss_reductions():
         tv.nn.ExactNLLLoss()(tv.distributions.VARMAProcess(*model[:3], 20, model[3]), y),
         each.mean(),
     )
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "int8", "uint16", "uint32", "uint64"])
+def test_lengths_of_any_integer_type(dtype):
+    model, y = simulated(2, 1, 1, 300, batch=(2,))
+    expected = F.log_likelihood(y, *model[:3], lengths=[100, 70])
+    for lengths in (np.array([100, 70], dtype), torch.tensor([100, 70]).to(getattr(torch, dtype))):
+        close(F.log_likelihood(y, *model[:3], lengths=lengths), expected)

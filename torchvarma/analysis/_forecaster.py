@@ -10,17 +10,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchvarma._checks import check_count, check_memory, check_shape
+from torchvarma._runtime import widen
 from torchvarma.analysis._backtest import Backtest
 from torchvarma.analysis._levels import forecast_levels
-from torchvarma.data._tables import (
-    Table,
-    aligned_inputs,
-    as_table,
-    continue_index,
-    same_dates,
-    select_columns,
-)
-from torchvarma.data._transforms import Transform, drop_rows
+from torchvarma.data._alignment import aligned_inputs, append_rows, future_inputs
+from torchvarma.data._calendar import read_clocks, remembered
+from torchvarma.data._table import Data, Table, as_table
+from torchvarma.data._transforms import Transform
 from torchvarma.functional import Forecast
 from torchvarma.functional._estimates import LogNormalForecast, default_names
 from torchvarma.models import VARMA
@@ -34,48 +30,58 @@ class Forecaster:
 
     Args:
         model: Any `VARMA`.
-        y: In its original units. A DataFrame's columns are matched by name.
-        exog: One row for each row of `y`.
+        y: In its original units. A frame's columns are matched by name, and its dates place it
+            in the model's trend and seasons, so any window of the series will do.
+        exog: One row for each row of `y`; matched by date where both have dates.
         lengths: For padded sequences.
     """
 
-    def __init__(self, model: VARMA, y: Any, *, exog: Any = None, lengths: Any = None) -> None:
+    def __init__(self, model: VARMA, y: Data, *, exog: Data = None, lengths: Any = None) -> None:
         self.model = model
         self._bind(self._table(y, lengths), exog)
+        if model.trend or model.seasonal > 1:  # refuse now the dates that cannot be placed
+            data = self._data
+            read_clocks(
+                remembered(model.metadata), data.axes, data.values.shape[-2], model.seasonal
+            )
 
-    def _table(self, y: Any, lengths: Any = None) -> Table:
-        names = self.model.metadata.get("names")
-        table = select_columns(as_table(y, lengths), names and tuple(names))
-        check_shape("y", table.values, T=None, m=self.model.dim)
-        return table._replace(values=table.values.to(self.model.exog_level.device))
+    def _table(self, y: Data, lengths: Any = None, name: str = "y", *, fill: bool = True) -> Table:
+        metadata = self.model.metadata
+        table = as_table(
+            y, lengths, name, names=metadata.get("names"), calendars=remembered(metadata), fill=fill
+        )
+        check_shape(name, table.values, T=None, m=self.model.dim)
+        return table._replace(values=widen(table.values.to(self.model.exog_level.device)))
 
-    def _bind(self, original: Table, exog: Any) -> None:
+    def _bind(self, original: Table, exog: Data) -> None:
         metadata = self.model.metadata
         self.names: tuple[str, ...] = tuple(
             metadata.get("names") or original.names or default_names(self.model.dim)
         )
         self._transform = Transform.parse(metadata.get("transform"), self.names)
         self._original = original
-        self._original_exog = aligned_inputs(exog, original, metadata.get("exog_names"))
+        self._original_exog = (
+            None if exog is None else aligned_inputs(exog, original, metadata.get("exog_names"))
+        )
         self._data = self._transform.apply(original, self.names)
         self._usable: Tensor | None = None
-        start = metadata.get("start")
-        calendar = self.model.trend or self.model.seasonal > 1
+
+    @property
+    def _modelled(self) -> Table:
+        """The transformed series, as the model's methods take it."""
+        metadata, dates = self.model.metadata, self._original.dates
         if (
-            calendar
-            and start
-            and hasattr(original.dates, "year")
-            and str(original.dates[0]) != start
+            "calendars" not in metadata
+            and dates is not None
+            and str(dates[0]) == metadata.get("start")
         ):
-            raise ValueError(
-                f"The model's trend and seasons count from {start}, but y starts at "
-                f"{original.dates[0]}. Pass data from the same first date."
-            )
+            return self._data._replace(axes=())  # a model with a first date alone counts its rows
+        return self._data
 
     @property
     def _exog(self) -> Any:
         inputs = self._original_exog
-        return None if inputs is None else drop_rows(inputs, self._transform.rows_lost).values
+        return None if inputs is None else inputs.drop_rows(self._transform.rows_lost).values
 
     def _blank_failed(self, x: Tensor, event_dims: int) -> Tensor:
         """NaN for the members of a batch that could not be fitted."""
@@ -95,7 +101,7 @@ class Forecaster:
         self, model: VARMA, steps: int, future_exog: Any, lengths: Any, original_units: bool
     ) -> Forecast:
         """`lengths` counts rows of the original data."""
-        transform, data = self._transform, self._data
+        transform, data = self._transform, self._modelled
         data = data._replace(lengths=None if lengths is None else lengths - transform.rows_lost)
         if original_units and transform.rows_lost:
             levels = transform.take_logs(self._original, self.names)
@@ -104,9 +110,7 @@ class Forecaster:
                 model, levels, data, self._exog, future_exog, steps, differenced
             )
         else:
-            found = model.forecast(
-                data.values, steps, exog=self._exog, future_exog=future_exog, lengths=data.lengths
-            )
+            found = model.forecast(data, steps, exog=self._exog, future_exog=future_exog)
         logged = transform.columns("log", found.mean)
         return (
             LogNormalForecast.from_normal(found, logged)
@@ -119,35 +123,33 @@ class Forecaster:
 
         Args:
             steps: The horizon.
-            exog: The inputs over those steps, if the model has any.
+            exog: The inputs over those steps, if the model has any. Dated rows are matched by
+                date, so the frame may hold other dates too.
             original_units: Whether to undo the transform. Intervals stay exact; after a log, the
                 mean is that of the lognormal law, and `.median` is the plain exponential.
         """
         steps, original = check_count("steps", steps, 1), self._original
+        future = None
         if exog is not None:
-            names = self.model.metadata.get("exog_names")
-            exog = select_columns(
-                as_table(exog, name="exog"), names and tuple(names), "exog"
-            ).values
-            exog = self.model._inputs("exog", exog.to(original.values.device), steps)
+            future = future_inputs(exog, original, steps, self.model.metadata.get("exog_names"))
+            self.model._inputs("exog", future.values, steps)
         elif self.model.exog_dim:
             raise ValueError(f"The model has inputs; pass their next {steps} rows as exog.")
-        found = self._forecast(self.model, steps, exog, original.lengths, original_units)
+        found = self._forecast(self.model, steps, future, original.lengths, original_units)
         if original_units and self._usable is None and found.mean.isnan().any():
             raise ValueError(
                 "No row is complete, so the differences cannot be summed to levels. "
                 "Pass original_units=False."
             )
-        rows = original.values.shape[-2]
-        index = continue_index(original.dates, rows, steps) if original.lengths is None else None
-        return self._labelled(found, index)
+        dates = None if future is None else future.dates
+        return self._labelled(found, original.following(steps) if dates is None else dates)
 
     def update(self, rows: Any, *, exog: Any = None) -> Self:
         """A copy whose data goes on with these rows. Nothing is refitted.
 
         A fit's likelihood, criteria and standard errors stay those of the sample it was fitted to.
         """
-        old, new = self._original, self._table(rows)
+        old, new = self._original, self._table(rows, name="rows", fill=False)
         if old.lengths is not None or new.values.shape[:-2] != old.values.shape[:-2]:
             raise ValueError(
                 f"rows must have y's leading axes, {tuple(old.values.shape[:-2])}, and y "
@@ -156,55 +158,35 @@ class Forecaster:
             )
         if (exog is None) != (self._original_exog is None):
             raise ValueError("Pass exog for the new rows if, and only if, the model has inputs.")
-        dates = None
-        if old.dates is not None:
-            expected = continue_index(old.dates, len(old.dates), new.values.shape[-2])
-            if hasattr(new.dates, "year") and hasattr(old.dates, "year"):
-                regular = hasattr(expected, "year")
-                if new.dates[0] <= old.dates[-1] or (
-                    regular and not same_dates(new.dates, expected)
-                ):
-                    raise ValueError(
-                        f"The new rows start at {new.dates[0]}, but must follow "
-                        f"{old.dates[-1]} with "
-                        "no date skipped. Give skipped dates as rows of NaN."
-                    )
-                expected = new.dates
-            dates = (
-                old.dates.append(expected) if expected.dtype.kind == old.dates.dtype.kind else None
-            )
+        whole, new = append_rows(old, new)
         if self._original_exog is not None:
-            more = aligned_inputs(exog, new, self.model.metadata.get("exog_names"))
-            assert more is not None
+            names = self.model.metadata.get("exog_names") or self._original_exog.names
+            more = aligned_inputs(exog, new, names)
             check_shape("exog", more.values, T=None, inputs=self.model.exog_dim)
             batch = old.values.shape[:-2]
-            exog = torch.cat(
-                [x.values.expand(*batch, -1, -1) for x in (self._original_exog, more)], -2
-            )
+            parts = [x.values.expand(*batch, -1, -1) for x in (self._original_exog, more)]
+            exog = Table(torch.cat(parts, -2), None, self._original_exog.names)
         updated = copy.copy(self)
-        updated._bind(Table(torch.cat([old.values, new.values], -2), None, old.names, dates), exog)
+        updated._bind(whole, exog)
         updated._usable = self._usable
         return updated
 
     @torch.no_grad()
     def predict(self) -> Forecast:
         """Exact one-step predictions of the modelled, and so transformed, series."""
-        found = self.model.predict(self._data.values, exog=self._exog, lengths=self._data.lengths)
+        found = self.model.predict(self._modelled, exog=self._exog)
         return self._labelled(found, self._data.dates)
 
     @torch.no_grad()
     def smooth(self) -> Forecast:
         """The modelled series with its gaps filled, and their covariances."""
-        found = self.model.smooth(self._data.values, exog=self._exog, lengths=self._data.lengths)
+        found = self.model.smooth(self._modelled, exog=self._exog)
         return self._labelled(found, self._data.dates)
 
     @torch.no_grad()
     def residuals(self, *, standardize: bool = True) -> Tensor:
         """One-step prediction errors, as in `VARMA.residuals`."""
-        data = self._data
-        return self.model.residuals(
-            data.values, exog=self._exog, lengths=data.lengths, standardize=standardize
-        )
+        return self.model.residuals(self._modelled, exog=self._exog, standardize=standardize)
 
     def backtest(self, steps: int = 1, *, start: int | None = None, stride: int = 1) -> Backtest:
         """Forecast from origins `start`, `start + stride`, ... in one batch, with this model.

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchvarma._padding import fill_padding
 from torchvarma._systems.doubling import stack_lags
 from torchvarma._systems.kalman import StateModel
-from torchvarma.data._tables import Table
+from torchvarma.data._table import Table
 from torchvarma.functional import Forecast
-from torchvarma.functional._arguments import fill_padding
 from torchvarma.functional._inference import filtered_state, propagate, state_after
 from torchvarma.models import VARMA
-from torchvarma.models._driven import take_rows
+from torchvarma.models._driven import Observed, take_rows
 
 
 def _integrate(model: StateModel, ar: Tensor, differenced: Tensor) -> StateModel:
@@ -37,7 +37,8 @@ def forecast_levels(
 ) -> Forecast:
     """Up to the first gap, differences say all that levels do; from there, filter levels."""
     ar, rows, device = model.ar, data.values.shape[-2], levels.device
-    past, future = model._means_around(ar, data.values, steps, exog, future_exog, data.lengths)
+    observed = Observed(data.values, exog, data.lengths, data)
+    past, future = model._means_around(ar, observed, steps, future_exog)
     ends = torch.as_tensor(rows if data.lengths is None else data.lengths, device=device)
     time = torch.arange(rows + 1, device=device)
     usable = ~(levels.isnan() & differenced).any(-1) & (time <= ends[..., None])

@@ -11,7 +11,7 @@ from torchvarma import functional as F
 from torchvarma._checks import check_count
 from torchvarma._systems.doubling import companion
 from torchvarma.analysis._responses import Bands
-from torchvarma.data._tables import Table, as_table
+from torchvarma.data._table import as_table
 from torchvarma.functional._estimates import default_names, normal_quantile
 
 Names = Sequence[str] | None
@@ -76,7 +76,9 @@ def plot_forecast(
     mean, table = _single("the forecast", forecast.mean, 2), None
     (steps, dim), rows = mean.shape, 0
     if y is not None:
-        table = y if isinstance(y, Table) else as_table(y)
+        table = as_table(y)
+        if set(forecast.names or ()) & set(table.names or ()):
+            table = table.select(forecast.names)
         rows = len(_single("y", table.values, 2))
     ahead = _positions(forecast.index, rows, steps)
     if table is not None:

@@ -1,11 +1,18 @@
-"""Dates as people write them, and the regular grid that they lie on."""
+"""Dates as people write them."""
 
 import datetime
 import re
 from collections.abc import Sequence
-from typing import Any
+from itertools import takewhile
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+
+from torchvarma.data._spacing import Readings, filled_share, infer_spacing
+from torchvarma.data._zones import zone_with_offsets
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _ZONE = r"(?:[ ]?(?:Z|UTC|[+-]\d\d(?::?\d\d)?))?"
@@ -23,8 +30,15 @@ _SHORT_YEAR = re.compile(
     rf"(?i)((?:\d\d?[-/. ]*)?{_MONTH}[-/ ,]*|\d\d?[-/.]\d\d?[-/.])(\d\d)({_TIME})"
 )
 
-_LEAST_FILLED = 0.5
-"""Dates that fill less of a grid than this are not taken to lie on it."""
+_OFFSET = re.compile(r"(?i)(.*:\d\d(?:\.\d+)?(?: ?[ap]m)?) ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)")
+_PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d)?)?")
+
+
+class Dates(NamedTuple):
+    stamps: "pd.DatetimeIndex"
+    """Naive; in UTC if the text gave offsets."""
+    zone: str | None = None
+    """A zone with those offsets."""
 
 
 def looks_like_date(cell: str) -> bool:
@@ -59,25 +73,39 @@ def _unambiguous(cell: str, dayfirst: bool) -> str:
     return cell if looks_like_date(cell) else ""
 
 
-def _to_index(cells: Sequence[str], dayfirst: bool) -> Any:
+def _to_dates(cells: Sequence[str], dayfirst: bool) -> Dates:
     import pandas as pd
 
-    texts = [_unambiguous(cell, dayfirst) for cell in cells]
-    index = pd.to_datetime(texts, format="mixed", errors="coerce", utc=True).tz_localize(None)
-    # Midnights in one time zone are dates, and must not move to the day before.
-    if all(re.search(r"[T ]00:00(:00(\.0+)?)? ?[+-]\d\d", text) for text in texts):
-        index = pd.to_datetime([text[:10] for text in texts], format="mixed", errors="coerce")
-    return index.as_unit("us")
+    def parse(texts: Sequence[str]) -> "pd.DatetimeIndex":
+        stamps = pd.to_datetime(texts, format="mixed", errors="coerce", utc=True)
+        return stamps.tz_localize(None).as_unit("us")
+
+    texts = [x if _PLAIN_ISO.fullmatch(x) else _unambiguous(x, dayfirst) for x in cells]
+    utc = parse(texts)
+    clock_times = [found[1] for found in takewhile(bool, map(_OFFSET.fullmatch, texts)) if found]
+    if len(clock_times) < len(texts) or utc.hasnans:
+        return Dates(utc)
+    local = parse(clock_times)
+    if (local == local.normalize()).all():  # midnights are dates, and must not move a day back
+        return Dates(local)
+    return Dates(utc, zone_with_offsets(utc.asi8, local.asi8 - utc.asi8))
 
 
-def parse_dates(cells: Sequence[str], lines: Sequence[int], dayfirst: bool | None) -> Any:
+def _is_regular(stamps: "pd.DatetimeIndex") -> bool:
+    values = np.unique(stamps.asi8)
+    readings = Readings(values, values)
+    spacing = infer_spacing(readings)
+    return spacing is not None and filled_share(spacing, readings) >= 0.5
+
+
+def parse_dates(cells: Sequence[str], lines: Sequence[int], dayfirst: bool | None) -> Dates:
     """Day and month are told apart by which reading is possible, and then by which is regular."""
     full = _with_centuries(cells)
     either = dayfirst is None and any(_EITHER_ORDER.fullmatch(cell) for cell in full)
     readings = [
-        _to_index(full, order) for order in ((False, True) if either else (bool(dayfirst),))
+        _to_dates(full, order) for order in ((False, True) if either else (bool(dayfirst),))
     ]
-    best = min(readings, key=lambda index: index.isna().sum())
+    best = min((each.stamps for each in readings), key=lambda stamps: stamps.isna().sum())
     if best.hasnans:
         row = best.isna().argmax()
         raise ValueError(
@@ -85,13 +113,11 @@ def parse_dates(cells: Sequence[str], lines: Sequence[int], dayfirst: bool | Non
             "Mend it, leave it out with "
             "--skip-lines (skip_lines=), or set --dayfirst or --monthfirst (dayfirst=)."
         )
-    possible = [index for index in readings if not index.hasnans]
-    if len(possible) == 2 and not possible[0].equals(possible[1]):
-        possible = [
-            index for index in possible if grid_of(index.unique().sort_values()) is not None
-        ]
+    possible = [each for each in readings if not each.stamps.hasnans]
+    if len(possible) == 2 and not possible[0].stamps.equals(possible[1].stamps):
+        possible = [each for each in possible if _is_regular(each.stamps)]
         if len(possible) != 1:
-            row = (readings[0] != readings[1]).argmax()
+            row = (readings[0].stamps != readings[1].stamps).argmax()
             raise ValueError(
                 f"line {lines[row]} has the date {cells[row]!r}, which may have the day "
                 "or the month "
@@ -118,52 +144,3 @@ def from_numbers(values: np.ndarray) -> list[str] | None:
             str(np.datetime64("1899-12-30") + np.timedelta64(round(x * 86400), "s")) for x in values
         ]
     return None
-
-
-def _monthly_grid(index: Any, months: np.ndarray) -> Any:
-    import pandas as pd
-
-    step = int(np.gcd.reduce(np.diff(months)))
-    for fits, frequency in ((index.is_month_start, "MS"), (index.is_month_end, "ME")):
-        if fits.all():
-            grid = pd.date_range(index[0], index[-1], freq=f"{step}{frequency}")
-            if len(grid) > 2:
-                grid = pd.DatetimeIndex(grid.to_numpy(), freq="infer")
-            return grid
-    skipped = np.setdiff1d(np.arange(months[0], months[-1], step), months)
-    return index.union(
-        pd.DatetimeIndex([index[0] + pd.DateOffset(months=int(m - months[0])) for m in skipped])
-    )
-
-
-def grid_of(index: Any) -> Any:
-    """The regular dates that hold these sorted ones, or None."""
-    import pandas as pd
-
-    if len(index) < 2:
-        return index
-    months, gaps = np.asarray(index.year * 12 + index.month), np.diff(index.as_unit("us").asi8)
-    step = pd.Timedelta(int(np.gcd.reduce(gaps)), "us")
-    if (
-        np.diff(months).min() > 0
-        and gaps.min() >= 25 * 86400e6
-        and (step.days != 28 or gaps.min() != gaps.max())
-    ):
-        grid = _monthly_grid(index, months)
-    elif len(index) < 0.3 * ((index[-1] - index[0]) / step):
-        return None
-    elif (
-        step == pd.Timedelta(days=1)
-        and (index.dayofweek < 5).all()
-        and (index[-1] - index[0]).days > 6
-    ):
-        grid = pd.date_range(index[0], index[-1], freq="B")
-    else:
-        grid = pd.date_range(
-            index[0], index[-1], freq=f"{step.days}D" if step.days and not step.seconds else step
-        )
-    return (
-        grid.as_unit("us")
-        if len(index) >= _LEAST_FILLED * len(grid) and index.isin(grid).all()
-        else None
-    )

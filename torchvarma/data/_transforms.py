@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchvarma._checks import check_choice
-from torchvarma.data._tables import Table
+from torchvarma.data._table import Table
 
 KINDS = ("none", "log", "diff", "logdiff")
 
@@ -65,13 +65,22 @@ class Transform(NamedTuple):
         earlier = torch.where(self.columns("diff", values), values[..., :-1, :], 0)
         later = values[..., 1:, :]
         values = torch.where(earlier.isinf() | later.isinf(), torch.inf, later - earlier)
-        return drop_rows(table, 1)._replace(values=values)
+        return table.drop_rows(1)._replace(values=values)
 
-
-def drop_rows(table: Table, count: int) -> Table:
-    return Table(
-        table.values[..., count:, :],
-        None if table.lengths is None else table.lengths - count,
-        table.names,
-        None if table.dates is None else table.dates[count:],
-    )
+    def check_differences(self, table: Table, names: Sequence[str]) -> None:
+        """Refuse to difference a column that is observed, but never in two rows running."""
+        if not self.rows_lost:
+            return
+        seen = ~table.values.isnan().reshape(-1, *table.values.shape[-2:])
+        paired = (seen[:, 1:] & seen[:, :-1]).flatten(0, 1).any(0)
+        sparse = self.columns("diff", seen) & ~paired & (seen.sum((0, 1)) > 1)
+        if sparse.any():
+            column = int(sparse.int().argmax())
+            kind = self.kinds[column]
+            raise ValueError(
+                f"Column {names[column]!r} is never observed in two rows running, so the transform "
+                f"{kind!r} leaves nothing of it. It seems to have a lower frequency than the "
+                f"table. Give it the transform {kind.removesuffix('diff') or 'none'!r}; or "
+                "difference it at its own frequency before joining; or resample the table to that "
+                "frequency."
+            )

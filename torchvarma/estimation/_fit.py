@@ -69,7 +69,8 @@ def fit(
         starts: The number of local searches. None means one, and up to three more if it ends
             unconverged or on the boundary.
         max_iter: The most steps of one search.
-        progress: Whether to show a progress bar once the fit has taken two seconds.
+        progress: Whether to show a progress bar, in a terminal or a notebook, once the fit has
+            taken two seconds.
 
     Raises:
         ValueError: For too few rows, inf, or a constant or collinear column. In a batch such a

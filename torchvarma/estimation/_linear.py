@@ -12,7 +12,7 @@ from torchvarma._systems.doubling import eye_like
 from torchvarma._systems.likelihood import whitener
 from torchvarma._systems.stationary import is_stable
 from torchvarma._warnings import ConvergenceWarning, warn
-from torchvarma.data._tables import as_table
+from torchvarma.data._table import as_table
 from torchvarma.estimation._problem.restrictions import LinearRestriction, Subspace, as_subspace
 from torchvarma.estimation._problem.screening import residual_shares
 from torchvarma.functional._arguments import check_series, require_finite, result_dtype
@@ -207,6 +207,8 @@ def _read(y: Any, p: int) -> tuple[Tensor, list[str], torch.dtype]:
         raise ValueError(
             "The sequences of y differ in length; use fit, or estimate them one by one."
         )
+    if skips := table.describe_skips():
+        raise ValueError(f"y must be complete.{skips} Use fit, which allows gaps.")
     require_finite("y", values)
     steps, dim = values.shape[-2:]
     if steps <= check_count("p", p) + 1:

@@ -48,4 +48,6 @@ def from_statsmodels(result: Any) -> VARMA:
     model = VARMA.from_coefficients(*parts, exog_coef=inputs if inputs.size else None)
     if hasattr(source.data.orig_endog, "columns"):
         model.metadata["names"] = [str(name) for name in np.atleast_1d(names)]
+    if hasattr(source.data.orig_exog, "columns"):
+        model.metadata["exog_names"] = [str(name) for name in source.data.orig_exog.columns]
     return model

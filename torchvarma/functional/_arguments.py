@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from torchvarma._bijections.shrink import radius
-from torchvarma._checks import as_tensor, broadcast_batch, check_lags, check_shape
+from torchvarma._checks import as_tensor, broadcast_batch, check_lags, check_rows, check_shape
 from torchvarma._kernels.dispatch import kernels_apply
 from torchvarma._runtime import known, require, widen
 from torchvarma._systems.doubling import level_limit
 from torchvarma._systems.likelihood import ASYMMETRY, whitener
+from torchvarma.data._table import is_labelled, read_table
 
 
 class Process(NamedTuple):
@@ -37,13 +38,13 @@ def result_dtype(*tensors: Tensor) -> torch.dtype:
 
 
 def check_series(y: Any, name: str = "y", device: torch.device | None = None) -> Tensor:
-    y = as_tensor(name, y, device)
-    if y.dim() < 2 or 0 in y.shape[-2:]:
-        raise ValueError(
-            f"{name} must have shape (..., T, m) with at least one row and one column, got "
-            f"{tuple(y.shape)}. For a single series, add an axis: {name}[:, None]."
-        )
-    return y
+    """A tensor (..., T, m). A frame's dates are checked, and those that it skips become NaN."""
+    if not isinstance(y, Tensor) and is_labelled(y):
+        table = read_table(y, name)
+        if table.lengths is not None:
+            raise ValueError(f"The frames of {name} differ in length; pad them, and pass lengths.")
+        return table.values.to(device)
+    return check_rows(name, as_tensor(name, y, device))
 
 
 def as_process(ar: Any, ma: Any, cov: Any, mean: Any = None, *, y: Tensor | None = None) -> Process:
@@ -81,31 +82,6 @@ def as_process(ar: Any, ma: Any, cov: Any, mean: Any = None, *, y: Tensor | None
         mean=mean.shape[:-1],
     )
     return Process(ar, ma, cov, mean, batch, dtype, level_limit(result_dtype(ar, ma)))
-
-
-def check_lengths(lengths: Any, y: Tensor, least: int = 1, *, wait: bool = True) -> int | Tensor:
-    """The number of rows that count: T, or a tensor over the batch."""
-    steps = y.shape[-2]
-    if lengths is None:
-        return steps
-    counts = as_tensor("lengths", lengths).to(y.device)
-    if counts.is_floating_point() or counts.dtype == torch.bool:
-        raise ValueError(f"lengths must hold integers, got {counts.dtype}.")
-    broadcast_batch(y=y.shape[:-2], lengths=counts.shape)
-    require(
-        (counts >= least) & (counts <= steps),
-        f"lengths must lie between {least} and the number of rows in y.",
-        lambda: f"They run from {counts.min()} to {counts.max()}, and y has {steps} rows.",
-        wait=wait,
-    )
-    return counts.long()
-
-
-def fill_padding(y: Tensor, count: int | Tensor, value: float) -> Tensor:
-    if isinstance(count, int):
-        return y
-    inside = torch.arange(y.shape[-2], device=y.device) < count[..., None]
-    return torch.where(inside[..., None], y, value)
 
 
 def has_gaps(y: Tensor, *, wait: bool = True) -> bool:

@@ -10,18 +10,12 @@ from torch.nn.functional import pad
 from torchvarma._checks import broadcast_batch, check_count, check_memory
 from torchvarma._kernels import backends
 from torchvarma._kernels.dispatch import kernels_apply, unflatten
+from torchvarma._padding import check_lengths, fill_padding
 from torchvarma._runtime import known, records_gradient, widen
 from torchvarma._systems import kalman, likelihood
 from torchvarma._systems.kalman import StateModel
 from torchvarma._systems.stationary import is_stable
-from torchvarma.functional._arguments import (
-    Process,
-    as_process,
-    check_lengths,
-    check_series,
-    fill_padding,
-    require_finite,
-)
+from torchvarma.functional._arguments import Process, as_process, check_series, require_finite
 from torchvarma.functional._estimates import Forecast
 from torchvarma.functional._moments import checked_model, state_responses
 

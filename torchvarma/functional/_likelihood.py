@@ -10,15 +10,14 @@ from torch import Tensor
 from torchvarma._checks import broadcast_batch, check_choice, check_state_size
 from torchvarma._kernels import backends
 from torchvarma._kernels.dispatch import fused, kernels_apply
+from torchvarma._padding import check_lengths, fill_padding
 from torchvarma._runtime import known, no_autocast, records_gradient, require, widen
 from torchvarma._systems import kalman, likelihood
 from torchvarma._systems.likelihood import Health
 from torchvarma.functional._arguments import (
     Process,
     as_process,
-    check_lengths,
     check_series,
-    fill_padding,
     has_gaps,
     is_symmetric,
     require_finite,

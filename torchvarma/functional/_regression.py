@@ -6,16 +6,25 @@ from torch import Tensor
 from torchvarma._runtime import widen
 from torchvarma._systems.doubling import eye_like
 from torchvarma._systems.likelihood import solve
+from torchvarma.data._calendar import Clock
 from torchvarma.functional._filtering import drive
 
 
-def calendar(steps: int, trend: int, seasonal: int, like: Tensor) -> Tensor:
-    """(steps, k): t, ..., t^trend, then contrasts of each season with the last; t starts at 0."""
-    t = torch.arange(steps, device=like.device).unsqueeze(-1)
-    powers = widen(t) ** torch.arange(1, trend + 1, device=like.device)
+def calendar(
+    steps: int, trend: int, seasonal: int, like: Tensor, clock: Clock | None = None
+) -> Tensor:
+    """(..., steps, k): t, ..., t^trend, then contrasts of each season with the last.
+
+    Without a clock, t counts the rows from 0.
+    """
+    if clock is None:
+        t = season = torch.arange(steps, device=like.device)
+    else:
+        t, season = (torch.as_tensor(each, device=like.device) for each in clock)
+    powers = widen(t).unsqueeze(-1) ** torch.arange(1, trend + 1, device=like.device)
     if seasonal < 2:
         return powers
-    season = t % seasonal
+    season = season.unsqueeze(-1) % seasonal
     dummies = season == torch.arange(seasonal - 1, device=like.device)
     return torch.cat([powers, widen(dummies) - widen(season == seasonal - 1)], -1)
 

@@ -22,7 +22,8 @@ class Batch(NamedTuple):
     def of(cls, batch: Any) -> "Batch":
         """From the data module's dict, a tensor y, or a sequence (y,) or (x, y)."""
         if isinstance(batch, dict):
-            return cls(**batch)
+            found = cls(**batch)
+            return found if found.lengths is None else found._replace(lengths=found.lengths.long())
         return cls(batch) if isinstance(batch, Tensor) else cls(*reversed(batch))
 
 

@@ -9,12 +9,14 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from torchvarma._checks import check_count
+from torchvarma._padding import fill_padding
 from torchvarma._runtime import widest_dtype
 from torchvarma.data import load_macro, make_delay_task, read_series
-from torchvarma.data._tables import Table, aligned_inputs, as_table, select_columns
-from torchvarma.data._transforms import Transform, drop_rows
+from torchvarma.data._alignment import aligned_inputs
+from torchvarma.data._table import Table, as_table
+from torchvarma.data._transforms import Transform
 from torchvarma.data._windows import Batches, ResumableLoader, Windows
-from torchvarma.functional._arguments import fill_padding, require_finite
+from torchvarma.functional._arguments import require_finite
 from torchvarma.functional._estimates import default_names
 
 _BUNDLED = {"macro": load_macro, "delay": make_delay_task}
@@ -84,6 +86,8 @@ class SeriesDataModule(pl.LightningDataModule):
         self.standardize, self.shuffle, self.seed = standardize, shuffle, check_count("seed", seed)
         self.scaling: dict[str, tuple[Tensor, Tensor]] = {}
         self._series: dict[str, Tensor] = {}
+        self._names: dict[str, list[str]] = {}
+        self._known_names: dict[str, list[str]] = {}
 
     def _read(self) -> tuple[Table, Table | None]:
         data, columns, inputs, lengths, options = self._source
@@ -93,16 +97,27 @@ class SeriesDataModule(pl.LightningDataModule):
         elif isinstance(data, str | os.PathLike) or _is_text(data):
             paths = [os.path.expandvars(x) for x in (data if _is_text(data) else [data])]
             data = read_series(paths, columns=columns and [*columns, *named], **options)
-        table = as_table(data, lengths, "data")
+        table = as_table(data, lengths, "data", names=columns and [*columns, *named])
         if (named or columns) and table.names is None:
             raise ValueError("columns and inputs are names, but data has none; pass a DataFrame.")
-        x = (
-            select_columns(table, tuple(named), "data")
-            if named
-            else aligned_inputs(inputs, table, name="inputs")
-        )
+        x = None
+        if named:
+            x = table.select(named, "data")
+        elif inputs is not None:
+            x = aligned_inputs(inputs, table, name="inputs")
         kept = columns or [name for name in table.names or () if name not in named]
-        return select_columns(table, tuple(kept), "data") if table.names else table, x
+        y = table.select(kept, "data")
+        return _in_known_order(y, self._known_names.get("y")), x and _in_known_order(
+            x, self._known_names.get("x")
+        )
+
+    def _match_columns(self, known: dict[str, list[str]]) -> None:
+        """Take the columns in the order that a trained model has them, if they are the same."""
+        known = {key: list(names) for key, names in known.items() if names}
+        if any(self._names.get(key, names) != names for key, names in known.items()):
+            self._series = {}
+            self.scaling = {}
+        self._known_names = known
 
     def setup(self, stage: str | None = None) -> None:
         """Read, transform and split the data. Calling it again does nothing."""
@@ -119,19 +134,24 @@ class SeriesDataModule(pl.LightningDataModule):
             y, x = (t and Table(t.values[..., first:stop, :], None, t.names) for t in (y, x))  # type: ignore[assignment]
         names = y.names or default_names(y.values.shape[-1])
         transform = Transform.parse(self._transform, names)
-        self._metadata = {"transform": list(transform.kinds)} | (
-            {"names": list(names)} if y.names else {}
-        )
+        self._names = {key: list(t.names) for key, t in (("y", y), ("x", x)) if t and t.names}
+        self._metadata: dict[str, Any] = {"transform": list(transform.kinds)}
+        for key, field in (("y", "names"), ("x", "exog_names")):
+            if key in self._names:
+                self._metadata[field] = self._names[key]
+        transform.check_differences(y, names)
         y = transform.apply(y, names)
         *batch, steps, _ = y.values.shape
         ends = (
             torch.full(batch, steps).flatten() if y.lengths is None else y.lengths.flatten().cpu()
         )
-        tables = {"y": y} if x is None else {"y": y, "x": drop_rows(x, transform.rows_lost)}
+        tables = {"y": y} if x is None else {"y": y, "x": x.drop_rows(transform.rows_lost)}
         series = {
             key: t.values.expand(*batch, -1, -1).reshape(len(ends), steps, -1).cpu()
             for key, t in tables.items()
         }
+        if x is not None and x.values.isnan().any() and (skips := y.describe_skips()):
+            raise ValueError(f"The inputs must be complete.{skips} Add that row to the data.")
         for key, values in series.items():
             require_finite(
                 "data" if key == "y" else "inputs", fill_padding(values, ends, 0), gaps=key == "y"
@@ -198,18 +218,24 @@ class SeriesDataModule(pl.LightningDataModule):
         return self._loader(2)
 
     def state_dict(self) -> dict[str, Any]:
-        """The scaling, so that a checkpoint can be used on new data."""
-        return {"scaling": {key: list(pair) for key, pair in self.scaling.items()}}
+        """The scaling and the columns' order, so that a checkpoint can be used on new data."""
+        scaling = {key: list(pair) for key, pair in self.scaling.items()}
+        return {"scaling": scaling, "names": self._names}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Use a checkpoint's scaling in place of this data's own."""
+        """Use a checkpoint's scaling and order of columns in place of this data's own."""
+        self._match_columns(state_dict.get("names", {}))
         self.scaling = {
             key: (center.cpu(), scale.cpu())
             for key, (center, scale) in state_dict["scaling"].items()
         }
-        if self._series and self.scaling:
+        if self._names:
             self._series = {}
             self.setup()
+
+
+def _in_known_order(table: Table, names: list[str] | None) -> Table:
+    return table.select(names) if set(names or ()) == set(table.names or ()) else table
 
 
 def _is_text(value: Any) -> bool:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchvarma._checks import check_count
-from torchvarma.functional._arguments import fill_padding
+from torchvarma._padding import fill_padding
 from torchvarma.lightning._base import Batch, Trainable, optimizer_options
 from torchvarma.lightning._networks import build, describe
 from torchvarma.nn import Stack

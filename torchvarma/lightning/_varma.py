@@ -5,10 +5,10 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from torchvarma._padding import fill_padding
 from torchvarma.estimation._problem.sample import Sample
 from torchvarma.estimation._search.starts import default_start
 from torchvarma.estimation._search.storing import write_into
-from torchvarma.functional._arguments import fill_padding
 from torchvarma.lightning._base import Batch, Trainable, optimizer_options
 from torchvarma.lightning._data import SeriesDataModule
 from torchvarma.models import VARMA
@@ -86,6 +86,13 @@ class LitVARMA(Trainable):
     def _data(self) -> SeriesDataModule | None:
         data = getattr(self._trainer, "datamodule", None)
         return data if isinstance(data, SeriesDataModule) else None
+
+    def setup(self, stage: str) -> None:
+        """A model that knows its series' names has the data module follow their order."""
+        data, metadata = self._data(), self.model.metadata
+        if data is not None and "names" in metadata:
+            data._match_columns({"y": metadata["names"], "x": metadata.get("exog_names", [])})
+            data.setup()
 
     def _losses(self, batch: Any) -> tuple[Tensor, Tensor, Tensor | None]:
         y, x, lengths, weight = Batch.of(batch)

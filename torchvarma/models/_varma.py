@@ -1,6 +1,6 @@
 """The models' methods: each reads the parameters once and calls a pure function."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,19 +9,17 @@ from torch import Tensor
 
 from torchvarma import functional as F
 from torchvarma._checks import check_count, check_shape
+from torchvarma._padding import check_lengths, fill_padding
+from torchvarma._runtime import widen
 from torchvarma._systems.kalman import standardised_errors
+from torchvarma.data._table import Data, Table, is_labelled
+from torchvarma.data._time import TimeAxis
 from torchvarma.distributions import VARMAProcess
 from torchvarma.functional import Forecast
-from torchvarma.functional._arguments import (
-    as_process,
-    check_lengths,
-    check_series,
-    fill_padding,
-    require_valid,
-)
+from torchvarma.functional._arguments import as_process, check_series, require_valid
 from torchvarma.functional._likelihood import Backend, Method
 from torchvarma.models import _files
-from torchvarma.models._driven import Driven
+from torchvarma.models._driven import Driven, Observed
 
 
 class VARMA(Driven):
@@ -30,9 +28,13 @@ class VARMA(Driven):
         y[t] - mu[t] = sum_i ar[i] (y[t-1-i] - mu[t-1-i]) + exog_coef x[t]
                        + e[t] + sum_j ma[j] e[t-1-j],      e ~ N(0, cov)
 
-    mu[t] is `mean` plus any trend and seasonal terms, and t = 0 is the first row of the data that
-    a method is given. Inputs before that row are taken to equal the buffer `exog_level`, which
+    mu[t] is `mean` plus any trend and seasonal terms. If the model was fitted to dated rows and a
+    method is given dated rows, t counts from the first row of the fit; otherwise t = 0 is the
+    first row given. Inputs before the first row are taken to equal the buffer `exog_level`, which
     is zero until `fit` sets it to their sample mean. A new model is white noise.
+
+    The methods take tensors, arrays and data frames. A frame's columns are matched by name, its
+    inputs by date, and a date that it skips counts as a row of NaN.
 
     `ar`, `ma`, `cov`, `mean`, `exog_coef`, `trend_coef` and `seasonal_coef` are parametrized:
     read them as tensors, and set them by assignment, not in place.
@@ -58,7 +60,8 @@ class VARMA(Driven):
         dtype: Of the parameters.
 
     Attributes:
-        metadata: Plain values that `save` keeps. `fit` puts the series' names and transform here.
+        metadata: Plain values that `save` keeps. `fit` puts the series' names, transform and
+            calendar here.
 
     Examples:
         >>> model = tv.VARMA(2, p=1, q=1)
@@ -108,9 +111,9 @@ class VARMA(Driven):
 
     def log_prob(
         self,
-        y: Tensor,
+        y: Data,
         *,
-        exog: Tensor | None = None,
+        exog: Data = None,
         lengths: Any = None,
         method: Method = "exact",
         backend: Backend = "auto",
@@ -121,8 +124,9 @@ class VARMA(Driven):
         The options are those of `functional.log_likelihood`.
         """
         ar = self.ar
-        y = self._series(y, ar)
-        moved = self._moving_mean(ar, y.shape[-2], exog, lengths)
+        data = self._observe(y, exog, lengths, ar)
+        y, lengths = data.y, data.lengths
+        moved = self._moving_mean(ar, y.shape[-2], data.exog, lengths, data.axes)
         value = F.log_likelihood(
             y if moved is None else y - moved,
             ar,
@@ -140,11 +144,11 @@ class VARMA(Driven):
 
     def forecast(
         self,
-        y: Tensor,
+        y: Data,
         steps: int,
         *,
-        exog: Tensor | None = None,
-        future_exog: Tensor | None = None,
+        exog: Data = None,
+        future_exog: Data = None,
         lengths: Any = None,
     ) -> Forecast:
         """The exact distribution of the `steps` rows after `y`, or after its `lengths`.
@@ -152,32 +156,52 @@ class VARMA(Driven):
         A model with inputs needs `exog` for the rows of `y`, and `future_exog` for the steps.
         """
         ar, steps = self.ar, check_count("steps", steps, 1)
-        y = self._series(y, ar)
-        past, future = self._means_around(ar, y, steps, exog, future_exog, lengths)
-        found = F.forecast(y - past, ar, self.ma, self.cov, steps, mean=self.mean, lengths=lengths)
-        return _shifted(found, future, torch.promote_types(y.dtype, ar.dtype))
+        data = self._observe(y, exog, lengths, ar)
+        future_exog = self._future(future_exog, data, steps)
+        past, future = self._means_around(ar, data, steps, future_exog)
+        found = F.forecast(
+            data.y - past, ar, self.ma, self.cov, steps, mean=self.mean, lengths=data.lengths
+        )
+        found = _shifted(found, future, torch.promote_types(data.y.dtype, ar.dtype))
+        if data.table is None:
+            return found
+        dates = future_exog.dates if isinstance(future_exog, Table) else None
+        index = data.table.following(steps) if dates is None else dates
+        return replace(found, index=index, names=data.table.names)
 
-    def _in_sample(self, function: Any, y: Any, exog: Any, lengths: Any) -> Forecast:
-        ar = self.ar
-        y = self._series(y, ar)
-        moved = self._moving_mean(ar, y.shape[-2], exog, lengths)
+    def _in_sample(self, function: Callable[..., Forecast], data: Observed, ar: Tensor) -> Forecast:
+        """In the widest dtype."""
+        y = widen(data.y)
+        moved = self._moving_mean(ar, y.shape[-2], data.exog, data.lengths, data.axes)
         moved = y.new_zeros(()) if moved is None else moved
-        found = function(y - moved, ar, self.ma, self.cov, mean=self.mean, lengths=lengths)
-        return _shifted(found, moved, torch.promote_types(y.dtype, ar.dtype))
+        found = function(y - moved, ar, self.ma, self.cov, mean=self.mean, lengths=data.lengths)
+        return _shifted(found, moved, y.dtype)
 
-    def predict(self, y: Tensor, *, exog: Tensor | None = None, lengths: Any = None) -> Forecast:
+    def _for_each_row(
+        self, function: Callable[..., Forecast], y: Data, exog: Data, lengths: Any
+    ) -> Forecast:
+        ar = self.ar
+        data = self._observe(y, exog, lengths, ar)
+        found = self._in_sample(function, data, ar)
+        dtype = torch.promote_types(data.y.dtype, ar.dtype)
+        found = Forecast(found.mean.to(dtype), found.cov.to(dtype))
+        if data.table is None:
+            return found
+        return replace(found, index=data.table.dates, names=data.table.names)
+
+    def predict(self, y: Data, *, exog: Data = None, lengths: Any = None) -> Forecast:
         """Exact one-step predictions: each row's distribution given the rows before it."""
-        return self._in_sample(F.predict, y, exog, lengths)
+        return self._for_each_row(F.predict, y, exog, lengths)
 
-    def smooth(self, y: Tensor, *, exog: Tensor | None = None, lengths: Any = None) -> Forecast:
+    def smooth(self, y: Data, *, exog: Data = None, lengths: Any = None) -> Forecast:
         """Each row's distribution given every observed cell; `.mean` fills the gaps."""
-        return self._in_sample(F.smooth, y, exog, lengths)
+        return self._for_each_row(F.smooth, y, exog, lengths)
 
     def residuals(
         self,
-        y: Tensor,
+        y: Data,
         *,
-        exog: Tensor | None = None,
+        exog: Data = None,
         lengths: Any = None,
         standardize: bool = True,
     ) -> Tensor:
@@ -186,17 +210,24 @@ class VARMA(Driven):
         With `standardize`, each row is whitened by the Cholesky factor of its own covariance, so
         under the model all cells are independent and standard normal.
         """
-        found = self.predict(y, exog=exog, lengths=lengths)
-        y = self._series(y, found.mean)
-        y = fill_padding(y, check_lengths(lengths, y), torch.nan).to(found.mean.dtype)
-        if not standardize:
-            return y - found.mean
-        return standardised_errors(y, found.mean.unsqueeze(-1), found.cov)
+        ar = self.ar
+        data = self._observe(y, exog, lengths, ar)
+        found = self._in_sample(F.predict, data, ar)
+        y = fill_padding(widen(data.y), check_lengths(data.lengths, data.y), torch.nan)
+        if standardize:
+            errors = standardised_errors(y, found.mean.unsqueeze(-1), found.cov)
+        else:
+            errors = y - found.mean
+        return errors.to(torch.promote_types(data.y.dtype, ar.dtype))
 
-    def distribution(self, steps: int, *, exog: Tensor | None = None) -> VARMAProcess:
+    def distribution(self, steps: int, *, exog: Data = None) -> VARMAProcess:
         """The law of `steps` consecutive rows."""
         ar, steps = self.ar, check_count("steps", steps, 1)
-        moved = self._moving_mean(ar, steps, exog)
+        axes: tuple[TimeAxis, ...] = ()
+        if not isinstance(exog, Tensor) and is_labelled(exog):
+            inputs = self._by_name(exog, "exog")
+            exog, axes = inputs.values.to(ar.device), inputs.axes
+        moved = self._moving_mean(ar, steps, exog, axes=axes)
         offset = None if moved is None else moved.to(ar.dtype)
         return VARMAProcess(
             ar, self.ma, self.cov, steps, self.mean, offset=offset, validate_args=False
@@ -207,7 +238,7 @@ class VARMA(Driven):
         steps: int,
         sample_shape: Sequence[int] = (),
         *,
-        exog: Tensor | None = None,
+        exog: Data = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
         """Draw `(*sample_shape, *batch_shape, steps, m)` from the stationary law; no burn-in."""

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from oracles import close, data_file, west_german_file
 
+import torchvarma as tv
 from torchvarma.data import load_macro, read_series
 
 CLEAN = "date,a,b\n1999-10-01,1.5,-1200.25\n2000-01-01,,3\n2000-04-01,0.25,4\n2000-07-01,2,5.5\n"
@@ -116,7 +117,7 @@ def test_workbooks(tmp_path):
     assert read_series(path, sheet="one").max().max() == 1.234
 
 
-@pytest.mark.parametrize("frequency", ["MS", "ME", "QS", "YS", "B", "D", "W", "h"])
+@pytest.mark.parametrize("frequency", ["MS", "ME", "QS", "YS", "D", "W", "h"])
 def test_a_skipped_date_becomes_a_missing_row(read, frequency):
     whole = pd.DataFrame(
         {"a": np.arange(30.0)}, pd.date_range("2001-01-01", periods=30, freq=frequency)
@@ -218,3 +219,20 @@ def test_real_downloads(name):
     assert found.index.tolist() == pd.to_datetime(expected.index).tolist()
     assert name == "m-pce.dat" or found.columns.tolist() == expected.columns.tolist()
     close(found, expected, 1e-15)
+
+
+def test_an_absent_weekday_is_a_holiday_and_costs_no_return(read):
+    days = pd.bdate_range("2021-01-04", periods=60).delete([10, 31, 32])
+    prices = pd.DataFrame({"p": np.exp(np.random.default_rng(0).normal(size=57))}, days)
+    found = read(prices.to_csv())
+    assert found.index.tolist() == days.tolist()
+    assert tv.fit(found, 0, transform="logdiff").nobs == 56
+
+
+def test_offsets_become_utc_and_seasons_keep_to_the_local_clock(read):
+    hours = pd.date_range("2021-03-15", "2021-04-10 23:00", freq="h", tz="Europe/Berlin")
+    noise = np.random.default_rng(0).normal(size=len(hours))
+    found = read(pd.DataFrame({"load": noise + 30 * (hours.hour == 8)}, hours).to_csv())
+    assert found.index.tolist() == hours.tz_convert(None).tolist()
+    forecast = tv.fit(found, 1, seasonal=24).forecast(24)
+    assert forecast.mean.argmax() == 8 and forecast.mean.max() > 28

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from torchvarma._checks import check_choice
 from torchvarma._warnings import warn
-from torchvarma.data._dates import grid_of, parse_dates
+from torchvarma.data._dates import parse_dates
+from torchvarma.data._frames import ZONE_KEY
+from torchvarma.data._time import TimeAxis
 from torchvarma.data.files._cells import read_cells
 from torchvarma.data.files._layout import Layout, find_layout, split_dates, without_columns
 from torchvarma.data.files._numbers import Column, is_missing, looks_like_number, parse_numbers
@@ -102,6 +104,17 @@ def _join(frames: list["pd.DataFrame"], paths: list[Path]) -> "pd.DataFrame":
     return joined
 
 
+def _on_time_axis(table: "pd.DataFrame", zone: str | None) -> "pd.DataFrame":
+    import pandas as pd
+
+    dates = TimeAxis.as_given(table.index, "the table", zone).spaced(None).filled().labels
+    dates = pd.DatetimeIndex(dates, freq="infer", name="date")
+    table = table.reindex(dates).set_axis(dates)
+    if zone is not None:
+        table.attrs[ZONE_KEY] = zone
+    return table
+
+
 def read_series(
     path: FilePath | Sequence[FilePath],
     *,
@@ -120,7 +133,8 @@ def read_series(
     """Read a text table or an .xlsx workbook as a DataFrame of floats, oldest row first.
 
     The encoding, delimiter, header, dates and decimal mark are detected. Dates become the index,
-    and a date skipped in a regular series becomes a row of NaN. Each option is needed only where
+    and a date skipped in a regular series becomes a row of NaN, unless it may be a holiday.
+    Each option is needed only where
     the file is ambiguous, and then the error names it.
 
     Args:
@@ -149,6 +163,7 @@ def read_series(
     missing = {na_values} if isinstance(na_values, str) else set(map(str, na_values))
     frames: list[Any] = []
     offered: list[str] = []
+    zone: str | None = None
     for each in paths:
         try:
             cells = read_cells(each, encoding, delimiter, sheet, set(skip_lines))
@@ -160,7 +175,8 @@ def read_series(
             values = parse_numbers(chosen, layout.lines, cells.delimiter, decimal, missing)
             frame = pd.DataFrame(values.reshape(len(layout.lines), len(names)), columns=names)
             if layout.dates is not None:
-                frame.index = parse_dates(layout.dates, layout.lines, dayfirst)
+                frame.index, own_zone = parse_dates(layout.dates, layout.lines, dayfirst)
+                zone = zone or own_zone
                 frame = _in_order(frame, layout.lines, duplicates)
         except ValueError as error:
             raise ValueError(f"{each}: {error}") from None
@@ -172,7 +188,5 @@ def read_series(
         if name not in table.columns:
             raise ValueError(f"There is no column {name!r}; the columns are {', '.join(offered)}.")
     if isinstance(table.index, pd.DatetimeIndex):
-        grid = grid_of(table.index)
-        table = table if grid is None else table.reindex(grid).set_axis(grid)
-        table.index.name = "date"
+        table = _on_time_axis(table, zone)
     return table[wanted] if wanted else table

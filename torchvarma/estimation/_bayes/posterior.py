@@ -10,7 +10,6 @@ from torch import Tensor
 from torchvarma import functional as F
 from torchvarma._checks import check_count, check_memory
 from torchvarma.analysis._responses import Bands, Shock, bands, impulse_response
-from torchvarma.data._tables import continue_index
 from torchvarma.estimation._problem.sample import Sample
 from torchvarma.estimation._search.objective import to_device
 from torchvarma.estimation._search.storing import blank_model, in_units, write_into
@@ -122,7 +121,7 @@ class Posterior:
             )
             parts.append(F.forecast(y.values, ar, ma, cov, steps, mean=mean, lengths=y.lengths))
         mixed = F.Forecast(torch.cat([x.mean for x in parts]), torch.cat([x.cov for x in parts]))
-        index = continue_index(y.dates, y.values.shape[-2], steps) if y.lengths is None else None
+        index = y.following(steps)
         return MixtureForecast.from_components(mixed, index=index, names=self._sample.names)
 
     def to_arviz(self) -> Any:

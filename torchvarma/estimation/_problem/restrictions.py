@@ -1,6 +1,7 @@
 """Linear restrictions on coefficients, and penalties."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -51,12 +52,29 @@ def _numbers(name: str, value: Any) -> Array:
     return array
 
 
-def as_subspace(restriction: Any, order: int, dim: int, name: str) -> Subspace | None:
+def _in_order_of(names: Sequence[str] | None, mask: Any, name: str) -> Any:
+    """A mask that is a pandas frame, or a list of them, is matched to the series by its labels."""
+    if isinstance(mask, list | tuple):
+        return [_in_order_of(names, each, name) for each in mask]
+    if names is None or not hasattr(mask, "loc") or mask.ndim != 2:
+        return mask
+    labelled = mask.rename(index=str, columns=str)
+    for axis, labels in enumerate(labelled.axes):
+        if set(labels) == set(names):
+            labelled = labelled.reindex(list(names), axis=axis)
+        elif set(labels) & set(names):
+            raise ValueError(f"{name} has the labels {list(labels)}; the series are {list(names)}.")
+    return labelled.to_numpy()
+
+
+def as_subspace(
+    restriction: Any, order: int, dim: int, name: str, names: Sequence[str] | None = None
+) -> Subspace | None:
     if restriction is None:
         return None
     shape, total = (order, dim, dim), order * dim * dim
     if not isinstance(restriction, LinearRestriction):
-        mask = _numbers(name, restriction)
+        mask = _numbers(name, _in_order_of(names, restriction, name))
         mask = mask[None] if mask.ndim == 2 and order == 1 else mask
         if mask.shape != shape or mask.dtype != bool:
             raise ValueError(
@@ -81,12 +99,15 @@ def as_subspace(restriction: Any, order: int, dim: int, name: str) -> Subspace |
 
 @dataclass(frozen=True)
 class Penalty:
-    """Shrinkage of `ar` and `ma`, applied to the standardised series so that units do not matter.
+    """A normal prior on `ar` and `ma`, scaled so that the series' units and levels do not matter.
 
-    Half the sum of `strength * lag**decay * (coefficient - target)**2` is taken from the
-    log-likelihood, with the other series' coefficients weighted `cross` times more. The defaults
-    give ridge. So is half the trace of the inverse covariance, without which the likelihood of
-    short, wide data has no maximum.
+    Half the sum of `strength * lag**decay * ((coefficient - target) * s[j] / s[i])**2` is taken
+    from the log-likelihood, for the coefficient of series j in equation i. Other series'
+    coefficients are weighted `cross` times more. s[i] is the residual standard deviation of series
+    i's own autoregression (Litterman 1986). The defaults give ridge.
+
+    The covariance gets `strength / (1 + strength)` of an extra row of errors with those standard
+    deviations. Without it, the likelihood of short, wide data has no maximum.
 
     Attributes:
         strength: The prior precision of a series' own first lag.
@@ -120,12 +141,28 @@ class Penalty:
         """Prior standard deviations that fall as 1 / lag, and are halved off the diagonal."""
         return cls(strength, decay=2.0, cross=4.0, own_lag=own_lag)
 
-    def _weights(self, order: int, dim: int) -> Array:
-        by_lag = self.strength * np.arange(1.0, order + 1) ** self.decay
-        return by_lag[:, None, None] * np.where(np.eye(dim, dtype=bool), 1.0, self.cross)
+    def _prior(self, p: int, q: int, variance: Array) -> "Prior":
+        """For series whose own residual variances are `variance`, (models, m)."""
+        dim = variance.shape[-1]
+        lags = np.concatenate([np.arange(1.0, p + 1), np.arange(1.0, q + 1)])
+        by_lag = self.strength * lags**self.decay
+        by_entry = np.where(np.eye(dim, dtype=bool), 1.0, self.cross)
+        by_entry = by_entry * variance[:, None, :] / variance[:, :, None]
+        target = np.zeros((p + q, dim, dim))
+        target[: min(p, 1)] = self.own_lag * np.eye(dim)
+        scatter = variance * self.strength / (1 + self.strength)
+        return Prior(by_lag[:, None, None] * by_entry[:, None], target, scatter)
 
-    def _target(self, order: int, dim: int) -> Array:
-        return self.own_lag * np.eye(order, 1)[..., None] * np.eye(dim)
+
+class Prior(NamedTuple):
+    """A penalty for given data, with the lags of `ar` and then of `ma` on one axis."""
+
+    precision: Array
+    """(models, p + q, m, m)."""
+    target: Array
+    """(p + q, m, m)."""
+    scatter: Array
+    """(models, m): the diagonal of the S in the penalty tr(S cov^-1) / 2."""
 
 
 def as_penalty(penalty: Any) -> Penalty | None:

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import torch
 
 from torchvarma._checks import check_choice, check_count, check_max_radius
-from torchvarma.data._tables import Table, aligned_inputs, as_table
-from torchvarma.data._transforms import Transform, drop_rows
+from torchvarma.data._alignment import aligned_inputs
+from torchvarma.data._calendar import Calendar, calendars_of, read_clocks
+from torchvarma.data._table import Table, as_table
+from torchvarma.data._transforms import Transform
 from torchvarma.estimation._problem.restrictions import as_penalty, as_subspace
 from torchvarma.estimation._problem.screening import build_problem
 from torchvarma.estimation._problem.structure import Problem, Structure
@@ -25,13 +27,12 @@ class Sample(NamedTuple):
 
     @classmethod
     def read(cls, y: Any, exog: Any, lengths: Any, transform: Any, pooled: bool) -> "Sample":
-        table = y if isinstance(y, Table) else as_table(y, lengths)
+        table = as_table(y, lengths)
         if table.values.numel() == 0:
             raise ValueError(f"y holds no series: its shape is {tuple(table.values.shape)}.")
         names = table.names or default_names(table.values.shape[-1])
-        return cls(
-            table, aligned_inputs(exog, table), Transform.parse(transform, names), bool(pooled)
-        )
+        inputs = None if exog is None else aligned_inputs(exog, table)
+        return cls(table, inputs, Transform.parse(transform, names), bool(pooled))
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -55,9 +56,15 @@ class Sample(NamedTuple):
         for key, table in (("names", self.y), ("exog_names", self.exog)):
             if table is not None and table.names:
                 found[key] = list(table.names)
-        if hasattr(self.y.dates, "year"):
-            found["start"] = str(self.y.dates[0])
+        if self.y.axis is not None and self.y.axis.is_dated:
+            found["start"] = str(self.y.axis.labels[0])
+        if calendars := self.calendars():
+            found["calendars"] = [each.to_plain() for each in calendars]
         return found
+
+    def calendars(self) -> list[Calendar]:
+        """With their origins at the first modelled row."""
+        return calendars_of([axis[self.transform.rows_lost :] for axis in self.y.axes], self.pooled)
 
     def structure(
         self,
@@ -90,17 +97,22 @@ class Sample(NamedTuple):
             diagonal=covariance == "diagonal",
             method=method,
             max_radius=float(max_radius),
-            ar_space=as_subspace(restrict_ar, p, dim, "restrict_ar"),
-            ma_space=as_subspace(restrict_ma, q, dim, "restrict_ma"),
+            ar_space=as_subspace(restrict_ar, p, dim, "restrict_ar", self.y.names),
+            ma_space=as_subspace(restrict_ma, q, dim, "restrict_ma", self.y.names),
             penalty=as_penalty(penalty),
         )
 
     def problem(self, structure: Structure) -> Problem:
         """Raises ValueError if no model's data can be fitted."""
-        exog = None if self.exog is None else drop_rows(self.exog, self.transform.rows_lost)
+        exog = None if self.exog is None else self.exog.drop_rows(self.transform.rows_lost)
         with torch.no_grad():
+            self.transform.check_differences(self.y, self.names)
             data = self.transform.apply(self.y, self.names, strict=not self.batch)
-            problem = build_problem(structure, data, exog, self.pooled, self.labels())
+            clock = None
+            if structure.terms > structure.mean:
+                rows = data.values.shape[-2]
+                clock = read_clocks(self.calendars(), data.axes, rows, structure.seasonal)
+            problem = build_problem(structure, data, exog, self.pooled, self.labels(), clock)
         if all(problem.faults):
             raise ValueError(problem.faults[0])
         return problem

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 
 from torchvarma._checks import check_memory
-from torchvarma.data._tables import Table
+from torchvarma.data._calendar import Clock
+from torchvarma.data._table import Table
 from torchvarma.estimation._problem.structure import Array, Problem, Structure
 from torchvarma.functional._regression import calendar
 
@@ -73,9 +74,7 @@ class _Screen:
     def rank(self, x: Array, seen: Array, terms: Array, structure: Structure) -> None:
         """Check for a column that the calendar, the inputs and the earlier columns determine."""
         m, complete = structure.dim, seen.all(-1, keepdims=True)
-        design = np.concatenate(
-            [np.broadcast_to(terms, (len(x), *terms.shape)), x[..., m:], x[..., :m]], -1
-        )
+        design = np.concatenate([terms, x[..., m:], x[..., :m]], -1)
         if not complete.all():
             design *= complete
         shares = np.roll(
@@ -88,7 +87,12 @@ class _Screen:
 
 
 def build_problem(
-    structure: Structure, y: Table, exog: Table | None, pooled: bool, labels: Sequence[str]
+    structure: Structure,
+    y: Table,
+    exog: Table | None,
+    pooled: bool,
+    labels: Sequence[str],
+    clock: Clock | None,
 ) -> Problem:
     """`labels` name y's columns and then exog's, as the subject of a sentence."""
     *batch, steps, m = y.values.shape
@@ -128,13 +132,20 @@ def build_problem(
         "has too few observed rows for these orders. Lower them, or drop the column.",
     )
     if structure.method != "exact":
-        screen.columns((~seen & inside).any(1), 'has missing cells, which need method="exact".')
+        screen.columns(
+            (~seen & inside).any(1),
+            f'has missing cells, which need method="exact".{y.describe_skips()}',
+        )
     x, center, scale = _moments(x, seen, structure.mean, size)
-    terms = calendar(steps, structure.trend, structure.seasonal, torch.zeros(0)).numpy()
-    terms = np.concatenate([np.ones((steps, int(structure.mean))), terms], 1)
-    term_scale = np.maximum(np.abs(terms).max(0), 1)
+    on_host = torch.zeros(0, device="cpu")
+    terms = calendar(steps, structure.trend, structure.seasonal, on_host, clock).numpy()
+    terms = np.concatenate([np.ones((*terms.shape[:-1], int(structure.mean))), terms], -1)
+    term_scale = np.abs(terms).max(tuple(range(terms.ndim - 1)), initial=1)
     terms /= term_scale
-    screen.rank(x, seen, np.tile(terms, (shape[1], 1)), structure)
+    if terms.ndim > 2:
+        terms = np.broadcast_to(terms, (*batch, *terms.shape[-2:])).reshape(*shape, steps, -1)
+    each_row = np.broadcast_to(terms, (*shape, steps, structure.terms))
+    screen.rank(x, seen, each_row.reshape(*x.shape[:2], structure.terms), structure)
 
     if not seen.all():
         x[~seen & inside] = np.nan

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchvarma.estimation._problem.restrictions import Penalty, Subspace
+from torchvarma.estimation._problem.own_variance import own_variance
+from torchvarma.estimation._problem.restrictions import Penalty, Prior, Subspace
 
 Array = np.ndarray
 
@@ -41,12 +42,6 @@ class Structure:
     def parts(self) -> tuple[tuple[int, int, Subspace | None], ...]:
         """The order, the sign that makes it stable, and the restriction of `ar` and of `ma`."""
         return (self.p, 1, self.ar_space), (self.q, -1, self.ma_space)
-
-    @property
-    def penalty_weights(self) -> Array:
-        """(p + q, m, m)."""
-        penalty = self.penalty or Penalty(0.0)
-        return np.concatenate([penalty._weights(order, self.dim) for order in (self.p, self.q)])
 
     @property
     def lag_count(self) -> int:
@@ -101,7 +96,7 @@ class Problem:
     lengths: Array
     exog: Array
     terms: Array
-    """(T, Structure.terms), scaled to about 1."""
+    """(T, Structure.terms) or, if their dates differ, that for each sequence. Scaled to about 1."""
     center: Array
     scale: Array
     exog_center: Array
@@ -110,6 +105,10 @@ class Problem:
     faults: tuple[str, ...]
     """Why each model's data cannot be fitted, or "". Such data is replaced by zeros."""
     device: torch.device
+
+    def terms_of(self, models: Array) -> Array:
+        """Broadcasts against y[models]."""
+        return self.terms[None, None] if self.terms.ndim == 2 else self.terms[models]
 
     @cached_property
     def gaps(self) -> Array:
@@ -121,3 +120,13 @@ class Problem:
         given = self.structure.p if self.structure.method == "conditional" else 0
         empty = np.isnan(self.y).all(-1).sum((1, 2)) if self.gaps.any() else 0
         return (self.lengths - given).sum(1) - empty
+
+    @cached_property
+    def prior(self) -> Prior:
+        """All zeros without a penalty."""
+        s = self.structure
+        if s.penalty is None:
+            return Penalty(0.0)._prior(s.p, s.q, np.ones_like(self.scale))
+        regressors = [np.broadcast_to(self.terms, (*self.y.shape[:3], s.terms)), self.exog]
+        variance = own_variance(self.y, self.lengths, np.concatenate(regressors, -1), s.p + s.q)
+        return s.penalty._prior(s.p, s.q, variance)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,12 +13,12 @@ from torchvarma.estimation._results.uncertainty import CoefficientSet
 
 def _columns(argument: str, chosen: Any, names: Sequence[str]) -> list[int]:
     columns = []
-    for each in chosen if isinstance(chosen, list | tuple | range) else [chosen]:
-        if each not in names and each not in range(len(names)):
+    for each in chosen if np.ndim(chosen) > 0 else [chosen]:
+        if str(each) not in names and each not in range(len(names)):
             raise ValueError(
                 f"{argument} has {each!r}, which is none of {', '.join(names)} or their numbers."
             )
-        columns.append(names.index(each) if each in names else int(each))
+        columns.append(names.index(str(each)) if str(each) in names else int(each))
     return sorted(set(columns))
 
 

@@ -76,10 +76,10 @@ def one_model(
     series = ", ".join(
         name if kind == "none" else f"{kind}({name})" for name, kind in kinds.items()
     )
-    dates = estimate.sample.y.dates
+    axis = estimate.sample.y.axis
     span = ""
-    if hasattr(dates, "year"):
-        first, last = dates[[estimate.sample.transform.rows_lost, -1]].astype(str)
+    if axis is not None and axis.is_dated:
+        first, last = axis.labels[[estimate.sample.transform.rows_lost, -1]].astype(str)
         span = f", {first} to {last}"
     sizes = (radii(lags[index]) for lags in (estimate.at.ar, -estimate.at.ma))
     facts = {

@@ -14,7 +14,7 @@ from torchvarma.analysis import Backtest, Bands, ChiSquareTest, Forecaster
 from torchvarma.analysis._diagnostics import chi_square_test
 from torchvarma.analysis._responses import Shock, bands
 from torchvarma.analysis._summary import Summary
-from torchvarma.data._tables import as_table
+from torchvarma.data._table import as_table
 from torchvarma.estimation._results import report
 from torchvarma.estimation._results.granger import granger_statistic
 from torchvarma.estimation._results.uncertainty import CoefficientSet, Kind, Uncertainty
@@ -248,7 +248,8 @@ class FitResult(Forecaster):
     ) -> ChiSquareTest:
         """The Wald test that no lag of `causing`, in `ar` or `ma`, enters `caused`'s equations.
 
-        Both are names or numbers, alone or in a list; `causing` defaults to all other series.
+        Both are labels or positions, alone or in a list; a number is a label if a column has it.
+        `causing` defaults to all other series.
         """
         loadings, structure = self._uncertainty(kind).loadings, self._estimate.problem.structure
         statistic, df = granger_statistic(
@@ -273,7 +274,9 @@ class FitResult(Forecaster):
                 "A pooled or Whittle fit cannot be refitted at each origin; pass refit=False."
             )
         values = self._original.values.expand(len(origins), *self._original.values.shape)
-        past = as_table(values, origins)._replace(names=self._original.names)
+        past = as_table(values, origins)._replace(
+            names=self._original.names, axes=self._original.axes
+        )
         refitted = estimate(
             found.sample._replace(y=past, exog=self._original_exog),
             found.problem.structure,

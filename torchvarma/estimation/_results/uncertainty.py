@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchvarma._checks import check_choice, check_memory
+from torchvarma._padding import fill_padding
 from torchvarma._progress import Progress
 from torchvarma._systems import kalman, lti
 from torchvarma._systems.doubling import level_limit
@@ -29,7 +30,6 @@ from torchvarma.estimation._search.objective import (
     to_device,
 )
 from torchvarma.estimation._search.storing import in_units
-from torchvarma.functional._arguments import fill_padding
 from torchvarma.functional._filtering import drive
 
 Kind = Literal["hessian", "sandwich"]
@@ -98,7 +98,7 @@ class _Natural:
         return (
             value
             if self.problem.structure.penalty is None
-            else value - penalty(self.problem, parts)
+            else value - penalty(self.problem, self.models, parts)
         )
 
     def row_terms(self, theta: Tensor) -> Tensor:

@@ -47,9 +47,11 @@ def _coefficient_information(
     for i in range(m):
         d[:, :width, i, :, :, i] = by_regressor[:, :width]
         d[:, width + s.terms :, i, :, :, i] = by_regressor[:, width:]
-    shifts = problem.terms[:steps].T[:, None, :, None] * eye[:, None]
-    shifts = design.subtract_lags(np.tile(shifts.reshape(1, -1, steps, m), (count, 1, 1, 1)), at.ar)
-    d[:, width : width + s.terms] = shifts.reshape(count, s.terms, m, 1, steps, m)
+    terms = np.moveaxis(problem.terms_of(models)[:, :, :steps], 3, 1)
+    shifts = terms[:, :, None, :, :, None] * eye[:, None, None, :]
+    shifts = np.broadcast_to(shifts, (count, *shifts.shape[1:]))
+    filtered = design.subtract_lags(shifts.reshape(count, -1, steps, m), at.ar)
+    d[:, width : width + s.terms] = filtered.reshape(shifts.shape)
     d[..., : s.p, :] = 0
     design.invert_ma(d.reshape(count, -1, steps, m), at.ma)
     lengths = problem.lengths[models]
@@ -83,7 +85,7 @@ def dense_information(
     for some in design.pieces(len(runs) if size else 0, size * sequences * steps * m):
         info = _coefficient_information(problem, models[some], at.take(runs[some]), steps)
         lagged = np.arange((s.p + s.q) * m * m)
-        info[:, lagged, lagged] += s.penalty_weights.ravel()
+        info[:, lagged, lagged] += problem.prior.precision[models[some]].reshape(len(info), -1)
         for _ in range(2):  # J' info J, one side at a time
             by_ar, by_ma, rest = np.split(info, [s.p * m * m, len(lagged)], 2)
             by_ar = coordinates.ar.pull(theta[some, spans[0]], runs[some], by_ar)
@@ -110,13 +112,15 @@ def _kronecker_curvature(
     lengths, width = problem.lengths[models], (s.p + s.q) * m
     moments = design.gram(_regressors(problem, models, at, steps), lengths, s.p)
     moments *= (lengths.sum(1) / np.minimum(lengths, steps).sum(1))[:, None, None]
-    ridge = np.concatenate([s.penalty_weights.mean(1).ravel(), np.zeros(s.exog_dim)]) + _DAMPING
-    variance = np.einsum("bii->b", at.cov)[:, None, None] / m
-    by_regressor = quiet_inverse(moments + variance * np.diag(ridge))
+    variance = np.einsum("bii->bi", at.cov)
+    ridge = np.zeros(moments.shape[:2]) + _DAMPING * variance.mean(1, keepdims=True)
+    ridge[:, :width] += design.mean_ridge(problem.prior.precision[models], variance)
+    by_regressor = quiet_inverse(moments + ridge[..., None] * np.eye(ridge.shape[1]))
     gain = quiet_inverse(np.eye(m) + at.ma.sum(1)) @ (np.eye(m) - at.ar.sum(1))
     level = gain.swapaxes(1, 2) @ quiet_inverse(at.cov) @ gain * problem.rows[models, None, None]
     by_level = quiet_inverse(level + _DAMPING * np.eye(m))
-    by_term = np.linalg.pinv(problem.terms.T @ problem.terms / len(problem.terms))
+    terms = problem.terms_of(models[:1])[0, 0]
+    by_term = np.linalg.pinv(terms.T @ terms / len(terms))
     by_cov = 1 / _cov_information(problem, models, coordinates)
 
     def precondition(runs: Array, gradient: Array) -> Array:

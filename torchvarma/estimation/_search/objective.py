@@ -22,7 +22,7 @@ def to_device(problem: Problem, array: Array) -> Tensor:
 
 def centred_data(problem: Problem, models: Array, ar: Tensor, linear: Tensor) -> Tensor:
     """y less its mean, (models, sequences, T, m), for coefficients with the same leading axes."""
-    split, terms = problem.structure.terms, to_device(problem, problem.terms)
+    split, terms = problem.structure.terms, to_device(problem, problem.terms_of(models))
     exog = to_device(problem, problem.exog[models]) if problem.structure.exog_dim else None
     mean = moving_mean(ar, terms, linear[..., :split], exog, linear[..., split:])
     return to_device(problem, problem.y[models]) - mean
@@ -126,13 +126,14 @@ def log_barrier(lags: Array) -> tuple[Array, Array]:
     return out.value, out.ar
 
 
-def penalty(problem: Problem, parts: Sequence[Tensor]) -> Tensor:
+def penalty(problem: Problem, models: Array, parts: Sequence[Tensor]) -> Tensor:
     """What the structure's penalty takes from each log-likelihood."""
-    s, (ar, ma, cov, _) = problem.structure, parts
-    assert s.penalty is not None
-    shifted = torch.cat([ar - to_device(problem, s.penalty._target(s.p, s.dim)), ma], 1)
-    squares = (to_device(problem, s.penalty_weights) * shifted.square()).sum((1, 2, 3))
-    return (squares + whitener(cov)[0].square().sum((1, 2))) / 2
+    ar, ma, cov, _ = parts
+    prior = problem.prior
+    shifted = torch.cat([ar, ma], 1) - to_device(problem, prior.target)
+    squares = (to_device(problem, prior.precision[models]) * shifted.square()).sum((1, 2, 3))
+    inverse_diagonal = whitener(cov)[0].square().sum(1)
+    return (squares + (to_device(problem, prior.scatter[models]) * inverse_diagonal).sum(1)) / 2
 
 
 def quiet_inverse(matrices: Array) -> Array:

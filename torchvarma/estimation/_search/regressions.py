@@ -90,9 +90,14 @@ def innovations(problem: Problem, models: Array, y: Array, at: Coefficients) -> 
     """The first rows `y` less their trend, and their conditional residuals."""
     split, steps = problem.structure.terms, y.shape[2]
     coefs = at.linear[:, None].swapaxes(2, 3)
-    x = y - problem.terms[:steps] @ coefs[:, :, :split]
+    x = y - problem.terms_of(models)[:, :, :steps] @ coefs[:, :, :split]
     e = subtract_lags(x, at.ar)
     if problem.structure.exog_dim:
         e -= problem.exog[models, :, :steps] @ coefs[:, :, split:]
     e[:, :, : problem.structure.p] = 0
     return x, invert_ma(e, at.ma)
+
+
+def mean_ridge(precision: Array, variance: Array) -> Array:
+    """What a prior adds to the diagonal of X'X, averaged over the equations: (models, lags m)."""
+    return (precision * variance[:, None, :, None]).mean(2).reshape(len(variance), -1)

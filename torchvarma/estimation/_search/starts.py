@@ -24,13 +24,19 @@ def radii(lags: Array) -> Array:
 
 
 def _regress(
-    blocks: Sequence[design.Block], lengths: Array, first: int, ridge: Array | float
+    blocks: Sequence[design.Block],
+    lengths: Array,
+    first: int,
+    ridge: Array | float,
+    target: Array | float = 0.0,
 ) -> Array:
-    """The coefficients (models, m, k) of the first block on the others."""
+    """The coefficients (models, m, k) of the first block on the others, shrunk to `target`."""
     m, moments = blocks[0][0].shape[-1], design.gram(blocks, lengths, first)
     left, diagonal = moments[:, m:, m:], np.arange(moments.shape[1] - m)
     left[:, diagonal, diagonal] = left[:, diagonal, diagonal] * (1 + 1e-13) + ridge + 1e-30
-    return np.linalg.solve(left, moments[:, m:, :m]).swapaxes(1, 2)
+    return np.linalg.solve(
+        left, moments[:, m:, :m] + np.asarray(ridge)[..., None] * np.transpose(target)
+    ).swapaxes(1, 2)
 
 
 def _as_lags(row: Array, order: int) -> Array:
@@ -62,16 +68,24 @@ def regression_start(
     x, exog, m = design.interpolated(problem, models), problem.exog[models], s.dim
     terms = np.zeros((len(models), m, s.terms))
     if s.terms > s.mean:
-        calendar = np.broadcast_to(problem.terms, (*x.shape[:3], s.terms))
+        calendar = np.broadcast_to(problem.terms_of(models), (*x.shape[:3], s.terms))
         terms = _regress([(x, range(1)), (calendar, range(1))], lengths, 0, 0.0)
-        x -= problem.terms @ terms[:, None].swapaxes(2, 3)
+        x -= calendar @ terms[:, None].swapaxes(2, 3)
     q = s.q if moving_average else 0
     e = _long_residuals(problem, x, exog, lengths) if q else x
     ridge = np.concatenate([np.zeros(s.p * m), np.full(q * m, 1e-3), np.zeros(s.exog_dim)])
-    if s.penalty is not None or s.ar_space is not None:  # there may be more lags than rows
-        ridge[: (s.p + q) * m] += 1e-3 + s.penalty_weights[: s.p + q].mean(1).ravel()
+    ridge = np.tile(ridge, (len(models), 1))
+    target = np.zeros((m, ridge.shape[1]))
+    if s.ar_space is not None:  # there may be more lags than rows
+        ridge[:, : (s.p + q) * m] += 1e-3
+    if s.penalty is not None:
+        prior, strength = problem.prior, s.penalty.strength
+        variance = prior.scatter[models] * (1 + strength) / strength
+        ridge[:, : (s.p + q) * m] += design.mean_ridge(prior.precision[models, : s.p + q], variance)
+        target[:, : s.p * m] = prior.target[: s.p].swapaxes(0, 1).reshape(m, -1)
     blocks = [(x, range(s.p + 1)), (e, range(1, q + 1)), (exog, range(1))]
-    ar, ma, inputs = np.split(_regress(blocks, lengths, s.p, ridge), [s.p * m, (s.p + q) * m], 2)
+    row = _regress(blocks, lengths, s.p, ridge, target)
+    ar, ma, inputs = np.split(row, [s.p * m, (s.p + q) * m], 2)
     ma = _as_lags(ma, q) if q else np.zeros((len(models), s.q, m, m))
     return Coefficients(
         _as_lags(ar, s.p), ma, np.zeros((len(models), m, m)), np.concatenate([terms, inputs], 2)
@@ -163,7 +177,8 @@ def make_feasible(
     start = start._replace(ar=lags[0], ma=lags[1])
     _, e = design.innovations(problem, models, design.interpolated(problem, models), start)
     squares, count = design.gram([(e, range(1))], lengths, s.p), np.maximum(lengths - s.p, 0).sum(1)
-    prior = np.where(count < m, 1.0, 0.0 if s.penalty is None else 1.0)[:, None, None] * np.eye(m)
+    scatter = problem.prior.scatter[models] if s.penalty else (count < m)[:, None]
+    prior = scatter[..., None] * np.eye(m)
     cov = (squares + prior) / np.maximum(count, 1)[:, None, None]
     # Interpolation hides variance, and can make the residuals nearly collinear.
     extra = np.where(problem.gaps[models], 0.1, 1e-11)[:, None, None]

@@ -76,7 +76,7 @@ def _loss(
     s, at = problem.structure, coordinates.decode(theta, runs)
     value, grads = log_likelihood(problem, models[runs], at)
     if s.penalty is not None:
-        cost, slopes = differentiate(problem, partial(penalty, problem), at)
+        cost, slopes = differentiate(problem, partial(penalty, problem, models[runs]), at)
         value, grads = value - cost, Coefficients(*map(np.subtract, grads, slopes))
     parts = zip((coordinates.ar, coordinates.ma), s.parts, at, grads, strict=False)
     for part, (order, sign, _), lags, grad in parts:
