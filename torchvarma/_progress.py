@@ -1,15 +1,24 @@
 """A progress bar that appears once work has turned out to be long."""
 
+import sys
 import time
-from typing import Any
+from typing import Any, TextIO
 
 _DELAY = 2.0
+
+
+def is_watched(stream: TextIO | None) -> bool:
+    """Whether a stream is a terminal or a notebook's. In a log, a bar is only noise."""
+    if type(stream).__module__.startswith(("ipykernel", "google.colab", "marimo")):
+        return True
+    return stream is not None and hasattr(stream, "isatty") and stream.isatty()
 
 
 class Progress:
     def __init__(self, description: str, enabled: bool, total: int | None = None) -> None:
         self._options = {"desc": description, "total": total, "unit": " steps", "leave": False}
-        self._enabled, self._count = enabled, 0
+        self._enabled = enabled and is_watched(sys.stderr)
+        self._count = 0
         self._since: float | None = None
         self._bar: Any = None
 

@@ -1,18 +1,25 @@
 """Threads, forks, interrupts, imports and installs."""
 
+import contextlib
+import gc
 import os
+import queue
 import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 from oracles import ROOT, close, simulated
 
 import torchvarma as tv
+from torchvarma._kernels.cpu.threads import spread
 
 
 def python(script, *arguments, **options):
@@ -64,7 +71,10 @@ def test_threads_and_forked_workers_fit_the_same(two_threads):
     "call", ["tv.fit(y, 3, 3, starts=20)", "tv.sample_posterior(y[0], 1, 1, draws=50_000)"]
 )
 def test_ctrl_c_stops_long_work(call):
-    script = f"import torch, torchvarma as tv; y = torch.randn(50, 300, 3); {call}"
+    script = (
+        "import sys, torch, torchvarma as tv; sys.stderr.isatty = lambda: True; "
+        f"y = torch.randn(50, 300, 3); {call}"
+    )
     restore = {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
     with subprocess.Popen(
         [sys.executable, "-c", script], stderr=subprocess.PIPE, **restore
@@ -77,6 +87,88 @@ def test_ctrl_c_stops_long_work(call):
             assert b"KeyboardInterrupt" in process.communicate(timeout=30)[1]
         finally:
             process.kill()
+
+
+@pytest.mark.parametrize("work", ["likelihood", "gaps", "selective"])
+def test_interrupts_at_any_moment_leave_the_process_sound(work):
+    child = subprocess.run(
+        [sys.executable, ROOT / "tests" / "_kernels" / "interrupted_run.py", work],
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert child.returncode == 0, child.stderr
+    assert int(child.stdout) >= 10
+
+
+def test_an_error_in_one_thread_frees_nothing_that_another_uses(two_threads):
+    began, failed, alive = threading.Event(), threading.Event(), queue.Queue()
+    array = np.zeros(3)
+    watcher = weakref.ref(array)
+
+    def task(start, stop, array):
+        if threading.current_thread() is threading.main_thread():
+            began.wait(30)
+            raise KeyboardInterrupt
+        del array
+        began.set()
+        failed.wait(30)
+        alive.put(watcher() is not None)
+
+    with contextlib.suppress(KeyboardInterrupt):
+        spread(task, 2, 1e9, array)
+    del array
+    gc.collect()
+    failed.set()
+    assert alive.get(timeout=30)
+
+
+SMALL_KERNEL = """
+import numpy as np
+from torchvarma._kernels.cpu.recursion import autoregress
+x = np.ones((1, 1, 3, 1))
+autoregress(x, np.full((1, 1, 1, 1), 0.5))
+print(x.ravel()[-1])
+"""
+
+
+def test_compiling_is_announced_and_a_damaged_cache_is_compiled_again(tmp_path):
+    def run():
+        child = subprocess.run(
+            [sys.executable, "-c", SMALL_KERNEL],
+            capture_output=True,
+            text=True,
+            env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
+        )
+        assert child.stdout.strip() == "1.75", child.stderr
+        return child.stderr.splitlines()
+
+    (line,) = run()
+    assert "compiling" in line
+    for pattern, content in (("*.nbi", b""), ("*.nbc", b"\x80\x04junk")):
+        (damaged,) = tmp_path.rglob(pattern)
+        damaged.write_bytes(content)
+        assert run() == [line]
+    assert run() == []
+
+
+WIDE_BLAS = """
+import ctypes, numba, numpy as np
+from llvmlite import binding
+from torchvarma._kernels.cpu import dense, native
+
+def dgemm(transa, transb, *others):
+    print(*(ctypes.cast(others[i], ctypes.POINTER(ctypes.c_int64))[0] for i in (0, 1, 2, 5, 7, 10)))
+
+stand_in = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 13)(dgemm)
+binding.add_symbol(native._DGEMM, ctypes.cast(stand_in, ctypes.c_void_p).value)
+shapes = [dense.Matrix(0, rows, columns, columns, 1) for rows, columns in ((5, 6), (6, 7), (5, 7))]
+numba.njit(lambda a, b, c: dense.add_product(1.0, a, b, c))(*shapes)
+"""
+
+
+def test_a_blas_with_64_bit_integers_reads_the_right_sizes():
+    assert python(WIDE_BLAS).split() == ["7", "5", "6", "7", "6", "7"]
 
 
 def test_importing_loads_nothing_heavy():

@@ -1,4 +1,5 @@
 import pickle
+import sys
 
 import numpy as np
 import pandas as pd
@@ -168,9 +169,11 @@ def test_warnings():
     assert caught[0].filename == __file__
 
 
-def test_long_work_shows_progress(monkeypatch, capsys):
+def test_long_work_shows_progress_in_a_terminal_alone(monkeypatch, capsys):
     monkeypatch.setattr("torchvarma._progress._DELAY", 0)
     _, y = simulated(2, 1, 1, 100)
+    tv.fit(y, 1, 1)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     tv.fit(y, 1, 1, progress=False)
     assert capsys.readouterr().err == ""
     tv.fit(y, 1, 1)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchvarma._checks import broadcast_batch
-from torchvarma._kernels.dispatch import Pullback, flatten, unflatten
+from torchvarma._kernels.dispatch import Evaluated, flatten, unflatten
 from torchvarma._systems.kalman import StateModel
 
 if TYPE_CHECKING:
@@ -22,24 +23,29 @@ def _counts(count: int | Tensor, batch: Sequence[int]) -> np.ndarray:
     return counts.ravel()
 
 
-def _scaled(arrays: Sequence[np.ndarray], needs: Sequence[bool], batch: Sequence[int]) -> Pullback:
-    """The pullback of one number for each model, whose gradients are already known."""
+def _scale_known(
+    needs: Sequence[bool], grad: Tensor, inputs: Sequence[Tensor], known: Sequence[Tensor]
+) -> list[Tensor | None]:
+    weights = grad.numpy(force=True).ravel()
+    arrays = (each.numpy() for each in known)
+    scaled = (
+        unflatten(array * weights.reshape(-1, *(1,) * (array.ndim - 1)), grad.shape)
+        for array in arrays
+    )
+    return [next(scaled) if need else None for need in needs]
 
-    def pullback(grad: Tensor) -> list[Tensor | None]:
-        weights = grad.numpy(force=True).ravel()
-        return [
-            unflatten(array * weights.reshape(-1, *(1,) * (array.ndim - 1)), batch)
-            if need
-            else None
-            for array, need in zip(arrays, needs, strict=True)
-        ]
 
-    return pullback
+def _with_gradients(
+    value: np.ndarray, gradients: Sequence[np.ndarray], needs: Sequence[bool], batch: Sequence[int]
+) -> Evaluated:
+    """One number for each model, whose gradients the kernel has already found."""
+    known = [torch.from_numpy(gradients[i]) for i, need in enumerate(needs) if need]
+    return Evaluated(unflatten(value, batch), partial(_scale_known, needs), known)
 
 
 def complete_likelihood(
     exact: bool, count: int | Tensor, batch: Sequence[int], needs: Sequence[bool], *inputs: Tensor
-) -> tuple[Tensor, Pullback]:
+) -> Evaluated:
     """A `dispatch.Kernel` of (y, ar, ma, cov, mean)."""
     from torchvarma._kernels.cpu.likelihood import evaluate
 
@@ -57,7 +63,7 @@ def complete_likelihood(
         gradient=any(needs),
         data_gradient=needs[0],
     )
-    return unflatten(out.value, batch), _scaled(out[1:], needs, batch)
+    return _with_gradients(out.value, out[1:], needs, batch)
 
 
 def kalman_filter(
@@ -67,14 +73,14 @@ def kalman_filter(
     from torchvarma._kernels.cpu.kalman import run
 
     shapes = [part.shape[:-2] for part in (x, *model)]
-    batch = broadcast_batch(*shapes, torch.as_tensor(count).shape)
+    batch = broadcast_batch(*shapes, () if isinstance(count, int) else count.shape)
     arrays = [flatten(part, batch, 2) for part in (x, *model)]
     return run(arrays, _counts(count, batch), gradient=gradient, rows=rows), batch
 
 
 def kalman_likelihood(
     count: int | Tensor, needs: Sequence[bool], x: Tensor, *model: Tensor
-) -> tuple[Tensor, Pullback]:
+) -> Evaluated:
     """A `dispatch.Kernel` of (x, *StateModel)."""
     out, batch = kalman_filter(x, StateModel(*model), count, gradient=any(needs))
-    return unflatten(out.value, batch), _scaled(out.gradients, needs, batch)
+    return _with_gradients(out.value, out.gradients, needs, batch)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,10 +10,19 @@ from torch import Tensor
 
 from torchvarma._runtime import is_eager, records_gradient
 
-Pullback = Callable[[Tensor], Sequence[Tensor | None]]
-"""Maps the output's gradient to the inputs' gradients, which may have broadcast shapes."""
 
-Kernel = Callable[..., tuple[Tensor, Pullback]]
+class Evaluated(NamedTuple):
+    """A kernel's output, and how to differentiate it."""
+
+    output: Tensor
+    pullback: Callable[[Tensor, Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor | None]]
+    """From the output's gradient, the inputs and `kept` to the inputs' gradients, which may have
+    broadcast shapes. It must hold no array itself: autograd could neither free that after the
+    backward pass, nor drop it under activation checkpointing."""
+    kept: Sequence[Tensor] = ()
+
+
+Kernel = Callable[..., Evaluated]
 """Called with one needs-gradient flag for each input, then the inputs."""
 
 
@@ -38,16 +47,20 @@ def unflatten(array: np.ndarray, batch: Sequence[int]) -> Tensor:
 class _Fused(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, kernel: Kernel, twin: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
-        output, ctx.pullback = kernel(ctx.needs_input_grad[2:], *inputs)
+        output, ctx.pullback, kept = kernel(ctx.needs_input_grad[2:], *inputs)
         ctx.twin = twin
-        ctx.save_for_backward(*inputs)
+        ctx.save_for_backward(*inputs, *kept)
         return output
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        needs, inputs, again = ctx.needs_input_grad[2:], ctx.saved_tensors, torch.is_grad_enabled()
+        needs = ctx.needs_input_grad[2:]
+        saved = ctx.saved_tensors
+        inputs = saved[: len(needs)]
+        again = torch.is_grad_enabled()
         if not again and is_eager(grad):
-            grads = ctx.pullback(grad)  # autograd sums broadcast axes and restores the dtype
+            # Autograd sums broadcast axes and restores the dtype.
+            grads = ctx.pullback(grad, inputs, saved[len(needs) :])
             return None, None, *(g if need else None for g, need in zip(grads, needs, strict=True))
         # A kernel's gradient is a constant to autograd, which would make Hessians silently zero.
         with torch.enable_grad():
@@ -66,4 +79,4 @@ def fused(kernel: Kernel, twin: Callable[..., Tensor], *inputs: Tensor) -> Tenso
     """Run `kernel`; derivatives beyond the first come from `twin`, its equal in torch."""
     if records_gradient(*inputs):
         return _Fused.apply(kernel, twin, *inputs)
-    return kernel((False,) * len(inputs), *inputs)[0]
+    return kernel((False,) * len(inputs), *inputs).output

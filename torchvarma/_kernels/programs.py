@@ -7,7 +7,7 @@ from functools import partial
 from torch import Tensor
 
 from torchvarma._checks import broadcast_batch
-from torchvarma._kernels.dispatch import Pullback, flatten, fused, kernels_apply, unflatten
+from torchvarma._kernels.dispatch import Evaluated, flatten, fused, kernels_apply, unflatten
 from torchvarma._systems.algebra import Program, TorchAlgebra
 
 
@@ -20,21 +20,25 @@ def run_in_torch(program: Program, *inputs: Tensor) -> Tensor:
     return program(TorchAlgebra(inputs[0]), *inputs)
 
 
-def _run_in_kernel(
-    program: Program, needs: Sequence[bool], *inputs: Tensor
-) -> tuple[Tensor, Pullback]:
+def _pull_back(
+    program: Program, grad: Tensor, inputs: Sequence[Tensor], kept: Sequence[Tensor]
+) -> list[Tensor]:
+    from torchvarma._kernels.cpu.replay import replay
+
+    batch = grad.shape[:-3]
+    arrays = [flatten(x, batch, 3) for x in inputs]
+    seeds = flatten(grad.flatten(-3).unsqueeze(-2), batch, 2)
+    grads = unflatten(replay(program, arrays, seeds)[:, 0], batch)
+    parts = grads.split([math.prod(x.shape[-3:]) for x in inputs], -1)
+    return [part.unflatten(-1, x.shape[-3:]) for part, x in zip(parts, inputs, strict=True)]
+
+
+def _run_in_kernel(program: Program, needs: Sequence[bool], *inputs: Tensor) -> Evaluated:
     from torchvarma._kernels.cpu.replay import replay
 
     batch = broadcast_batch(*(x.shape[:-3] for x in inputs))
-    arrays = [flatten(x, batch, 3) for x in inputs]
-
-    def pullback(grad: Tensor) -> list[Tensor]:
-        seeds = flatten(grad.flatten(-3).unsqueeze(-2), batch, 2)
-        grads = unflatten(replay(program, arrays, seeds)[:, 0], batch)
-        parts = grads.split([math.prod(x.shape[-3:]) for x in inputs], -1)
-        return [part.unflatten(-1, x.shape[-3:]) for part, x in zip(parts, inputs, strict=True)]
-
-    return unflatten(replay(program, arrays), batch), pullback
+    output = replay(program, [flatten(x, batch, 3) for x in inputs])
+    return Evaluated(unflatten(output, batch), partial(_pull_back, program))
 
 
 def run(program: Program, *inputs: Tensor) -> Tensor:

@@ -5,21 +5,22 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchvarma._kernels.dispatch import Pullback, fused, kernels_apply
+from torchvarma._kernels.dispatch import Evaluated, fused, kernels_apply
 from torchvarma._systems.lattice import scan as _scan_in_torch
 
 
-def _scan_in_kernel(needs: Sequence[bool], *inputs: Tensor) -> tuple[Tensor, Pullback]:
+def _pull_back(grad: Tensor, inputs: Sequence[Tensor], kept: Sequence[Tensor]) -> list[Tensor]:
     from torchvarma._kernels.cpu import lattice
 
-    arrays = [x.detach().contiguous().numpy() for x in inputs]
-    states = lattice.run(*arrays)
+    *arrays, states, seeds = (x.detach().contiguous().numpy() for x in (*inputs, *kept, grad))
+    return [torch.from_numpy(x) for x in lattice.adjoint(arrays, states, seeds)]
 
-    def pullback(grad: Tensor) -> list[Tensor]:
-        grads = lattice.adjoint(arrays, states, grad.detach().contiguous().numpy())
-        return [torch.from_numpy(x) for x in grads]
 
-    return torch.from_numpy(states), pullback
+def _scan_in_kernel(needs: Sequence[bool], *inputs: Tensor) -> Evaluated:
+    from torchvarma._kernels.cpu import lattice
+
+    states = torch.from_numpy(lattice.run(*(x.detach().contiguous().numpy() for x in inputs)))
+    return Evaluated(states, _pull_back, [states])
 
 
 def scan(state: Tensor, drive: Tensor, a: Tensor, q: Tensor, u: Tensor) -> Tensor:

@@ -76,14 +76,14 @@ class _Lyapunov(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, matrix: Tensor, source: Tensor, powers: list[Tensor]) -> Tensor:
-        solution, ctx.powers = _sum_over_powers(powers, source), powers
-        ctx.save_for_backward(matrix, solution)
+        solution = _sum_over_powers(powers, source)
+        ctx.save_for_backward(matrix, solution, *powers)
         return solution
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
-        matrix, solution = ctx.saved_tensors
-        flipped = [power.mT for power in ctx.powers]
+        matrix, solution, *powers = ctx.saved_tensors
+        flipped = [power.mT for power in powers]
         if torch.is_grad_enabled() and not is_eager(grad):
             flipped = squarings(matrix.mT, len(flipped))
         dual = lyapunov([matrix.mT, *flipped[1:]], grad)

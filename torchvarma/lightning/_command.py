@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import yaml
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
+from torchvarma._progress import is_watched
 from torchvarma.lightning._base import Trainable
 from torchvarma.lightning._data import SeriesDataModule
 
@@ -66,6 +67,7 @@ def train(arguments: Sequence[str]) -> None:
         args=list(arguments),
         run=False,
         seed_everything_default=0,
+        trainer_defaults={} if is_watched(sys.stdout) else {"enable_progress_bar": False},
         auto_configure_optimizers=False,
         save_config_kwargs={"overwrite": True},
     )

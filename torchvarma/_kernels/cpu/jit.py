@@ -1,62 +1,76 @@
-"""Compiles kernels, and spreads a batch over the threads that torch is allowed."""
+"""Compiles kernels, and keeps them on disk."""
 
 import hashlib
-import os
+import logging
+import re
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
-import torch
+from numba.core.caching import FunctionCache, NullCache
 
-# Numba's cache sees edits to a kernel's own file alone, so each name carries all files' digest.
-_FOLDERS = [Path(__file__).parents[2] / name for name in ("_kernels", "_systems")]
-_SOURCES = b"".join(path.read_bytes() for each in _FOLDERS for path in sorted(each.rglob("*.py")))
-_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:8]
+_PACKAGE = Path(__file__).parents[2]
 
 # Full fastmath would assume that there is no NaN, and vectorise sums too short to gain from it.
 _OPTIONS = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
 
-_THREAD_WORK = 3e5
-"""Multiply-adds that repay handing a task to another thread."""
+
+@cache
+def _digest(module: str) -> str:
+    """Of a kernel's file and what it imports, since Numba's cache sees edits to the first alone."""
+    source = (_PACKAGE.parent / f"{module.replace('.', '/')}.py").read_bytes()
+    if module.startswith("torchvarma._kernels.cpu."):
+        for imported in re.findall(rb"^from (torchvarma[\w.]+) import", source, re.MULTILINE):
+            source += _digest(imported.decode()).encode()
+    return hashlib.sha256(source).hexdigest()[:8]
+
+
+@cache
+def _announce_compiling() -> None:
+    """Once a process. With logging not set up, this is one line on stderr."""
+    logging.getLogger("torchvarma").warning(
+        "torchvarma is compiling its CPU kernels for their first use, which takes some seconds."
+    )
+
+
+class _DiskCache(FunctionCache):
+    """A cache in which a damaged file, as from a full disk or a killed process, is a miss."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            found = super().load_overload(signature, context)
+        except Exception:  # unpickling arbitrary bytes can raise anything
+            found = None
+            with suppress(OSError):
+                self.flush()
+        if found is None:
+            _announce_compiling()
+        return found
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):  # the kernel works, whether or not it could be kept
+            super().save_overload(signature, compiled)
+
+
+class _NoCache(NullCache):
+    def load_overload(self, signature: Any, context: Any) -> None:
+        _announce_compiling()
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, for calls from Python; cached on disk where a folder is writable."""
-    function.__qualname__ += f"_{_DIGEST}"
+    function.__qualname__ += f"_{_digest(function.__module__)}"
+    dispatcher = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
     try:
-        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+        dispatcher._cache = _DiskCache(function)
     except RuntimeError:
-        return numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+        dispatcher._cache = _NoCache()
+    return dispatcher
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile for calls from kernels alone, which is quicker."""
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
-
-
-@lru_cache(maxsize=1)
-def _pool(process_id: int) -> ThreadPoolExecutor:
-    """One pool a process: a forked child inherits the parent's pool without its threads."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchvarma")
-
-
-def spread(function: Callable[..., None], count: int, work: float, *arguments: Any) -> None:
-    """Call `function(start, stop, *arguments)` on slices that cover `count` items of `work` each.
-
-    Numba's own `parallel=True` would change torch's thread count and hang forked workers.
-    """
-    threads = max(1, min(torch.get_num_threads(), count, int(count * work / _THREAD_WORK)))
-    if threads == 1:
-        function(0, count, *arguments)
-        return
-    edges = [count * index // threads for index in range(threads + 1)]
-    others = [
-        _pool(os.getpid()).submit(function, edges[index], edges[index + 1], *arguments)
-        for index in range(1, threads)
-    ]
-    function(0, edges[1], *arguments)
-    for other in others:
-        other.result()

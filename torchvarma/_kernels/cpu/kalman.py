@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchvarma._kernels.cpu.jit import helper, kernel, spread
+from torchvarma._kernels.cpu.jit import helper, kernel
 from torchvarma._kernels.cpu.native import pointer
+from torchvarma._kernels.cpu.threads import spread
 from torchvarma._systems.likelihood import LOG_2PI
 
 Array = np.ndarray
@@ -147,6 +148,22 @@ def _backward(
             big_n[u * n + v] = 0.5 * (r[u] * r[v] - big_n[u * n + v])
 
 
+def _run_slice(start: int, stop: int, inputs: list[Array], lengths: Array, out: Filtered) -> None:
+    """This frame holds every array whose address the kernels are given."""
+    _, steps, m = inputs[0].shape
+    n = inputs[1].shape[1]
+    gradient = bool(out.gradients)
+    trail = np.empty(m * n + (steps if gradient else 1) * m * (n + 2) + m)
+    written = [out.final_mean, out.final_cov, out.row_means, out.row_covs]
+    layout = [(part.ctypes.data, part[:1].nbytes) for part in (*inputs, *written, *out.gradients)]
+    for b in range(start, stop):
+        at = tuple(first + b * size if size else 0 for first, size in layout)
+        sizes = (int(lengths[b]), m, n, int(gradient))
+        out.value[b] = _forward(sizes, at[:3], at[3:7], trail.ctypes.data)
+        if gradient:
+            _backward(sizes, at[:3], at[7:], trail.ctypes.data)
+
+
 def run(arrays: list[Array], lengths: Array, *, gradient: bool, rows: bool) -> Filtered:
     """Filter the first lengths[b] rows of each x[b]. The arrays are contiguous, batch first."""
     x, column, noise, mean, cov = arrays
@@ -159,19 +176,5 @@ def run(arrays: list[Array], lengths: Array, *, gradient: bool, rows: bool) -> F
         cov.copy(),
         [np.zeros(part.shape) for part in (x, column, noise, mean, cov) if gradient],
     )
-    written = [out.final_mean, out.final_cov, out.row_means, out.row_covs]
-    every = [x, column, noise, *written, *out.gradients]
-    layout = [(part.ctypes.data, part[0].nbytes) for part in every if models]
-
-    def work(start: int, stop: int) -> None:
-        trail = np.empty(m * n + (steps if gradient else 1) * m * (n + 2) + m)
-        address = trail.ctypes.data
-        for b in range(start, stop):
-            at = tuple(first + b * size if size else 0 for first, size in layout)
-            sizes = (int(lengths[b]), m, n, int(gradient))
-            out.value[b] = _forward(sizes, at[:3], at[3:7], address)
-            if gradient:
-                _backward(sizes, at[:3], at[7:], address)
-
-    spread(work, models, steps * (m + 2) * n * n * 4)
+    spread(_run_slice, models, steps * (m + 2) * n * n * 4, [x, column, noise], lengths, out)
     return out

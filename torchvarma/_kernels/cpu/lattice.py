@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchvarma._kernels.cpu.jit import helper, kernel, spread
+from torchvarma._kernels.cpu.jit import helper, kernel
+from torchvarma._kernels.cpu.threads import spread
 
 Array = np.ndarray
 

@@ -24,9 +24,10 @@ from torchvarma._kernels.cpu.dense import (
     zeros,
 )
 from torchvarma._kernels.cpu.doubling import LEVELS, gramian, gramian_adjoint, lyapunov, square
-from torchvarma._kernels.cpu.jit import kernel, spread
+from torchvarma._kernels.cpu.jit import kernel
 from torchvarma._kernels.cpu.native import out_of_line, pointer
 from torchvarma._kernels.cpu.recursion import recurse
+from torchvarma._kernels.cpu.threads import spread
 from torchvarma._systems.likelihood import ASYMMETRY, LOG_2PI, SINGULAR
 
 Array = np.ndarray
@@ -191,6 +192,26 @@ def _evaluate(
         add(-0.5 * count, weight, d_cov)
 
 
+def _evaluate_slice(
+    start: int,
+    stop: int,
+    sizes: tuple[int, ...],
+    parts: list[Array],
+    out: Evaluation,
+    source: Array,
+    lengths: Array,
+    exact: bool,
+) -> None:
+    """This frame holds every array whose address the kernel is given."""
+    steps, m, p, _, order = sizes
+    # Two stacks of powers, two of partial sums, 20 spare matrices and three series.
+    matrices = 2 * (LEVELS + 1) + 2 * (steps.bit_length() + 1) + 20
+    arena = np.empty(1 + matrices * (order * m) ** 2 + (3 * steps + p + order * m) * m)
+    inputs = tuple(part.ctypes.data for part in parts)
+    outputs = tuple(part.ctypes.data if len(part) else 0 for part in out)
+    _evaluate(start, stop, arena.ctypes.data, sizes, inputs, outputs, source, lengths, exact)
+
+
 def evaluate(
     y: Array,
     source: Array,
@@ -213,16 +234,8 @@ def evaluate(
         *(np.zeros((models * gradient, *part.shape[1:])) for part in parts[1:]),
     )
     order = max(p if exact else 0, q, 1)
-    sizes = (steps, m, p, q, order)
-    inputs = tuple(part.ctypes.data for part in parts)
-    outputs = tuple(part.ctypes.data if len(part) else 0 for part in out)
-    # Two stacks of powers, two of partial sums, 20 spare matrices and three series.
-    matrices = 2 * (LEVELS + 1) + 2 * (steps.bit_length() + 1) + 20
-    space = 1 + matrices * (order * m) ** 2 + (3 * steps + p + order * m) * m
-
-    def run(start: int, stop: int) -> None:
-        arena = np.empty(space)
-        _evaluate(start, stop, arena.ctypes.data, sizes, inputs, outputs, source, lengths, exact)
-
-    spread(run, models, 4 * steps * m * (m + 4) * (p + q + 1) + 100 * (order * m) ** 3 + 1e4)
+    work = 4 * steps * m * (m + 4) * (p + q + 1) + 100 * (order * m) ** 3 + 1e4
+    spread(
+        _evaluate_slice, models, work, (steps, m, p, q, order), parts, out, source, lengths, exact
+    )
     return out

@@ -4,15 +4,34 @@ Slices of Numba arrays bring reference counts and index arithmetic that more tha
 time to compile the likelihood, and `np.dot` can neither accumulate nor take a strided view.
 """
 
+import sys
 from typing import Any
 
 import numba
 from llvmlite import binding, ir
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
+from scipy.linalg import cython_blas
 
 _DGEMM = "torchvarma_dgemm"
 binding.add_symbol(_DGEMM, get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
+
+
+def _blas_integer() -> ir.IntType:
+    """The type in which to pass sizes. SciPy may be built with BLAS integers of 32 or 64 bits.
+
+    They go by reference. On a little-endian machine the first half of a 64-bit integer is the same
+    number in 32 bits, so the wide type suits both builds. Elsewhere the signature decides.
+    """
+    if sys.byteorder == "little":
+        return ir.IntType(64)
+    signature = repr(cython_blas.__pyx_capi__["dgemm"])
+    if "char *, int *" not in signature:
+        raise RuntimeError(
+            f"SciPy's BLAS has integers of an unknown size, in {signature}, so the CPU kernels "
+            "cannot call it. Install a SciPy with 32-bit BLAS integers."
+        )
+    return ir.IntType(32)
 
 
 def _pointer_to(element: Any) -> Any:
@@ -39,7 +58,7 @@ def _dgemm(typing_context: Any, flags: Any, sizes: Any, addresses: Any, scale: A
 
         flags, sizes, addresses = (cgutils.unpack_tuple(builder, x) for x in arguments[:3])
         trans = [by_reference(builder.trunc(flag, byte)) for flag in flags]
-        m, n, k, lda, ldb, ldc = (by_reference(builder.trunc(x, ir.IntType(32))) for x in sizes)
+        m, n, k, lda, ldb, ldc = (by_reference(builder.trunc(x, _blas_integer())) for x in sizes)
         a, b, c = (builder.inttoptr(address, byte.as_pointer()) for address in addresses)
         alpha, beta = by_reference(arguments[3]), by_reference(ir.DoubleType()(1.0))
         kind = ir.FunctionType(ir.VoidType(), [byte.as_pointer()] * 13)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from torchvarma._kernels.cpu.dense import invert, item
-from torchvarma._kernels.cpu.jit import helper, kernel, spread
+from torchvarma._kernels.cpu.jit import helper, kernel
 from torchvarma._kernels.cpu.native import index_pointer, out_of_line, pointer
+from torchvarma._kernels.cpu.threads import spread
 from torchvarma._kernels.tape import (
     ADD,
     CHOLESKY,
@@ -20,6 +21,7 @@ from torchvarma._kernels.tape import (
     POWER,
     SOLVE,
     SUBTRACT,
+    Recording,
     record,
 )
 from torchvarma._systems.algebra import Program
@@ -165,6 +167,16 @@ def _replay(
                 results[index, which, i] = d[i]
 
 
+def _replay_slice(
+    start: int, stop: int, recording: Recording, inputs: Array, seeds: Array, results: Array
+) -> None:
+    memory = recording.memory.copy()
+    spare = np.empty(len(memory))  # for gradients, and as scratch before those are needed
+    addresses = (memory.ctypes.data, spare.ctypes.data)
+    tape = (recording.instructions, recording.operands, recording.output.ravel())
+    _replay(start, stop, *tape, addresses, len(memory), inputs, seeds, results)
+
+
 def replay(program: Program, inputs: Sequence[Array], cotangents: Array | None = None) -> Array:
     """Run `program` on each item of the inputs, whose first axis is the batch.
 
@@ -180,12 +192,6 @@ def replay(program: Program, inputs: Sequence[Array], cotangents: Array | None =
         seeds = np.ascontiguousarray(cotangents, np.float64)
         results = np.empty((count, seeds.shape[1], flat.shape[1]))
 
-    def run(start: int, stop: int) -> None:
-        memory = recording.memory.copy()
-        spare = np.empty(len(memory))  # for gradients, and as scratch before those are needed
-        addresses = (memory.ctypes.data, spare.ctypes.data)
-        tape = (recording.instructions, recording.operands, output.ravel())
-        _replay(start, stop, *tape, addresses, len(memory), flat, seeds, results)
-
-    spread(run, count, 10 * len(recording.operands) * (1 + seeds.shape[1]))
+    work = 10 * len(recording.operands) * (1 + seeds.shape[1])
+    spread(_replay_slice, count, work, recording, flat, seeds, results)
     return results.reshape(count, *output.shape) if cotangents is None else results

@@ -1,0 +1,61 @@
+"""Spreads a batch over the threads that torch is allowed.
+
+Numba's own `parallel=True` would change torch's thread count and hang forked workers.
+"""
+
+import os
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
+from itertools import pairwise
+
+import torch
+
+_THREAD_WORK = 3e5
+"""Multiply-adds that repay handing a task to another thread."""
+_PIECE_WORK = 3e7
+"""Multiply-adds in one piece. An interrupt takes effect when the running pieces end."""
+
+
+@lru_cache(maxsize=1)
+def _pool(process_id: int) -> ThreadPoolExecutor:
+    """One pool a process: a forked child inherits the parent's pool without its threads."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchvarma")
+
+
+def _work_through(
+    pieces: deque[tuple[int, int]], function: Callable[..., None], arguments: tuple[object, ...]
+) -> None:
+    while True:
+        try:
+            start, stop = pieces.popleft()
+        except IndexError:
+            return
+        function(start, stop, *arguments)
+
+
+def spread(function: Callable[..., None], count: int, work: float, *arguments: object) -> None:
+    """Call `function(start, stop, *arguments)` on slices that cover `count` items of `work` each.
+
+    An exception, such as the KeyboardInterrupt of Ctrl-C, can end this call at any line while
+    another thread is still in a kernel. So each task owns its memory: every array that a kernel
+    touches must be in `arguments`, and an address must be taken inside `function`.
+    """
+    threads = max(1, min(torch.get_num_threads(), count, int(count * work / _THREAD_WORK)))
+    parts = min(count, threads * (1 + int(count * work / (threads * _PIECE_WORK))))
+    if parts <= 1:
+        function(0, count, *arguments)
+        return
+    pieces = deque(pairwise(count * index // parts for index in range(parts + 1)))
+    try:
+        pool = _pool(os.getpid())
+        others = [
+            pool.submit(_work_through, pieces, function, arguments) for _ in range(threads - 1)
+        ]
+        _work_through(pieces, function, arguments)
+        for other in others:
+            if not other.cancel():  # one that never began has nothing left to do
+                other.result()
+    finally:
+        pieces.clear()
