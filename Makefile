@@ -29,7 +29,7 @@ bench: $(VENV)/.with-bench
 test-lowest:
 	mkdir -p outputs
 	sed -n '/^dependencies/,/^]/s/^ *"\([^[>]*\).*>=\(.*\)",/\1==\2/p' pyproject.toml > outputs/lowest.txt
-	$(MAKE) test VENV=.venv-lowest PINS="-c outputs/lowest.txt"
+	$(MAKE) test VENV=.venv-lowest PINS="-c outputs/lowest.txt" TORCH=torch
 
 # A built wheel and the git URL, each in a new environment outside the checkout.
 test-install:

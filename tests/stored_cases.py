@@ -4,10 +4,13 @@
 that exist are never rewritten: every later release must open them.
 """
 
+import lzma
+import pickle
 import sys
 import warnings
 from pathlib import Path
 
+import pandas as pd
 import pytorch_lightning as pl
 import torch
 from torch import nn
@@ -37,6 +40,7 @@ LAYERS = {
     "StateSpaceBlock": lambda: tv.nn.StateSpaceBlock(4),
     "VARMAHead": lambda: tv.nn.VARMAHead(4, 4, 1, 1),
 }
+OURS = (tv.VARMA, tv.nn.VARMAFilter, tv.nn.StateSpace, tv.nn.StateSpaceBlock, tv.nn.VARMAHead)
 
 
 def build(name):
@@ -56,6 +60,67 @@ def model_forecast(model):
     table = tv.data.load_macro()
     future = table[["tbilrate"]][-3:].to_numpy()
     return tv.analysis.Forecaster(model, table, exog=table).forecast(3, exog=future).interval()[1]
+
+
+def objects_to_pickle():
+    """One of each kind that names a private class. Run with the lowest pandas, to open in all."""
+    torch.manual_seed(0)
+    table = tv.data.load_macro()[-60:]
+    y, x = table[["realgdp", "unemp"]], table[["tbilrate"]]
+    modules = {name: build(name) for name in LAYERS if isinstance(build(name), OURS)}
+    modules["masked VAR"] = tv.VAR(4, 1, mean=False, ar_mask=MASK[None])
+    modules["Stack"] = tv.nn.Stack([tv.nn.StateSpaceBlock(4, selective=True), nn.Linear(4, 2)])
+    modules["LitVARMA"] = LitVARMA(4, 1)
+    modules["LitSequenceModel"] = LitSequenceModel([{"type": "StateSpace", "channels": 4}])
+    for parameter in nn.ModuleList(modules.values()).parameters():
+        parameter.data += 0.2 * torch.randn_like(parameter)
+    options = {"transform": "diff", "trend": 1, "seasonal": 4, "restrict_ar": MASK[:2, :2]}
+    result = tv.fit(y, 1, exog=x, **options)
+    result.summary()
+    days = pd.bdate_range("2021-01-15", periods=62).delete([1, 30])
+    data = SeriesDataModule(y, standardize=True)
+    data.setup()
+    return modules | {
+        "FitResult": result,
+        "FitResult of trading days": tv.fit(y.set_axis(days), 1, **options),
+        "FitResult of a batch": tv.fit(X[..., :2], 0, 1),
+        "Forecaster": tv.analysis.Forecaster(result.model, y[:50], exog=x[:50]),
+        "OrderSelection": tv.select_order(y.diff()[1:], 1),
+        "Posterior": tv.sample_posterior(y.diff()[1:], 1, sampler="metropolis", draws=20, seed=0),
+        "Backtest": result.backtest(start=57, refit=False),
+        "LinearEstimate": tv.estimation.least_squares(y, 1),
+        "System": tv.nn.System(*(x.detach() for x in modules["VARMAFilter"].system())),
+        "Penalty": tv.estimation.Penalty.minnesota(),
+        "SeriesDataModule": data,
+    }
+
+
+def pickled_output(value):
+    if isinstance(value, nn.Module):
+        return output(value)
+    if isinstance(value, tv.estimation.OrderSelection):
+        return pickled_output(value.best)
+    if isinstance(value, tv.analysis.Forecaster):
+        future = torch.ones(3, 1) if value.model.exog_dim else None
+        parts = [value.forecast(3, exog=future).mean, value.residuals()]
+        if isinstance(value, tv.FitResult):
+            value.summary()
+            parts += [value.aic, value.stderr.cov, value.standard_errors("sandwich").mean]
+        return torch.cat([part.flatten() for part in parts])
+    if isinstance(value, tv.estimation.Posterior):
+        return value.forecast(2).mean + value.extrinsic_mean().mean.detach()
+    if isinstance(value, SeriesDataModule):
+        return next(iter(value.train_dataloader()))["y"]
+    if isinstance(value, tv.estimation.Penalty):
+        return torch.tensor(value.cross)
+    return value.rmse if isinstance(value, tv.analysis.Backtest) else value[0]
+
+
+def write_pickles(folder):
+    objects = objects_to_pickle()
+    stored = {name: pickle.dumps(value) for name, value in objects.items()}
+    expected = {name: pickled_output(value) for name, value in objects.items()}
+    (folder / "objects.pickle.xz").write_bytes(lzma.compress(pickle.dumps((stored, expected))))
 
 
 def write(folder):
@@ -92,6 +157,7 @@ def write(folder):
         trainer.save_checkpoint(folder / f"{type(module).__name__}.ckpt")
         expected[type(module).__name__] = output(module)
     torch.save(expected, folder / "expected.pt")
+    write_pickles(folder)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,13 @@
 """Nothing that was stored is lost, and nothing loaded runs code."""
 
+import lzma
+import pickle
+
 import pytest
 import pytorch_lightning as pl
 import torch
 from oracles import close
-from stored_cases import LAYERS, MAPS, STORED, X, build, model_forecast, output
+from stored_cases import LAYERS, MAPS, STORED, X, build, model_forecast, output, pickled_output
 
 import torchvarma as tv
 
@@ -20,6 +23,20 @@ def test_a_saved_model_opens(stored):
     close(
         model_forecast(torch.load(folder / "model.pickle", weights_only=False)), expected["model"]
     )
+
+
+def test_every_pickle_opens(stored):
+    pickles, expected = pickle.loads(
+        lzma.decompress((stored[0] / "objects.pickle.xz").read_bytes())
+    )
+    for name, content in pickles.items():
+        value = pickle.loads(content)
+        for each in (value, pickle.loads(pickle.dumps(value))):
+            close(
+                pickled_output(each),
+                expected[name],
+                1e-4 if isinstance(value, torch.nn.Module) else 1e-6,
+            )
 
 
 @pytest.mark.parametrize("name", MAPS)

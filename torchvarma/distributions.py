@@ -10,8 +10,10 @@ from torch.distributions import Distribution, constraints
 
 from torchvarma import functional as F
 from torchvarma._checks import as_tensor, broadcast_batch, check_count, check_shape
-from torchvarma._runtime import records_gradient
-from torchvarma.functional._arguments import as_process, require_finite
+from torchvarma._runtime import no_autocast, records_gradient
+from torchvarma._systems.noise import positive_product
+from torchvarma.functional._arguments import as_process, check_series, require_finite, result_dtype
+from torchvarma.functional._filtering import draw
 from torchvarma.functional._likelihood import compute
 from torchvarma.functional._moments import checked_model
 
@@ -43,6 +45,8 @@ class VARMAProcess(Distribution):
     arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
     support = constraints.independent(constraints.real, 2)
     has_rsample = True
+    _factor: Tensor | None = None
+    """cov's Cholesky factor in the widest dtype, if cov was made from that."""
 
     def __init__(
         self,
@@ -68,6 +72,27 @@ class VARMAProcess(Distribution):
             checked_model(process)
             if self.offset is not None:
                 require_finite("offset", self.offset, wait=not records_gradient(self.offset))
+
+    @classmethod
+    def _from_factor(
+        cls,
+        ar: Tensor,
+        ma: Tensor,
+        factor: Tensor,
+        steps: int | None,
+        mean: Tensor,
+        offset: Tensor | None,
+    ) -> "VARMAProcess":
+        """For a module's weights, which are valid by construction, and so are checked on use."""
+        with no_autocast(factor.device):
+            cov = (factor @ factor.mT).to(ar.dtype)
+        process = cls(ar, ma, cov, steps, mean, offset=offset, validate_args=False)
+        process._factor = factor
+        process._validate_args = True
+        return process
+
+    def _wide_cov(self) -> Tensor:
+        return self.cov if self._factor is None else positive_product(self._factor)
 
     def __repr__(self) -> str:
         orders = f"p={self.ar.shape[-3]}, q={self.ma.shape[-3]}"
@@ -101,24 +126,27 @@ class VARMAProcess(Distribution):
     @property
     def variance(self) -> Tensor:
         """`(..., steps, m)`."""
-        variance = F.autocovariance(self.ar, self.ma, self.cov, 0).diagonal(dim1=-2, dim2=-1)
-        return variance.expand(self._extended_shape())
+        variance = F.autocovariance(self.ar, self.ma, self._wide_cov(), 0).diagonal(
+            dim1=-2, dim2=-1
+        )
+        return variance.to(result_dtype(self.ar, self.ma, self.cov, self.loc)).expand(
+            self._extended_shape()
+        )
 
     def log_prob(
         self, value: Tensor, *, lengths: Any = None, missing: bool | None = None
     ) -> Tensor:
         """The exact log-density. The options are those of `functional.log_likelihood`."""
-        value = as_tensor("value", value, self.cov.device)
+        value = check_series(value, "value", self.cov.device)
         check_shape("value", value, steps=self.steps, m=self.cov.shape[-1])
         # NaN in an offset must not pass for a missing cell.
         y = value if self.offset is None else value - self.offset.nan_to_num(*[torch.inf] * 3)
         parts = (self.ar, self.ma, self.cov, self._batched_loc())
-        return compute(y, *parts, lengths, "exact", "auto", missing, strict=self._validate_args)
-
-    def _checked_on_use(self) -> "VARMAProcess":
-        """For weights that are valid by construction: no check now, and errors from `log_prob`."""
-        self._validate_args = True
-        return self
+        strict = self._validate_args
+        found = compute(
+            y, *parts, lengths, "exact", "auto", missing, strict=strict, factor=self._factor
+        )
+        return found.to(result_dtype(y, *parts))
 
     def entropy(self) -> Tensor:
         """Of a whole event."""
@@ -130,15 +158,9 @@ class VARMAProcess(Distribution):
         """A draw that gradients pass through, exact from its first row."""
         if self.steps is None:
             raise ValueError("This process has no length; build it with steps to draw from it.")
-        y = F.simulate(
-            self.ar,
-            self.ma,
-            self.cov,
-            self.steps,
-            mean=self._batched_loc(),
-            sample_shape=sample_shape,
-            generator=generator,
-        )
+        process = as_process(self.ar, self.ma, self._wide_cov(), self._batched_loc())
+        y = draw(process, self.steps, sample_shape, generator, self._factor)
+        y = y.to(result_dtype(self.ar, self.ma, self.cov, self.loc))
         return y if self.offset is None else y + self.offset
 
     def sample(

@@ -7,7 +7,13 @@ from torch.nn.functional import pad
 
 from torchvarma._bijections.forward import CAYLEY_RIDGE, Chart, backward_root
 from torchvarma._runtime import widest_dtype
-from torchvarma._systems.algebra import TorchAlgebra, gram_root, polar, symmetrised
+from torchvarma._systems.algebra import (
+    TorchAlgebra,
+    gram_root,
+    lower_factor_by_qr,
+    polar,
+    symmetrised,
+)
 from torchvarma._systems.doubling import (
     companion,
     eye_like,
@@ -16,12 +22,6 @@ from torchvarma._systems.doubling import (
     squarings,
     vanishes,
 )
-
-
-def _lower_factor(x: Tensor) -> Tensor:
-    """The Cholesky factor of x x', by QR."""
-    factor = torch.linalg.qr(x.mT)[1].mT
-    return factor * factor.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)
 
 
 def _lag_covariance_root(ar: Tensor, base: Tensor) -> tuple[Tensor, Tensor]:
@@ -36,7 +36,7 @@ def _lag_covariance_root(ar: Tensor, base: Tensor) -> tuple[Tensor, Tensor]:
     leap = matrix_power(squarings(step, lags.bit_length()), lags)
     powers = squarings(leap, level_limit(ar.dtype))
     for power in powers:
-        factor = _lower_factor(TorchAlgebra(ar).join([factor, power @ factor]))
+        factor = lower_factor_by_qr(TorchAlgebra(ar).join([factor, power @ factor]))
     return factor, vanishes(powers)
 
 
@@ -80,7 +80,7 @@ def cayley_coordinates(gains: Tensor) -> tuple[Tensor, Tensor]:
     left, values, right = torch.linalg.svd(gains)
     ridge = CAYLEY_RIDGE * values.square().sum(-1, keepdim=True)
     values = torch.maximum(values.square() - ridge, 1e-4 * ridge + 1e-34).sqrt()
-    factor = _lower_factor(left * values.unsqueeze(-2))
+    factor = lower_factor_by_qr(left * values.unsqueeze(-2))
     diagonal = factor.diagonal(dim1=-2, dim2=-1)
     rotation = left @ right
     reflections = (torch.linalg.det(rotation) < 0).double()

@@ -88,6 +88,12 @@ def gram_root(ops: Algebra, *blocks: Value) -> Value:
     return first @ ops.cholesky(x @ x.mT)
 
 
+def lower_factor_by_qr(x: Tensor) -> Tensor:
+    """The Cholesky factor of x x', by QR."""
+    factor = torch.linalg.qr(x.mT)[1].mT
+    return factor * factor.diagonal(dim1=-2, dim2=-1).sign().unsqueeze(-2)
+
+
 def polar(ops: Algebra, x: Value) -> Value:
     """The orthogonal factor of a nonsingular matrix, by the scaled Newton iteration (Higham 1986).
 

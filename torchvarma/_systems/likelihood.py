@@ -25,15 +25,13 @@ from torchvarma._systems.doubling import (
     squarings,
     stack_lags,
 )
+from torchvarma._systems.noise import Noise, whitener
 from torchvarma._systems.stationary import decays, stationary_covariance
 
 LOG_2PI = math.log(2 * math.pi)
 
 ASYMMETRY = 1e-2
 """As a correlation. It catches a Cholesky factor passed for cov, and not a finite difference."""
-
-SINGULAR = 1e14
-"""A covariance with cov[i, i] cov^-1[i, i] above this is positive definite by rounding alone."""
 
 
 class Health(NamedTuple):
@@ -59,15 +57,6 @@ class _Evidence(NamedTuple):
     stable: Tensor
 
 
-def whitener(cov: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """chol(cov)^-1, log|cov|, and whether cov is positive definite."""
-    chol, info = torch.linalg.cholesky_ex((cov + cov.mT) / 2)
-    inverse = torch.linalg.solve_triangular(chol, eye_like(cov), upper=False)
-    inflation = inverse.detach().square() * cov.detach().diagonal(dim1=-2, dim2=-1)[..., None, :]
-    positive = (info == 0) & (inflation.sum(-2).amax(-1) < SINGULAR)
-    return inverse, 2 * chol.diagonal(dim1=-2, dim2=-1).log().sum(-1), positive
-
-
 def presample_covariance(ar: Tensor, ma: Tensor, cov: Tensor, levels: int) -> tuple[Tensor, Tensor]:
     """P = F P F' + K cov K', and whether `ar` is stable."""
     order = max(ar.shape[-3], ma.shape[-3], 1)
@@ -83,7 +72,7 @@ def _within(rows: Tensor, count: int | Tensor) -> Tensor:
     return torch.where(inside[..., None], rows, 0)
 
 
-def _innovation_filter(ar: Tensor, ma: Tensor, whiten: Tensor) -> lti.System:
+def innovation_filter(ar: Tensor, ma: Tensor, whiten: Tensor) -> lti.System:
     order = max(ar.shape[-3], ma.shape[-3], 1)
     column = stack_lags(ma, order)
     observe = torch.nn.functional.pad(-whiten, (0, column.shape[-2] - whiten.shape[-1]))
@@ -93,7 +82,7 @@ def _innovation_filter(ar: Tensor, ma: Tensor, whiten: Tensor) -> lti.System:
 def _evidence(
     x: Tensor, ar: Tensor, ma: Tensor, cov: Tensor, whiten: Tensor, count: int | Tensor, levels: int
 ) -> _Evidence:
-    system = _innovation_filter(ar, ma, whiten)
+    system = innovation_filter(ar, ma, whiten)
     powers = squarings(system.A, x.shape[-2].bit_length())
     chunked = lti.lift(system, powers, x.shape[-2], width=256 if x.numel() < 20_000 else 96)
     residuals, final_state = lti.run(chunked, x)
@@ -121,10 +110,10 @@ def solve(matrix: Tensor, right: Tensor) -> Tensor:
 
 
 def exact(
-    x: Tensor, ar: Tensor, ma: Tensor, cov: Tensor, count: int | Tensor, levels: int
+    x: Tensor, ar: Tensor, ma: Tensor, noise: Noise, count: int | Tensor, levels: int
 ) -> tuple[Tensor, Health]:
     """The log-density of the first `count` rows of x."""
-    whiten, log_det, positive = whitener(cov)
+    cov, whiten, log_det, positive = noise
     found = _evidence(x, ar, ma, cov, whiten, count, levels)
     coupling = eye_like(found.prior) + found.prior @ found.gramian
     explained = found.projection.mT @ solve(coupling, found.prior @ found.projection)
@@ -134,12 +123,12 @@ def exact(
 
 
 def conditional(
-    x: Tensor, ar: Tensor, ma: Tensor, cov: Tensor, count: int | Tensor, levels: int
+    x: Tensor, ar: Tensor, ma: Tensor, noise: Noise, count: int | Tensor, levels: int
 ) -> tuple[Tensor, Health]:
     """The same, given the first p rows and with earlier innovations zero."""
-    whiten, log_det, positive = whitener(cov)
+    _, whiten, log_det, positive = noise
     order = ar.shape[-3]
-    system = _innovation_filter(ar[..., :0, :, :], ma, whiten)
+    system = innovation_filter(ar[..., :0, :, :], ma, whiten)
     powers = squarings(system.A, x.shape[-2].bit_length())
     driven = lti.subtract_lags(x, ar)[..., order:, :]
     residuals, _ = lti.run(lti.lift(system, powers, driven.shape[-2]), driven)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchvarma._checks import check_count
 from torchvarma._runtime import require, widen
-from torchvarma._systems.likelihood import whitener
+from torchvarma._systems.noise import whitener
 from torchvarma.functional._arguments import check_series, require_finite
 
 

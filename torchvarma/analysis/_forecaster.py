@@ -204,7 +204,7 @@ class Forecaster:
         start = check_count("start", max(last // 2, least) if start is None else start, least)
         if start >= last:
             raise ValueError(f"start={start} leaves nothing to forecast; the data has {last} rows.")
-        origins = torch.arange(start, last, check_count("stride", stride, 1))
+        origins = torch.arange(start, last, check_count("stride", stride, 1), device="cpu")
         size = len(origins) * math.prod(batch) * (rows + check_count("steps", steps, 1) * dim) * dim
         check_memory(f"A backtest from {len(origins)} origins (see stride)", 8 * size)
         return origins.to(self._original.values.device).reshape(-1, *(1,) * len(batch))

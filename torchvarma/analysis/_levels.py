@@ -49,7 +49,7 @@ def forecast_levels(
     seen = data.values - past
     if lengths is not None:  # an empty first row changes nothing, and allows an anchor of 0
         seen = pad(seen, (0, 0, 1, 0), value=torch.nan)
-    _, state = state_after(seen, ar, model.ma, model.cov, model.mean, lengths)
+    _, state = state_after(seen, ar, model.ma, model._wide_cov(), model.mean, lengths)
     state = _integrate(state, ar.to(levels.dtype), differenced)
     mean = model.mean.unsqueeze(-2)
     base = torch.where(differenced, take_rows(levels, anchor[..., None, None]), 0)

@@ -27,7 +27,7 @@ class Windows(Dataset[dict[str, Tensor]]):
                 spans += [
                     (sequence, first, size) for first in range(start, stop - size + 1, stride)
                 ]
-        self.spans = torch.tensor(spans, dtype=torch.long).reshape(-1, 3)
+        self.spans = torch.tensor(spans, dtype=torch.long, device="cpu").reshape(-1, 3)
 
     def __len__(self) -> int:
         return len(self.spans)
@@ -40,7 +40,7 @@ class Windows(Dataset[dict[str, Tensor]]):
         batch, rank, processes = selection
         mine = batch[rank::processes]
         sequence, first, size = self.spans[mine or batch[:1]].unbind(1)
-        offsets = torch.arange(int(size.max()))
+        offsets = torch.arange(int(size.max()), device="cpu")
         rows = first[:, None] + torch.minimum(offsets, size[:, None] - 1)
         out = {key: values[sequence[:, None], rows] for key, values in self.series.items()}
         if size.min() < size.max():
@@ -67,9 +67,9 @@ class Batches(DistributedSampler[Any]):
     def _pass(self, number: int) -> tuple[Tensor, ...]:
         generator = torch.Generator().manual_seed(self.seed * 1_000_003 + number)
         order = (
-            torch.randperm(self.count, generator=generator)
+            torch.randperm(self.count, generator=generator, device="cpu")
             if self.shuffle
-            else torch.arange(self.count)
+            else torch.arange(self.count, device="cpu")
         )
         return order.split(self.size)
 

@@ -9,7 +9,7 @@ from torchvarma import functional as F
 from torchvarma._checks import check_count, check_memory
 from torchvarma._runtime import require, widen
 from torchvarma._systems.doubling import eye_like
-from torchvarma._systems.likelihood import whitener
+from torchvarma._systems.noise import whitener
 from torchvarma._systems.stationary import is_stable
 from torchvarma._warnings import ConvergenceWarning, warn
 from torchvarma.data._table import as_table

@@ -12,7 +12,8 @@ from torchvarma._checks import as_tensor, broadcast_batch, check_lags, check_row
 from torchvarma._kernels.dispatch import kernels_apply
 from torchvarma._runtime import known, require, widen
 from torchvarma._systems.doubling import level_limit
-from torchvarma._systems.likelihood import ASYMMETRY, whitener
+from torchvarma._systems.likelihood import ASYMMETRY
+from torchvarma._systems.noise import whitener
 from torchvarma.data._table import is_labelled, read_table
 
 

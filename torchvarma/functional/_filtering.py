@@ -11,7 +11,10 @@ from torchvarma._runtime import known, no_autocast, records_gradient, require, w
 from torchvarma._systems import lti
 from torchvarma._systems.doubling import eye_like
 from torchvarma._systems.likelihood import presample_covariance
+from torchvarma._systems.noise import ILL_CONDITIONED, inflation
+from torchvarma._systems.square_root import presample_factor
 from torchvarma.functional._arguments import (
+    Process,
     as_process,
     check_series,
     require_finite,
@@ -70,21 +73,37 @@ def simulate(
 
     The draw is reparametrized: gradients reach the coefficients.
     """
-    process, steps = as_process(ar, ma, cov, mean), check_count("steps", steps, 1)
+    process = as_process(ar, ma, cov, mean)
+    return draw(process, check_count("steps", steps, 1), sample_shape, generator)
+
+
+def draw(
+    process: Process,
+    steps: int,
+    sample_shape: Sequence[int],
+    generator: torch.Generator | None,
+    factor: Tensor | None = None,
+) -> Tensor:
+    """`simulate`, from cov's Cholesky factor if that is known."""
     shape, dim = (*as_shape("sample_shape", sample_shape), *process.batch), process.cov.shape[-1]
     check_memory(f"A sample of shape {(*shape, steps, dim)}", 6 * math.prod(shape) * steps * dim)
     wait = not records_gradient(*process[:4])
     require_valid(process, wait=wait)
     with no_autocast(process.cov.device):
         ar, ma, cov = process.widened()
-        prior, stable = presample_covariance(ar, ma, cov, process.levels)
+        dense = factor is None or known(inflation(factor) < ILL_CONDITIONED, wait=wait) is not False
+        factor = torch.linalg.cholesky_ex(cov)[0] if factor is None else factor
+        if dense:
+            prior, stable = presample_covariance(ar, ma, cov, process.levels)
+            root = _root(prior, cov.diagonal(dim1=-2, dim2=-1).tile(prior.shape[-1] // dim))
+        else:
+            root, stable = presample_factor(ar, ma, factor, process.levels)
         require_stable(stable, "ar", ar, wait=wait)
-        size = prior.shape[-1]
+        size = root.shape[-1]
         noise = torch.randn(
             *shape, size + steps * dim, dtype=cov.dtype, device=cov.device, generator=generator
         )
-        floor = cov.diagonal(dim1=-2, dim2=-1).tile(size // dim)
-        state = (_root(prior, floor) @ noise[..., :size, None]).squeeze(-1)
-        shocks = noise[..., size:].unflatten(-1, (steps, dim)) @ torch.linalg.cholesky_ex(cov)[0].mT
+        state = (root @ noise[..., :size, None]).squeeze(-1)
+        shocks = noise[..., size:].unflatten(-1, (steps, dim)) @ factor.mT
         y = drive(shocks, ar, ma, state) + process.mean.unsqueeze(-2)
     return y.to(process.dtype)

@@ -11,9 +11,10 @@ from torchvarma._checks import broadcast_batch, check_choice, check_state_size
 from torchvarma._kernels import backends
 from torchvarma._kernels.dispatch import fused, kernels_apply
 from torchvarma._padding import check_lengths, fill_padding
-from torchvarma._runtime import known, no_autocast, records_gradient, require, widen
-from torchvarma._systems import kalman, likelihood
+from torchvarma._runtime import is_eager, known, no_autocast, records_gradient, require, widen
+from torchvarma._systems import kalman, likelihood, square_root
 from torchvarma._systems.likelihood import Health
+from torchvarma._systems.noise import ILL_CONDITIONED, Noise, inflation, positive_product, whitener
 from torchvarma.functional._arguments import (
     Process,
     as_process,
@@ -31,6 +32,8 @@ Backend = Literal["auto", "torch", "numba"]
 METHODS = ("exact", "conditional", "whittle")
 
 _FORMULAS = {"exact": likelihood.exact, "conditional": likelihood.conditional, "whittle": whittle}
+
+_LARGEST_DESIGN = 2e7
 
 
 def log_likelihood(
@@ -90,8 +93,17 @@ def compute(
     missing: bool | None,
     *,
     strict: bool,
+    factor: Tensor | None = None,
 ) -> Tensor:
-    """`log_likelihood`. Unless `strict`, values outside its domain give -inf and not an error."""
+    """`log_likelihood`. Unless `strict`, values outside its domain give -inf and not an error.
+
+    A module passes `factor`, the Cholesky factor of its covariance, in place of `cov`.
+    """
+    if factor is not None:
+        harmless = known(inflation(factor) < ILL_CONDITIONED, wait=not records_gradient(factor))
+        with no_autocast(factor.device):
+            cov = factor @ factor.mT if harmless else positive_product(factor)
+        factor = None if harmless else factor
     check_choice("method", method, METHODS)
     check_choice("backend", backend, ("auto", "torch", "numba"))
     y = check_series(y, device=cov.device if isinstance(cov, Tensor) else None)
@@ -118,7 +130,10 @@ def compute(
             raise ValueError(
                 f'y has missing cells (NaN), which need method="exact", not "{method}".'
             )
-        value, health = evaluate(y, process, count, method, backend, gaps)
+        if factor is None or (gaps and not _suits_square_root(y, wait)):
+            value, health = evaluate(y, process, count, method, backend, gaps)
+        else:
+            value, health = _from_factor(y, process, factor, count, method, wait)
         if health is not None and strict:
             _explain_failure(y, process, value, health, gaps, wait)
         elif health is not None:
@@ -154,7 +169,27 @@ def _in_torch(
     method: str, count: int | Tensor, levels: int, *inputs: Tensor
 ) -> tuple[Tensor, Health]:
     y, ar, ma, cov, mean = map(widen, inputs)
-    return _FORMULAS[method](y - mean.unsqueeze(-2), ar, ma, (cov + cov.mT) / 2, count, levels)
+    return _FORMULAS[method](
+        y - mean.unsqueeze(-2), ar, ma, Noise.from_covariance(cov), count, levels
+    )
+
+
+def _suits_square_root(y: Tensor, wait: bool) -> bool:
+    """That form reads values, and has a column as long as the data for each missing cell."""
+    small = y.isnan().sum((-2, -1)) * y.numel() <= _LARGEST_DESIGN
+    return is_eager(y) and bool(known(small, wait=wait))
+
+
+def _from_factor(
+    y: Tensor, process: Process, factor: Tensor, count: int | Tensor, method: str, wait: bool
+) -> tuple[Tensor, Health]:
+    """For a factor that is, or may be, too ill conditioned for its product to stand in for it."""
+    ar, ma, _ = process.widened()
+    x = widen(y) - widen(process.mean).unsqueeze(-2)
+    finite = process.mean.isfinite().all() & factor.isfinite().all()
+    if method == "exact" and is_eager(x, factor) and known(finite, wait=wait):
+        return square_root.exact(x, ar, ma, factor, count, process.levels)
+    return _FORMULAS[method](x, ar, ma, Noise.from_factor(factor), count, process.levels)
 
 
 def _with_gaps(
@@ -167,7 +202,7 @@ def _with_gaps(
         value = fused(partial(backends.kalman_likelihood, count), kalman.log_likelihood, x, *model)
     else:
         value = kalman.log_likelihood(x, *model)
-    positive = likelihood.whitener(cov.detach())[2]
+    positive = whitener(cov.detach())[2]
     return value, Health(positive, stable, torch.ones_like(stable))
 
 

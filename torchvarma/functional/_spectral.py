@@ -9,7 +9,8 @@ from torch import Tensor
 from torchvarma._checks import as_tensor
 from torchvarma._runtime import widen
 from torchvarma._systems.doubling import eye_like
-from torchvarma._systems.likelihood import LOG_2PI, Health, solve, whitener
+from torchvarma._systems.likelihood import LOG_2PI, Health, solve
+from torchvarma._systems.noise import Noise
 from torchvarma._systems.stationary import is_stable
 from torchvarma.functional._arguments import (
     as_process,
@@ -28,14 +29,14 @@ def _polynomial(lags: Tensor, frequencies: Tensor) -> Tensor:
 
 
 def whittle(
-    x: Tensor, ar: Tensor, ma: Tensor, cov: Tensor, count: int | Tensor, levels: int
+    x: Tensor, ar: Tensor, ma: Tensor, noise: Noise, count: int | Tensor, levels: int
 ) -> tuple[Tensor, Health]:
     """Whittle's (1953) sum over all T Fourier frequencies, of which half are conjugates."""
     steps, dim = x.shape[-2:]
     index = torch.arange(steps // 2 + 1, dtype=x.dtype, device=x.device)
     weight = 2 - ((index == 0) | (2 * index == steps)).to(x.dtype)
     phi, theta = (_polynomial(part, index * (2 * math.pi / steps)) for part in (-ar, ma))
-    whiten, log_det, positive = whitener(cov)
+    _, whiten, log_det, positive = noise
     errors = solve(theta, phi @ torch.fft.rfft(x, dim=-2, norm="ortho").unsqueeze(-1))[..., 0]
     squares = sum((part @ whiten.mT).square().sum(-1) for part in (errors.real, errors.imag))
     gains = 2 * (torch.linalg.slogdet(theta)[1] - torch.linalg.slogdet(phi)[1])

@@ -89,6 +89,9 @@ class SeriesDataModule(pl.LightningDataModule):
         self._names: dict[str, list[str]] = {}
         self._known_names: dict[str, list[str]] = {}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"_names": {}, "_known_names": {}} | state)  # older pickles lack them
+
     def _read(self) -> tuple[Table, Table | None]:
         data, columns, inputs, lengths, options = self._source
         named = [inputs] if isinstance(inputs, str) else inputs if _is_text(inputs) else []
@@ -143,7 +146,9 @@ class SeriesDataModule(pl.LightningDataModule):
         y = transform.apply(y, names)
         *batch, steps, _ = y.values.shape
         ends = (
-            torch.full(batch, steps).flatten() if y.lengths is None else y.lengths.flatten().cpu()
+            torch.full(batch, steps, device="cpu").flatten()
+            if y.lengths is None
+            else y.lengths.flatten().cpu()
         )
         tables = {"y": y} if x is None else {"y": y, "x": x.drop_rows(transform.rows_lost)}
         series = {

@@ -64,7 +64,7 @@ class LitSequenceModel(Trainable):
 
     def forward(self, x: Tensor) -> Tensor:
         """The network's outputs, from rest."""
-        output = self.network(x.to(next(self.parameters()).dtype))
+        output = self.network(x.to(next(self.parameters(), x.to(self.dtype)).dtype))
         return output[0] if isinstance(output, tuple) else output
 
     def _losses(self, batch: Any) -> tuple[Tensor, Tensor, Tensor | None]:

@@ -113,7 +113,7 @@ class Driven(Parameters):
             exog = exog[:, None] if isinstance(exog, Tensor) else [[x] for x in exog]
         exog = check_series(exog, name, self.exog_coef.device)
         check_shape(f"{name} (one row for each step)", exog, steps=steps, inputs=self.exog_dim)
-        wait = not records_gradient(self.parametrizations.exog_coef.original)
+        wait = not records_gradient(self._raw("exog_coef"))
         exog = fill_padding(exog, check_lengths(lengths, exog, wait=wait), 0)
         require_finite(name, exog, wait=wait)
         return widen(exog)

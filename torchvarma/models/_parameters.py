@@ -18,8 +18,12 @@ from torchvarma._checks import (
     check_memory,
 )
 from torchvarma._portable import Portable
+from torchvarma._runtime import widen
+from torchvarma._systems.doubling import eye_like
+from torchvarma._systems.noise import positive_product
 from torchvarma._systems.stationary import is_stable
-from torchvarma.functional._arguments import require_stable
+from torchvarma.functional._arguments import require_covariance, require_stable
+from torchvarma.parametrizations._base import ShapeGuard
 from torchvarma.parametrizations._layers import Arranged
 from torchvarma.parametrizations._stable import Masked, by_name
 from torchvarma.parametrizations._units import Affine, Covariance, Similarity
@@ -37,6 +41,9 @@ class Parameters(Portable):
     trend_coef: Tensor
     seasonal_coef: Tensor
     parametrizations: Any
+    _absent: dict[str, torch.Size]
+    """The shapes of the coefficients that this model lacks. They read as zeros, made on demand:
+    a stored constant would not be in the state dict, and so could not be restored from it."""
 
     def __init__(
         self,
@@ -76,6 +83,7 @@ class Parameters(Portable):
         check_memory(f"A model with dim={dim}, p={p}, q={q}", size)
         check_max_radius(max_radius)
         self.metadata: dict[str, Any] = {}
+        self._absent = {}
         self._options: dict[str, Any] = {
             "parametrization": str(parametrization),
             "max_radius": float(max_radius),
@@ -95,17 +103,71 @@ class Parameters(Portable):
             zeros = unit.new_zeros(*unit.shape, width)
             self._add(f"{name}_coef", zeros, *([Affine(zeros)] if width else []))
         level = unit.new_zeros(*self.batch_shape, self.exog_dim)
-        self.register_buffer("exog_level", level, persistent=self.exog_dim > 0)
+        if self.exog_dim:
+            self.register_buffer("exog_level", level)
+        else:
+            self._add("exog_level", level)
 
-    def _add(self, name: str, value: Tensor, *chain: nn.Module) -> None:
-        """A parametrized weight or, with no chain, a constant."""
+    def _add(self, name: str, value: Tensor, *chain: ShapeGuard) -> None:
+        """A parametrized weight or, with no chain, a constant zero."""
         if not chain:
-            self.register_buffer(name, value, persistent=False)
+            self._absent[name] = value.shape
             return
         self.register_parameter(name, nn.Parameter(value))
         for link in chain:
-            link._registered_shapes = [tuple(value.shape)]  # type: ignore[assignment]
+            link.expect_shape(value.shape)
             register_parametrization(self, name, link, unsafe=True)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _COEFFICIENTS or name == "exog_level":
+            absent = self.__dict__.get("_absent", ())
+            if name in absent:
+                return self._raw("cov").new_zeros(absent[name])
+        return super().__getattr__(name)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_absent" not in state:  # an older pickle, which held those zeros as buffers
+            names = self._non_persistent_buffers_set & {*_COEFFICIENTS, "exog_level"}
+            self._absent = {name: getattr(self, name).shape for name in names}
+            for name in names:
+                delattr(self, name)
+
+    def _raw(self, name: str) -> Tensor:
+        """What is stored for a coefficient, also if its parametrization has been removed."""
+        chains: Any = self._modules.get("parametrizations") or {}
+        return chains[name].original if name in chains else getattr(self, name)
+
+    def _cov_factor(self) -> Tensor:
+        """cov's Cholesky factor, in the widest dtype.
+
+        Forming cov squares the factor's condition number, and rounding it to float32 can leave a
+        matrix that is not positive definite. So the methods work from the factor.
+        """
+        chains: Any = self._modules.get("parametrizations") or {}
+        if "cov" in chains and len(chains["cov"]) == 1:
+            link = chains["cov"][0]
+            if isinstance(link, Covariance):
+                return link.factor(chains["cov"].original)
+        cov = widen(self.cov)  # the user has changed its parametrization
+        require_covariance(cov, wait=not cov.requires_grad)
+        return torch.linalg.cholesky_ex((cov + cov.mT) / 2)[0]
+
+    def _wide_cov(self) -> Tensor:
+        """cov in the widest dtype, and positive definite in that."""
+        return positive_product(self._cov_factor())
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Make the model white noise again, in unit scale, as a new one is."""
+        for link in self.modules():
+            if hasattr(link, "reset_buffers"):
+                link.reset_buffers()  # type: ignore[operator]
+        self.exog_level.zero_()
+        for name in _COEFFICIENTS:
+            if name not in self._absent:
+                value = torch.zeros_like(self._raw(name))
+                setattr(self, name, value + eye_like(value) if name == "cov" else value)
 
     def _add_lags(self, name: str, order: int, sign: int, mask: Any, unit: Tensor) -> None:
         shape, options = (order, self.dim, self.dim), self._options
@@ -116,13 +178,13 @@ class Parameters(Portable):
             chart=options["chart"],
         )
         if mask is not None:
-            mask = as_tensor(f"{name}_mask", mask).to(unit.device)
+            mask = as_tensor(f"{name}_mask", mask, torch.device("cpu"))
             if mask.dtype != torch.bool or mask.shape != shape:
                 raise ValueError(
                     f"{name}_mask must be boolean with shape {shape}, got {mask.dtype} with shape "
                     f"{tuple(mask.shape)}."
                 )
-            inner = Masked(mask, options["max_radius"])
+            inner = Masked(mask, options["max_radius"], like=unit)
         chain = [Arranged(inner, "lags", sign), Similarity(unit)] if order else []
         self._add(name, unit.new_zeros(*self.batch_shape, *shape), *chain)
 
@@ -147,11 +209,12 @@ class Parameters(Portable):
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Convert an assigned coefficient to the model's dtype, and refuse one that it lacks."""
-        if name in self._buffers and name in _COEFFICIENTS:
+        if name in _COEFFICIENTS and name in self.__dict__.get("_absent", ()):
             value = as_tensor(name, value)
-            if value.shape != self._buffers[name].shape or value.any():  # type: ignore[union-attr]
+            if value.shape != self._absent[name] or value.any():
                 raise ValueError(f"This model has no {name}; build one that has to assign it.")
-        elif name in _COEFFICIENTS and name in self._modules.get("parametrizations", ()):  # type: ignore[operator]
+            return
+        if name in _COEFFICIENTS and name in self._modules.get("parametrizations", ()):  # type: ignore[operator]
             value = as_tensor(name, value).detach().to(self.parametrizations[name].original)
         super().__setattr__(name, value)
 
@@ -163,7 +226,7 @@ class Parameters(Portable):
         for name in ("ar", "ma"):
             if name in self.parametrizations:
                 config[f"{name}_mask"] = getattr(
-                    self.parametrizations[name][0].stable, "mask", None
+                    self.parametrizations[name][0].stable, "free", None
                 )
         return config
 

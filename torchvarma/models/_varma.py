@@ -17,7 +17,7 @@ from torchvarma.data._time import TimeAxis
 from torchvarma.distributions import VARMAProcess
 from torchvarma.functional import Forecast
 from torchvarma.functional._arguments import as_process, check_series, require_valid
-from torchvarma.functional._likelihood import Backend, Method
+from torchvarma.functional._likelihood import Backend, Method, compute
 from torchvarma.models import _files
 from torchvarma.models._driven import Driven, Observed
 
@@ -127,16 +127,19 @@ class VARMA(Driven):
         data = self._observe(y, exog, lengths, ar)
         y, lengths = data.y, data.lengths
         moved = self._moving_mean(ar, y.shape[-2], data.exog, lengths, data.axes)
-        value = F.log_likelihood(
-            y if moved is None else y - moved,
+        x = y if moved is None else y - moved
+        value = compute(
+            x,
             ar,
             self.ma,
-            self.cov,
-            mean=self.mean,
-            lengths=lengths,
-            method=method,
-            backend=backend,
-            missing=missing,
+            None,
+            self.mean,
+            lengths,
+            method,
+            backend,
+            missing,
+            strict=True,
+            factor=self._cov_factor(),
         )
         return value.to(torch.promote_types(y.dtype, ar.dtype))
 
@@ -160,7 +163,13 @@ class VARMA(Driven):
         future_exog = self._future(future_exog, data, steps)
         past, future = self._means_around(ar, data, steps, future_exog)
         found = F.forecast(
-            data.y - past, ar, self.ma, self.cov, steps, mean=self.mean, lengths=data.lengths
+            data.y - past,
+            ar,
+            self.ma,
+            self._wide_cov(),
+            steps,
+            mean=self.mean,
+            lengths=data.lengths,
         )
         found = _shifted(found, future, torch.promote_types(data.y.dtype, ar.dtype))
         if data.table is None:
@@ -174,7 +183,9 @@ class VARMA(Driven):
         y = widen(data.y)
         moved = self._moving_mean(ar, y.shape[-2], data.exog, data.lengths, data.axes)
         moved = y.new_zeros(()) if moved is None else moved
-        found = function(y - moved, ar, self.ma, self.cov, mean=self.mean, lengths=data.lengths)
+        found = function(
+            y - moved, ar, self.ma, self._wide_cov(), mean=self.mean, lengths=data.lengths
+        )
         return _shifted(found, moved, y.dtype)
 
     def _for_each_row(
@@ -229,9 +240,7 @@ class VARMA(Driven):
             exog, axes = inputs.values.to(ar.device), inputs.axes
         moved = self._moving_mean(ar, steps, exog, axes=axes)
         offset = None if moved is None else moved.to(ar.dtype)
-        return VARMAProcess(
-            ar, self.ma, self.cov, steps, self.mean, offset=offset, validate_args=False
-        )._checked_on_use()
+        return VARMAProcess._from_factor(ar, self.ma, self._cov_factor(), steps, self.mean, offset)
 
     def sample(
         self,

@@ -10,6 +10,14 @@ from torchvarma._checks import check_choice, check_count, check_shape
 from torchvarma.nn._state_space import StateSpace
 
 
+def _reset_children(module: nn.Module) -> None:
+    for child in module.children():
+        if hasattr(child, "reset_parameters"):
+            child.reset_parameters()  # type: ignore[operator]
+        else:
+            _reset_children(child)
+
+
 class StateSpaceBlock(nn.Module):
     """x + mixer(StateSpace(norm(x))), where the mixer acts on each step alone.
 
@@ -57,6 +65,10 @@ class StateSpaceBlock(nn.Module):
         self._config = self.state_space._config | {"mixer": str(mixer), "expansion": int(expansion)}
         self._config |= {"norm": norm and str(norm), "dropout": float(dropout)}
 
+    def reset_parameters(self) -> None:
+        """Initialise every part anew."""
+        _reset_children(self)
+
     def _around(self, function: Any, x: Tensor, state: Tensor | None) -> tuple[Tensor, Tensor]:
         check_shape("x", x, channels=self.state_space.channels)
         y, state = function(self.norm(x), state)
@@ -84,6 +96,10 @@ class Stack(nn.ModuleList):
         >>> net.step(torch.randn(2, 1), state)[0].shape
         torch.Size([2, 1])
     """
+
+    def reset_parameters(self) -> None:
+        """Initialise every layer anew."""
+        _reset_children(self)
 
     def _through(
         self, x: Tensor, state: Sequence[Any] | None, stepping: bool

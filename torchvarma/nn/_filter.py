@@ -83,6 +83,7 @@ class VARMAFilter(Recurrent):
         """Assigning a plain tensor to a coefficient sets its values."""
         if (
             name in ("ar", "numerator")
+            and "numerator" in self._parameters
             and isinstance(value, Tensor)
             and not isinstance(value, nn.Parameter)
         ):
@@ -96,6 +97,10 @@ class VARMAFilter(Recurrent):
                 self.numerator.detach().copy_(value)
                 return
         super().__setattr__(name, value)
+
+    def _raw_weights(self) -> list[Tensor]:
+        chains: Any = getattr(self, "parametrizations", {})
+        return [self.numerator, chains["ar"].original if "ar" in chains else self.ar]
 
     def system(self) -> lti.System:
         """The observer form: state[t+1] = A state[t] + B x[t] and y[t] = C state[t] + D x[t]."""

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torchvarma._checks import check_choice, check_count, check_shape
 from torchvarma._runtime import no_autocast, widen
+from torchvarma._systems.algebra import TorchAlgebra
 from torchvarma.distributions import VARMAProcess
 from torchvarma.parametrizations._stable import by_name
 
@@ -59,7 +60,11 @@ class VARMAHead(nn.Module):
             check_count("in_features", in_features, 1), outputs, device=device, dtype=dtype
         )
         self.stable = by_name(method, max_radius)
-        nn.init.normal_(self.linear.weight, std=0.1 / (in_features * self.dim) ** 0.5)
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Small weights, so that every process is near white noise."""
+        nn.init.normal_(self.linear.weight, std=0.1 / (self.linear.in_features * self.dim) ** 0.5)
         nn.init.zeros_(self.linear.bias)
 
     def forward(
@@ -83,16 +88,9 @@ class VARMAHead(nn.Module):
                 factor.diagonal(dim1=-2, dim2=-1).asinh().exp()
             )
             cov = factor @ factor.mT
-            cov = (cov + _FLOOR * torch.diag_embed(cov.diagonal(dim1=-2, dim2=-1))).to(raw.dtype)
-        steps = (
-            offset.shape[-2] if steps is None and offset is not None and offset.dim() > 1 else steps
-        )
-        return VARMAProcess(
-            self.stable(ar),
-            -self.stable(-ma),
-            cov,
-            steps,
-            raw[..., :m],
-            offset=offset,
-            validate_args=False,
-        )._checked_on_use()
+            cov = cov + _FLOOR * torch.diag_embed(cov.diagonal(dim1=-2, dim2=-1))
+            factor = TorchAlgebra(cov).cholesky(cov)
+        if steps is None and offset is not None and offset.dim() > 1:
+            steps = offset.shape[-2]
+        ar, ma = self.stable(ar), -self.stable(-ma)
+        return VARMAProcess._from_factor(ar, ma, factor, steps, raw[..., :m], offset)

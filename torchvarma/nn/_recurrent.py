@@ -20,6 +20,10 @@ class Recurrent(Portable):
         super().__init__()
         self.in_channels, self.state_size = in_channels, state_size
 
+    def _raw_weights(self) -> list[Tensor]:
+        """By attribute, since `parameters()` is empty in a replica made by `DataParallel`."""
+        raise NotImplementedError
+
     def _scan(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
@@ -37,7 +41,7 @@ class Recurrent(Portable):
         self, function: Any, x: Tensor, state: Tensor | None, axes: int
     ) -> tuple[Tensor, Tensor]:
         """Half precision would round a pole of 0.999 to 1, so the recurrence never uses it."""
-        batch, dtype = x.shape[:-axes], torch.promote_types(x.dtype, next(self.parameters()).dtype)
+        batch, dtype = x.shape[:-axes], torch.promote_types(x.dtype, self._raw_weights()[0].dtype)
         wide = torch.promote_types(dtype, torch.float32)
         if state is None:
             state = x.new_zeros(*batch, self.state_size, dtype=wide)
@@ -64,7 +68,7 @@ class Recurrent(Portable):
         )
 
     def _current(self, dtype: torch.dtype) -> Any:
-        parameters = list(self.parameters())
+        parameters = self._raw_weights()
         if not is_eager(*parameters) or (
             torch.is_grad_enabled() and any(p.requires_grad for p in parameters)
         ):

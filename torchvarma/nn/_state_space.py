@@ -110,6 +110,16 @@ class StateSpace(Recurrent):
         if self.gate is not None:
             self.gate.normal_(std=0.1 / self.channels**0.5)
 
+    def _raw_weights(self) -> list[Tensor]:
+        weights: list[Tensor] = [
+            self.reflection,
+            self.rotation,
+            self.input_weight,
+            self.readout,
+            self.skip,
+        ]
+        return weights if self.gate is None else [*weights, self.gate]
+
     def _head_systems(self) -> lti.System:
         """In the widest dtype."""
         others = (x.unsqueeze(1) for x in (self.input_weight, self.readout, self.skip))

@@ -1,6 +1,7 @@
 """What the stable parametrizations share: shapes, precision, and entry into the region."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -21,6 +22,10 @@ class ShapeGuard(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self._registered_shapes: list[tuple[int, ...]] = []
+
+    def expect_shape(self, shape: Sequence[int]) -> None:
+        """For a link past the first in a chain, to which torch never shows the parameter itself."""
+        self._registered_shapes = [tuple(shape)]
 
     def _check_assignment(self, weight: Tensor) -> None:
         shape = tuple(weight.shape)

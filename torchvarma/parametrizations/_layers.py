@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from torchvarma._checks import as_tensor, check_choice
+from torchvarma._portable import make_portable
 from torchvarma.parametrizations._base import ShapeGuard
 from torchvarma.parametrizations._stable import Masked, by_name
 
@@ -103,14 +104,15 @@ def _register(
         layout = _layout(module, each, tuple(weight.shape))
         inner = by_name(method, max_radius, **chart)
         if mask is not None:
-            mask = as_tensor("mask", mask).to(weight.device)
+            mask = as_tensor("mask", mask, torch.device("cpu"))
             if mask.shape != weight.shape or mask.dtype != torch.bool:
                 raise ValueError(
                     f"mask must be boolean and shaped like the weight, {tuple(weight.shape)}; "
                     f"got {mask.dtype} of shape {tuple(mask.shape)}."
                 )
-            inner = Masked(_to_lags(mask, layout), max_radius)
+            inner = Masked(_to_lags(mask, layout), max_radius, like=weight)
         parametrize.register_parametrization(module, each, Arranged(inner, layout, sign))
+    make_portable(module)
 
 
 def stable(
@@ -133,8 +135,8 @@ def stable(
     | any other | `(..., p, m, m)` | lag 1 first |
 
     A stable weight keeps its value. An unstable one, now or when assigned later, is shrunk into
-    the region with a `StabilityWarning`. Initialise by assignment: `nn.init` cannot reach a
-    parametrized weight.
+    the region with a `StabilityWarning`. Initialise by assignment or by `reset_parameters`:
+    `nn.init` cannot reach a parametrized weight. The module can be copied and pickled.
 
     Args:
         module: The layer.

@@ -1,7 +1,8 @@
 """The parametrizations of stable coefficients."""
 
-from typing import Literal
+from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,26 @@ from torchvarma._bijections.shrink import squash, unsquash
 from torchvarma._checks import check_choice
 from torchvarma._kernels import programs
 from torchvarma.parametrizations._base import StableParametrization
+
+
+class _WithFlags(StableParametrization):
+    """Holds its flags as buffers of zeros and ones, since weight averaging fails on booleans.
+
+    Older state dicts and pickles hold booleans, which are converted as they come in.
+    """
+
+    def _convert_flags(self) -> None:
+        for name, flags in self.named_buffers(recurse=False):
+            if not flags.is_floating_point():
+                self._buffers[name] = flags.float().contiguous()
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        super()._load_from_state_dict(*arguments)
+        self._convert_flags()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._convert_flags()
 
 
 class PACF(StableParametrization):
@@ -50,7 +71,7 @@ class PACF(StableParametrization):
         return f"root={self.root!r}, max_radius={self.max_radius}"
 
 
-class VQ(StableParametrization):
+class VQ(_WithFlags):
     """Stable coefficients from variance increments V and rotations Q (Roy et al. 2019).
 
     The weight is `(..., p, m, m)`, or `(m, m)`. The stationary variance grows as a sum over lags,
@@ -77,7 +98,9 @@ class VQ(StableParametrization):
         program = StableMap(self.chart, limits, self.max_radius)
         if self.chart == "free":
             return programs.run(program, raw)
-        delta = raw.new_zeros(raw.shape[-3]) if self.delta is None else self.delta.to(raw.dtype)
+        delta = (
+            raw.new_zeros(raw.shape[-3]) if self.delta is None else self.delta.round().to(raw.dtype)
+        )
         return programs.run(program, raw, delta[..., None, None])
 
     def _release(self, ar: Tensor, limits: Limits) -> Tensor:
@@ -85,7 +108,7 @@ class VQ(StableParametrization):
         if self.chart == "free":
             return gains
         raw, delta = cayley_coordinates(gains.nan_to_num(0, 0, 0))
-        self.delta = delta.bool()
+        self.delta = delta.to(torch.float32 if self.delta is None else self.delta.dtype)
         return torch.where(gains.isfinite(), raw, torch.nan)
 
     def right_inverse(self, weight: Tensor) -> Tensor:
@@ -96,8 +119,9 @@ class VQ(StableParametrization):
         except BaseException:  # such as the warning, raised as an error: the old weight stays
             self.delta = before
             raise
-        if self.chart == "cayley" and self.delta is None:
-            self.delta = weight.new_zeros(weight.shape[:-2] or (1,), dtype=torch.bool)
+        if self.chart == "cayley":
+            unset = weight.new_zeros(weight.shape[:-2] or (1,))
+            self.delta = unset if self.delta is None else self.delta.to(weight.dtype)
         return raw
 
     def _tolerance(self, limits: Limits) -> float:
@@ -107,24 +131,37 @@ class VQ(StableParametrization):
         return f"chart={self.chart!r}, max_radius={self.max_radius}"
 
 
-class Masked(StableParametrization):
+class Masked(_WithFlags):
     """Stable coefficients that are zero wherever `mask` is False."""
 
     mask: Tensor
+    _pattern: np.ndarray | None = None
+    """The mask as it was given. `to_empty` wipes buffers, and `reset_buffers` needs it back."""
 
-    def __init__(self, mask: Tensor, max_radius: float = 1.0) -> None:
+    def __init__(self, mask: Tensor, max_radius: float = 1.0, *, like: Tensor) -> None:
         super().__init__(max_radius)
-        self.register_buffer("mask", mask.bool().clone())
+        if not mask.is_meta:
+            self._pattern = mask.numpy(force=True).copy()
+        self.register_buffer("mask", mask.to(like.device, like.dtype).contiguous())
+
+    @property
+    def free(self) -> Tensor:
+        """The mask as booleans."""
+        return self.mask > 0.5
+
+    def reset_buffers(self) -> None:
+        if self._pattern is not None:
+            self.mask.copy_(torch.from_numpy(self._pattern))
 
     def _constrain(self, raw: Tensor, limits: Limits) -> Tensor:
-        return squash(torch.where(self.mask, raw, 0), limits, self.max_radius)
+        return squash(torch.where(self.free, raw, 0), limits, self.max_radius)
 
     def _release(self, ar: Tensor, limits: Limits) -> Tensor:
         return unsquash(ar, limits) if ar.any() else ar
 
     def right_inverse(self, weight: Tensor) -> Tensor:
         self._check_assignment(weight)
-        return super().right_inverse(torch.where(self.mask, weight, 0))
+        return super().right_inverse(torch.where(self.free, weight, 0))
 
 
 def by_name(

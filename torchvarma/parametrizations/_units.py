@@ -27,6 +27,9 @@ class _InUnits(ShapeGuard):
         super().__init__()
         self.register_buffer("scale", torch.ones_like(like))
 
+    def reset_buffers(self) -> None:
+        self.scale.fill_(1)
+
 
 class Similarity(_InUnits):
     """D lags D^-1 with D = diag(scale), which has the same radius."""
@@ -50,9 +53,13 @@ class Covariance(_InUnits):
         super().__init__(like)
         self.diagonal = diagonal
 
+    def factor(self, raw: Tensor) -> Tensor:
+        """D L, in the widest dtype."""
+        return self.scale.unsqueeze(-1) * lower_factor(widen(raw), self.diagonal)
+
     def forward(self, raw: Tensor) -> Tensor:
         with no_autocast(raw.device):
-            factor = self.scale.unsqueeze(-1) * lower_factor(widen(raw), self.diagonal)
+            factor = self.factor(raw)
             return (factor @ factor.mT).to(raw.dtype)
 
     def right_inverse(self, cov: Tensor) -> Tensor:
@@ -77,6 +84,10 @@ class Affine(_InUnits):
     def __init__(self, like: Tensor) -> None:
         super().__init__(like)
         self.register_buffer("offset", torch.zeros_like(like))
+
+    def reset_buffers(self) -> None:
+        super().reset_buffers()
+        self.offset.zero_()
 
     def forward(self, raw: Tensor) -> Tensor:
         return self.offset + self.scale * raw

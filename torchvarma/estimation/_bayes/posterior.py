@@ -105,7 +105,9 @@ class Posterior:
         """The predictive distribution: a mixture of the forecasts of up to `draws` draws."""
         y, total = self._sample.y, self.cov.shape[0] * self.cov.shape[1]
         chosen = (
-            torch.linspace(0, total - 1, min(check_count("draws", draws, 1), total)).round().long()
+            torch.linspace(0, total - 1, min(check_count("draws", draws, 1), total), device="cpu")
+            .round()
+            .long()
         )
         size = y.values[..., 0, :].numel() * y.values.shape[-1] * check_count("steps", steps, 1)
         check_memory(

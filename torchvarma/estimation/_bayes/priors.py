@@ -13,6 +13,7 @@ from torchvarma._bijections.forward import Chart, StableMap, cayley_gains
 from torchvarma._bijections.inverse import ar_to_raw, cayley_coordinates
 from torchvarma._bijections.limits import limits_for
 from torchvarma._kernels.cpu.replay import replay
+from torchvarma._systems.doubling import eye_like
 from torchvarma.estimation._problem.structure import Array, Coefficients, Problem
 from torchvarma.estimation._search.coordinates import Coordinates
 from torchvarma.estimation._search.objective import log_likelihood
@@ -99,7 +100,7 @@ class Density:
                 base = torch.from_numpy(factor) if self.chart == "symmetric" else None
                 lags = ar_to_raw(lags, self.chart, base).nan_to_num(0, 0, 0)
                 if self.chart == "cayley":
-                    lags, delta = cayley_coordinates(lags + 0.01 * torch.eye(lags.shape[-1]))
+                    lags, delta = cayley_coordinates(lags + 0.01 * eye_like(lags))
                     signs.append(delta.numpy() > 0)
             raws.append(lags.numpy().reshape(len(factor), -1))
         entries, diagonal = (

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from torchvarma._checks import as_tensor
 
@@ -46,7 +47,7 @@ class Subspace(NamedTuple):
 
 
 def _numbers(name: str, value: Any) -> Array:
-    array = as_tensor(name, value).numpy(force=True)
+    array = as_tensor(name, value, torch.device("cpu")).numpy(force=True)
     if not np.isfinite(array).all():
         raise ValueError(f"{name} holds NaN or inf.")
     return array

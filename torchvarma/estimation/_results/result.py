@@ -61,7 +61,8 @@ class FitResult(Forecaster):
         self._usable = None if usable.all() else usable
 
     def _per_model(self, array: Any) -> Tensor:
-        like, tensor = self.model.exog_level, torch.tensor(array).reshape(self.model.batch_shape)
+        like = self.model.exog_level
+        tensor = torch.tensor(array, device="cpu").reshape(self.model.batch_shape)
         return tensor.to(like) if tensor.is_floating_point() else tensor.to(like.device)
 
     def _unflatten(self, x: Tensor, axis: int = 0) -> Tensor:
@@ -128,7 +129,9 @@ class FitResult(Forecaster):
 
     def _rows(self, index: Any, kind: Kind, *, quiet: bool) -> tuple[int, list[Any]]:
         batch = self.model.batch_shape
-        where = torch.arange(batch.numel()).reshape(batch)[() if index is None else index]
+        where = torch.arange(batch.numel(), device="cpu").reshape(batch)[
+            () if index is None else index
+        ]
         if where.dim():
             raise ValueError(
                 f"index must pick one model from the batch {tuple(batch)}, got {index!r}."

@@ -17,7 +17,7 @@ from torchvarma._padding import fill_padding
 from torchvarma._progress import Progress
 from torchvarma._systems import kalman, lti
 from torchvarma._systems.doubling import level_limit
-from torchvarma._systems.likelihood import whitener
+from torchvarma._systems.noise import whitener
 from torchvarma._systems.stationary import is_stable
 from torchvarma.estimation._problem.structure import Array
 from torchvarma.estimation._search.coordinates import LinearLags
@@ -228,7 +228,12 @@ class Uncertainty:
         for _ in range(200):
             rows = left.any(1)
             noise = torch.randn(
-                int(rows.sum()), *centre.shape, 1, generator=generator, dtype=root.dtype
+                int(rows.sum()),
+                *centre.shape,
+                1,
+                generator=generator,
+                dtype=root.dtype,
+                device="cpu",
             )
             trial = centre + (root @ noise.to(root.device)).squeeze(-1)
             ar, ma, cov, _ = self.natural.decode(trial)

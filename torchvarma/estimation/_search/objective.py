@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchvarma._runtime import widest_dtype
 from torchvarma._systems.doubling import level_limit
-from torchvarma._systems.likelihood import whitener
+from torchvarma._systems.noise import whitener
 from torchvarma.estimation._problem.structure import Array, Coefficients, Problem
 from torchvarma.functional._arguments import Process
 from torchvarma.functional._likelihood import evaluate

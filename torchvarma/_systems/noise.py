@@ -1,0 +1,60 @@
+"""The innovation covariance in the forms that likelihoods need, from itself or from its factor."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchvarma._systems.doubling import eye_like
+
+SINGULAR = 1e14
+"""A covariance with cov[i, i] cov^-1[i, i] above this is positive definite by rounding alone."""
+
+ILL_CONDITIONED = 1e8
+"""Past this, a likelihood computed from the covariance itself has lost half of its digits."""
+
+
+class Noise(NamedTuple):
+    cov: Tensor
+    whiten: Tensor
+    """The inverse of its Cholesky factor."""
+    log_det: Tensor
+    positive: Tensor
+
+    @classmethod
+    def from_covariance(cls, cov: Tensor) -> "Noise":
+        return cls((cov + cov.mT) / 2, *whitener(cov))
+
+    @classmethod
+    def from_factor(cls, factor: Tensor) -> "Noise":
+        """For a lower triangular factor with a positive diagonal, however ill conditioned."""
+        whiten, log_det = _invert(factor)
+        return cls(factor @ factor.mT, whiten, log_det, log_det.isfinite())
+
+
+def _invert(factor: Tensor) -> tuple[Tensor, Tensor]:
+    inverse = torch.linalg.solve_triangular(factor, eye_like(factor), upper=False)
+    return inverse, 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def whitener(cov: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """chol(cov)^-1, log|cov|, and whether cov is positive definite."""
+    chol, info = torch.linalg.cholesky_ex((cov + cov.mT) / 2)
+    inverse, log_det = _invert(chol)
+    inflations = inverse.detach().square() * cov.detach().diagonal(dim1=-2, dim2=-1)[..., None, :]
+    return inverse, log_det, (info == 0) & (inflations.sum(-2).amax(-1) < SINGULAR)
+
+
+def inflation(factor: Tensor) -> Tensor:
+    """The largest cov[i, i] cov^-1[i, i]: the condition number, with the units taken out."""
+    factor = factor.detach()
+    unit = factor / torch.linalg.vector_norm(factor, dim=-1, keepdim=True)
+    return _invert(unit)[0].square().sum(-2).amax(-1)
+
+
+def positive_product(factor: Tensor) -> Tensor:
+    """factor factor', with its diagonal raised by 1e-13 if it would be singular to rounding."""
+    cov = factor @ factor.mT
+    floor = max(1e-13, 100 * torch.finfo(factor.dtype).eps)
+    singular = ~(inflation(factor) < 1 / floor)
+    return cov + cov * eye_like(cov) * floor * singular[..., None, None]
