@@ -29,6 +29,7 @@ nav:
   - Statistics:
       - Tutorial: tutorial.md
       - Fitting and forecasting: fitting.md
+      - Dates and names: dates.md
       - Restrictions and penalties: restrictions.md
       - Bayes: bayes.md
       - Canonical PACF: canonical-pacf.md
