@@ -4,7 +4,7 @@ VENV ?= .venv
 TORCH := torch==2.13.0
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs bench test-lowest test-install
+.PHONY: demo test lint docs bench bench-learning test-lowest test-install
 .PRECIOUS: $(VENV)/.with-%
 
 demo: $(VENV)/.base
@@ -24,6 +24,9 @@ docs: $(VENV)/.with-docs
 
 bench: $(VENV)/.with-bench
 	$(BIN)/python benchmarks/run.py $(ARGS)
+
+bench-learning: $(VENV)/.base
+	$(BIN)/python benchmarks/learning.py $(ARGS)
 
 # The tests, with every dependency at the lower bound that pyproject.toml declares.
 test-lowest:

@@ -68,7 +68,7 @@ def compare(
     work: str, peer: str, theirs: float, ours: float, target: float | None, check: str = ""
 ) -> None:
     ratio = theirs / ours
-    goal = "" if target is None else f"{target:g}x" + " (missed)" * (ratio < target)
+    goal = "" if target is None else f"{round(target, 2):g}x" + " (missed)" * (ratio < target)
     shown = f"{ratio:.0f}" if ratio >= 10 else f"{ratio:.2g}"
     print(
         f"| {work} | {peer} | {duration(theirs)} | {duration(ours)} | {shown}x | "

@@ -1,10 +1,13 @@
-"""Forward and backward in float32, on a batch of 16 sequences of 2,048 steps."""
+"""The layers in float32: forward and backward at several sizes, and single steps."""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
+from baselines import S4D
 from common import COMPARISON, compare, race, require
 from torch import nn
+from torch.nn.utils.parametrizations import orthogonal
 
 import torchvarma as tv
 
@@ -33,37 +36,89 @@ def _same_filter(ours: tv.nn.VARMAFilter, peer: nn.Module, x: torch.Tensor) -> s
     return f"outputs to {error:.0e}"
 
 
-def layers(device: str) -> None:
+class Targets(NamedTuple):
+    lstm: float
+    s4d: float | None = None
+    selective: float | None = None
+
+
+SIZES = {
+    (32, 28, 32): Targets(1),
+    (8, 400, 16): Targets(1.5, 1, 1),
+    (32, 96, 64): Targets(2, 1, 1),
+    (16, 2048, 64): Targets(5, 2, 1.5),
+}
+
+
+def _state_space(device: str) -> None:
+    for size, targets in SIZES.items():
+        channels = size[-1]
+        modules = [
+            nn.LSTM(channels, channels, batch_first=True),
+            S4D(channels, states=4),
+            tv.nn.StateSpace(channels),
+            tv.nn.StateSpace(channels, selective=True),
+        ]
+        x = torch.randn(size, device=device)
+        timings = race(*(forward_and_backward(each.to(device), x) for each in modules))
+        lstm, s4d, plain, selective = (seconds for seconds, _ in timings)
+        compare(f"`StateSpace`, {size}", "`nn.LSTM`", lstm, plain, targets.lstm)
+        compare("the same", "S4D, equal states", s4d, plain, targets.s4d)
+        compare("the same, selective", "`nn.LSTM`", lstm, selective, targets.selective)
+
+
+def _steps(device: str) -> None:
+    cell, x = nn.LSTMCell(64, 64, device=device), torch.randn(1, 64, device=device)
+
+    def hundred(step: Callable[..., Any], state_of: Callable[..., Any]) -> Callable[[], None]:
+        @torch.no_grad()
+        def call() -> None:
+            state = None
+            for _ in range(100):
+                state = state_of(step(x, state))
+
+        return call
+
+    for name, selective, target in (("`step`", False, 1 / 1.5), ("selective `step`", True, None)):
+        layer = tv.nn.StateSpace(64, selective=selective, device=device)
+        (theirs, _), (ours, _) = race(
+            hundred(cell, lambda y: y), hundred(layer.step, lambda y: y[1])
+        )
+        compare(f"100 of {name}, (1, 64)", "`nn.LSTMCell`", theirs, ours, target)
+
+
+def _constrained_linear(device: str) -> None:
+    x = torch.randn(32, 256, device=device)
+    peer = orthogonal(nn.Linear(256, 256, device=device), orthogonal_map="cayley")
+    ours = tv.parametrizations.stable(nn.Linear(256, 256, device=device))
+    (theirs, _), (mine, _) = race(forward_and_backward(peer, x), forward_and_backward(ours, x))
+    compare("`stable(nn.Linear(256, 256))`", "Cayley `orthogonal`", theirs, mine, 1 / 3)
+
+
+def _other_libraries(device: str) -> None:
     from dynonet.lti import MimoLinearDynamicalOperator
     from s5 import S5
 
-    torch.manual_seed(0)
-    lattice, selective = tv.nn.StateSpace(64), tv.nn.StateSpace(64, selective=True)
-    transfer, operator = (
-        tv.nn.VARMAFilter(8, 8, 4, 4),
-        MimoLinearDynamicalOperator(8, 8, n_b=5, n_a=4),
-    )
+    transfer = tv.nn.VARMAFilter(8, 8, 4, 4)
+    operator = MimoLinearDynamicalOperator(8, 8, n_b=5, n_a=4)
     check = _same_filter(transfer, operator, torch.randn(2, 100, 8))
     transfer.reset_parameters()
     cases = [
-        ("`StateSpace(64)`", lattice, "`nn.LSTM(64, 64)`", nn.LSTM(64, 64, batch_first=True), 3),
-        ("`StateSpace(64)`", lattice, "s5-pytorch, 128 complex states", S5(64, 128), 12),
-        ("the same, selective", selective, "`nn.GRU(64, 64)`", nn.GRU(64, 64, batch_first=True), 1),
-        (
-            "the same, selective",
-            selective,
-            "`nn.LSTM(64, 64)`",
-            nn.LSTM(64, 64, batch_first=True),
-            None,
-        ),
+        ("`StateSpace`", tv.nn.StateSpace(64), "s5-pytorch, equal states", S5(64, 128), 12),
         ("`VARMAFilter(8, 8, 4, 4)`", transfer, "dynoNet", operator, 10),
     ]
-    print(COMPARISON)
     for work, ours, name, peer, target in cases:
-        x, place = torch.randn(16, 2048, ours.in_channels), "cpu" if peer is operator else device
+        size = (16, 2048, ours.in_channels)
+        x, place = torch.randn(size), "cpu" if peer is operator else device
         (theirs, _), (mine, _) = race(
             forward_and_backward(peer.to(place), x.to(place)),
             forward_and_backward(ours.to(device), x.to(device)),
-            seconds=0.7,
         )
-        compare(work, name, theirs, mine, target, check if peer is operator else "")
+        compare(f"{work}, {size}", name, theirs, mine, target, check if peer is operator else "")
+
+
+def layers(device: str) -> None:
+    torch.manual_seed(0)
+    print(COMPARISON)
+    for section in (_state_space, _steps, _constrained_linear, _other_libraries):
+        section(device)

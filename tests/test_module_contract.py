@@ -4,9 +4,10 @@ import copy
 import gc
 import io
 import pickle
+import types
 import warnings
-import weakref
 
+import numpy as np
 import pytest
 import safetensors.torch
 import torch
@@ -17,7 +18,6 @@ from torch.optim import swa_utils
 from torch.utils.checkpoint import checkpoint
 
 import torchvarma as tv
-from torchvarma._kernels.cpu import lattice
 from torchvarma.lightning import LitSequenceModel, LitVARMA
 from torchvarma.parametrizations import PACF, VQ, invertible, stable
 
@@ -48,6 +48,7 @@ MODULES = {
     "VARMAFilter": lambda: tv.nn.VARMAFilter(4, 2, 2, 1),
     "StateSpace": lambda: tv.nn.StateSpace(4),
     "StateSpace selective": lambda: tv.nn.StateSpace(4, selective=True),
+    "StateSpace with wide heads": lambda: tv.nn.StateSpace(4, head_dim=2, selective=True),
     "StateSpaceBlock": lambda: tv.nn.StateSpaceBlock(4),
     "Stack": lambda: tv.nn.Stack([nn.Linear(4, 4), tv.nn.VARMAFilter(4, 2, 0, 1)]),
     "VARMAHead": lambda: tv.nn.VARMAHead(4, 4, 1, 1),
@@ -173,7 +174,7 @@ def test_initialising_a_module_built_on_meta(make):
     if isinstance(twin, tv.VARMA):
         close(run(twin), run(fresh), 1e-6)
     for (name, ours), theirs in zip(twin.named_buffers(), fresh.buffers(), strict=True):
-        assert name.endswith("delta") or torch.equal(ours, theirs)
+        assert name.endswith(("delta", "rotation_scale")) or torch.equal(ours, theirs)
 
 
 def test_safetensors(make, module):
@@ -268,24 +269,32 @@ def test_fitting_cpu_data_under_another_default_device():
         close(ours.nan_to_num(0), theirs.nan_to_num(0))
 
 
-def test_kernels_keep_nothing_that_autograd_cannot_free(monkeypatch):
-    watched = []
-    original = lattice.spread
-
-    def spy(function, count, work, *arguments):
-        watched.extend(weakref.ref(x) for x in arguments if getattr(x, "nbytes", 0) > 20_000)
-        original(function, count, work, *arguments)
-
-    monkeypatch.setattr(lattice, "spread", spy)
-    layer, x = tv.nn.StateSpace(8, selective=True), torch.randn(2, 500, 8, requires_grad=True)
+@pytest.mark.parametrize("head_dim", [None, 2])
+def test_kernels_keep_nothing_that_autograd_cannot_free(head_dim):
+    layer = tv.nn.StateSpace(8, head_dim=head_dim, selective=True)
+    x = torch.randn(2, 503, 8, requires_grad=True)
 
     def held():
-        gc.collect()
-        return sum(each() is not None for each in watched)
+        """Tensors and arrays with a row for each step that the graph's Python nodes refer to."""
+        found, seen, waiting = 0, set(), [loss.grad_fn]
+        while waiting:
+            each = waiting.pop()
+            if each is None or id(each) in seen or isinstance(each, type | types.ModuleType):
+                continue
+            seen.add(id(each))
+            if isinstance(each, torch.Tensor | np.ndarray):
+                found += 503 in each.shape
+            elif hasattr(each, "next_functions"):
+                nodes.append(each)
+                waiting += [node for node, _ in each.next_functions] + list(
+                    getattr(each, "__dict__", {}).values()
+                )
+            elif isinstance(each, types.FunctionType):
+                waiting += [cell.cell_contents for cell in each.__closure__ or ()]
+            else:
+                waiting += gc.get_referents(each)
+        return found
 
-    loss = checkpoint(lambda x: layer(x)[0].sum(), x, use_reentrant=False)
-    assert watched and held() == 0
-    loss.backward()
+    nodes = []
     loss = layer(x)[0].sum()
-    loss.backward()
-    assert held() == 0
+    assert held() == 0 and any("Fused" in type(node).__name__ for node in nodes)

@@ -117,3 +117,25 @@ def test_files_that_are_not_whole_models(tmp_path):
         with pytest.raises(ValueError, match=message):
             tv.load(path)
     assert not (tmp_path / "ran").exists()
+
+
+def test_a_first_format_layer_keeps_its_form_and_its_optimiser():
+    stored = torch.load(STORED / "v1" / "state_dicts.pt", weights_only=True)["selective"]
+    expected = torch.load(STORED / "v1" / "expected.pt", weights_only=True)["selective"]
+    old = [torch.nn.Parameter(each.clone()) for each in stored.values()]
+    for parameter in old:
+        parameter.grad = torch.ones_like(parameter)
+    old_optimizer = torch.optim.Adam(old)
+    old_optimizer.step()
+
+    layer, again = (tv.nn.StateSpace(4, selective=True) for _ in range(2))
+    optimizer = torch.optim.Adam(layer.parameters())
+    layer.load_state_dict(stored)
+    optimizer.load_state_dict(old_optimizer.state_dict())
+    again.load_state_dict(layer.state_dict())
+    close(output(again), expected, 1e-4)
+    layer(X)[0].sum().backward()
+    optimizer.step()
+    assert not torch.equal(layer.rotation, again.rotation)
+    with pytest.raises(RuntimeError, match="size mismatch"):
+        tv.nn.StateSpace(4, head_dim=4, selective=True).load_state_dict(stored)

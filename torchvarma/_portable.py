@@ -28,6 +28,12 @@ def blank_layer(kind: type[nn.Module], names: list[str]) -> nn.Module:
     return make_portable(blank(kind, names))
 
 
+def own_class(module: nn.Module) -> None:
+    """Part a parametrized module's generated class from any other that shares it."""
+    shared = type(module)
+    module.__class__ = type(shared.__name__, shared.__bases__, dict(vars(shared)))
+
+
 def _copy_by_reduction(module: Any, memo: dict[int, Any]) -> nn.Module:
     rebuild, arguments, state = module.__reduce_ex__(4)
     memo[id(module)] = twin = rebuild(*arguments)

@@ -35,7 +35,18 @@ def is_eager(*tensors: Tensor) -> bool:
 
 def is_compiled() -> bool:
     """Whether a graph is being captured, with no `torch.func` transform, where custom ops work."""
-    return torch.compiler.is_compiling() and not torch._C._are_functorch_transforms_active()
+    transformed = torch._C._are_functorch_transforms_active()
+    return torch.compiler.is_compiling() and not transformed and not is_exported()
+
+
+def is_exported() -> bool:
+    """Whether a graph is being captured to run elsewhere, without this library's kernels."""
+    return torch.compiler.is_exporting() or torch.jit.is_tracing()
+
+
+def is_fixed_size(size: object) -> bool:
+    """Whether a size is a plain number, and not one that a tracer lets vary."""
+    return type(size) is int and not torch.compiler.is_dynamo_compiling()
 
 
 def records_gradient(*tensors: Tensor) -> bool:

@@ -19,7 +19,7 @@ import torch
 from oracles import ROOT, close, simulated
 
 import torchvarma as tv
-from torchvarma._kernels.cpu.threads import spread
+from torchvarma._kernels.threads import spread
 
 
 def python(script, *arguments, **options):

@@ -35,6 +35,7 @@ MODULES = {
     "filter": (lambda: tv.nn.VARMAFilter(4, 2, 2, 2), {}),
     "block": (lambda: tv.nn.StateSpaceBlock(4), {}),
     "selective": (lambda: tv.nn.StateSpace(4, selective=True), {}),
+    "wide selective": (lambda: tv.nn.StateSpace(4, head_dim=2, selective=True), {}),
     "head": (lambda: tv.nn.VARMAHead(4, 4, 1, 1), {}),
 }
 

@@ -58,13 +58,13 @@ def test_automatic_orders_and_text(run, table):
 
 
 def test_inputs(run, table):
-    table[:2].to_csv("next.csv")
+    table[:2].set_axis(pd.date_range("2009-10", periods=2, freq="QS")).to_csv("next.csv")
     printed = run(
         "fit macro.csv -p 1 --exog tbilrate --transform logdiff --save m.pt --forecast 2 --future "
         "next.csv --json"
     )
     result = tv.fit(table.iloc[:, :2], 1, exog=table.tbilrate, transform="logdiff")
-    close(printed["forecast"]["mean"], result.forecast(2, exog=table[:2]).mean)
+    close(printed["forecast"]["mean"], result.forecast(2, exog=table.tbilrate[:2].to_numpy()).mean)
     assert (
         run("forecast m.pt macro.csv --steps 2 --future next.csv --json")["forecast"]
         == printed["forecast"]

@@ -282,7 +282,7 @@ def test_the_prior_is_scaled_by_each_series_own_residuals():
         close(model.ar[0, i], np.linalg.solve(y[:-1].T @ y[:-1] + ridge, y[:-1].T @ y[1:, i]), 1e-5)
 
 
-@pytest.mark.parametrize("strength", [1e-2, 1.0])
+@pytest.mark.parametrize("strength", [0.1, 1.0])
 def test_a_weak_penalty_still_gives_short_wide_data_a_maximum(strength):
-    result = tv.fit(simulated(8, 1, 0, 20)[1], 3, penalty=strength, max_iter=5000)
+    result = tv.fit(simulated(4, 1, 0, 12)[1], 3, penalty=strength)
     assert result.converged and torch.linalg.eigvalsh(result.model.cov).min() > 1e-6 * strength

@@ -29,7 +29,7 @@ CAYLEY_RIDGE = 1e-14
 """The share of its trace that is added to V, to keep its root smooth however extreme l and d."""
 
 
-@dataclass(frozen=True)
+@dataclass(unsafe_hash=True)  # not frozen: torch 2.7's compiler loses a frozen class's fields
 class StableMap:
     """A program from raw weights (..., p, m, m) to coefficients.
 
@@ -52,16 +52,29 @@ class StableMap:
             raw = cayley_gains(ops, raw, extra)
         elif extra is not None:
             base = extra[..., 0, :, :]
-        gains, roots = _gains(ops, raw, base, self.chart, limit)
-        row = _lattice(ops, gains, roots, self.chart)
+        if lags == 1 and self.chart in ("free", "cholesky") and extra is None and self.limits:
+            row, root = _one_lag(ops, raw[..., 0, :, :], self.limits)
+        else:
+            gains, roots = _gains(ops, raw, base, self.chart, limit)
+            row, root = _lattice(ops, gains, roots, self.chart), roots[0]
         ar = ops.stack([row[..., j * dim : (j + 1) * dim] for j in range(lags)])
         if self.limits is None:
             return ar
-        variance = ops.sum_of_squares(roots[0])
+        variance = ops.sum_of_squares(root)
         if extra is not None and self.chart != "cayley":
             variance = variance * ops.sum_of_squares(ops.solve_lower(base, ops.eye(dim)))
         guard = guard_factor(ops.sum_of_squares(row), variance, lags, self.limits)
         return scale_radius(ops, ar, guard * self.max_radius)
+
+
+def _one_lag(ops: Algebra, gain: Value, limits: Limits) -> tuple[Value, Value]:
+    """ar = B L^-1 and L, where L L' = I + B B'. The lattice gives the same, with more work."""
+    eye = ops.eye(gain.shape[-1])
+    gain = gain * cap_factor(ops, gain, gain.shape[-1] * limits.variance)
+    # The cap bounds the condition number. Under float32's, one factoring is accurate enough.
+    once = limits.variance <= 1e4
+    root = ops.cholesky(gain @ gain.mT + eye) if once else gram_root(ops, eye, gain)
+    return ops.divide_by_lower(gain, root), root
 
 
 def cayley_gains(ops: Algebra, raw: Value, reflections: Value) -> Value:

@@ -14,11 +14,14 @@ from torchvarma._runtime import is_eager, records_gradient
 class Evaluated(NamedTuple):
     """A kernel's output, and how to differentiate it."""
 
-    output: Tensor
-    pullback: Callable[[Tensor, Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor | None]]
+    output: Any
+    """A tensor, or a tuple of them."""
+    pullback: Callable[[Any, Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor | None]]
     """From the output's gradient, the inputs and `kept` to the inputs' gradients, which may have
-    broadcast shapes. It must hold no array itself: autograd could neither free that after the
-    backward pass, nor drop it under activation checkpointing."""
+    broadcast shapes. For a tuple of outputs it gets a tuple, with None for any unused one.
+
+    It must hold no array itself: autograd could neither free that after the backward pass, nor
+    drop it under activation checkpointing."""
     kept: Sequence[Tensor] = ()
 
 
@@ -27,7 +30,7 @@ Kernel = Callable[..., Evaluated]
 
 
 def kernels_apply(*tensors: Tensor) -> bool:
-    return is_eager(*tensors) and all(tensor.is_cpu for tensor in tensors)
+    return is_eager(*tensors) and all([tensor.is_cpu for tensor in tensors])
 
 
 def flatten(tensor: Tensor, batch: Sequence[int], event_dims: int) -> np.ndarray:
@@ -46,36 +49,54 @@ def unflatten(array: np.ndarray, batch: Sequence[int]) -> Tensor:
 
 class _Fused(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, kernel: Kernel, twin: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+    def forward(ctx: Any, kernel: Kernel, twin: Callable[..., Any], *inputs: Tensor) -> Any:
         output, ctx.pullback, kept = kernel(ctx.needs_input_grad[2:], *inputs)
         ctx.twin = twin
         ctx.save_for_backward(*inputs, *kept)
+        ctx.set_materialize_grads(False)
         return output
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         needs = ctx.needs_input_grad[2:]
         saved = ctx.saved_tensors
         inputs = saved[: len(needs)]
-        again = torch.is_grad_enabled()
-        if not again and is_eager(grad):
+        given = [grad for grad in grads if grad is not None]
+        if not given:
+            return (None,) * (len(needs) + 2)
+        if not torch.is_grad_enabled() and is_eager(*given):
             # Autograd sums broadcast axes and restores the dtype.
-            grads = ctx.pullback(grad, inputs, saved[len(needs) :])
-            return None, None, *(g if need else None for g, need in zip(grads, needs, strict=True))
-        # A kernel's gradient is a constant to autograd, which would make Hessians silently zero.
-        with torch.enable_grad():
-            inputs = [x.view_as(x) for x in inputs]  # keeps two uses of one tensor apart
-            wanted = [x for x, need in zip(inputs, needs, strict=True) if need]
-            output = ctx.twin(*inputs)
-        found = iter(
-            torch.autograd.grad(
-                output, wanted, grad.to(output.dtype), create_graph=again, allow_unused=True
-            )
-        )
-        return None, None, *(next(found) if need else None for need in needs)
+            found = ctx.pullback(grads if len(grads) > 1 else grads[0], inputs, saved[len(needs) :])
+        else:  # a kernel's gradient is a constant to autograd, which would make Hessians zero
+            found = _through_twin(ctx.twin, inputs, needs, grads)
+        return None, None, *[x if need else None for x, need in zip(found, needs, strict=True)]
 
 
-def fused(kernel: Kernel, twin: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+def _through_twin(
+    twin: Callable[..., Any],
+    inputs: Sequence[Tensor],
+    needs: Sequence[bool],
+    grads: Sequence[Tensor | None],
+) -> list[Tensor | None]:
+    again = torch.is_grad_enabled()
+    with torch.enable_grad():
+        inputs = [x.view_as(x) for x in inputs]  # keeps two uses of one tensor apart
+        outputs = twin(*inputs)
+    outputs = outputs if len(grads) > 1 else [outputs]
+    used = [
+        (output, grad.to(output.dtype))
+        for output, grad in zip(outputs, grads, strict=True)
+        if grad is not None and output.requires_grad
+    ]
+    if not used:
+        return [None] * len(needs)
+    outputs, seeds = zip(*used, strict=True)
+    wanted = [x for x, need in zip(inputs, needs, strict=True) if need]
+    found = iter(torch.autograd.grad(outputs, wanted, seeds, create_graph=again, allow_unused=True))
+    return [next(found) if need else None for need in needs]
+
+
+def fused(kernel: Kernel, twin: Callable[..., Any], *inputs: Tensor) -> Any:
     """Run `kernel`; derivatives beyond the first come from `twin`, its equal in torch."""
     if records_gradient(*inputs):
         return _Fused.apply(kernel, twin, *inputs)

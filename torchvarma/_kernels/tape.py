@@ -134,6 +134,10 @@ class Tape:
     def solve_lower(self, factor: Symbol, x: Symbol) -> Symbol:
         return self.matrixwise(SOLVE, factor, x)
 
+    def divide_by_lower(self, x: Symbol, factor: Symbol) -> Symbol:
+        """Reversing the rows and columns of an upper triangle makes it a lower one."""
+        return self.solve_lower(factor.mT.flip(-2, -1), x.mT.flip(-2)).flip(-2).mT
+
     def inverse(self, x: Symbol) -> Symbol:
         return self.matrixwise(INVERSE, x, x)
 

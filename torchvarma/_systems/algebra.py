@@ -34,6 +34,9 @@ class Algebra(Protocol):
 
     def cholesky(self, x: Value) -> Value: ...
     def solve_lower(self, factor: Value, x: Value) -> Value: ...
+    def divide_by_lower(self, x: Value, factor: Value) -> Value:
+        """x factor^-1."""
+
     def inverse(self, x: Value) -> Value: ...
 
 
@@ -71,6 +74,9 @@ class TorchAlgebra:
 
     def solve_lower(self, factor: Tensor, x: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(factor, x, upper=False)
+
+    def divide_by_lower(self, x: Tensor, factor: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(factor, x, upper=False, left=False)
 
     def inverse(self, x: Tensor) -> Tensor:
         return torch.linalg.inv_ex(x)[0]

@@ -20,21 +20,21 @@ import torch
 from torch import Tensor
 
 from torchvarma._systems.algebra import Algebra, Value, cayley
-from torchvarma._systems.scan import Elements, associative_scan
+from torchvarma._systems.scan import run_varying
 
-_DAMPING = 1 - 1e-6
+DAMPING = 1 - 1e-6
 """Keeps the mixers contractions after rounding to float32. Part of the file format."""
 
 
-_LARGEST_ANGLE = 12.0
+LARGEST_ANGLE = 12.0
 """Past this a stage is lossless to rounding. Part of the file format."""
 
 
 def weights(ops: Algebra, angle: Value, rotation: Value) -> tuple[Value, Value, Value, Value]:
     """a = sinh(angle), its slope, and Q and U from below and above `rotation`'s diagonals."""
-    grown = angle.clamp(min=-_LARGEST_ANGLE, max=_LARGEST_ANGLE).exp() * 0.5
+    grown = angle.clamp(min=-LARGEST_ANGLE, max=LARGEST_ANGLE).exp() * 0.5
     shrunk, rotation = grown**-1.0 * 0.25, rotation.clamp(min=-1e6, max=1e6)
-    q, u = (cayley(ops, x - x.mT) * _DAMPING for x in (rotation.tril(-1), rotation.mT.tril(-1)))
+    q, u = (cayley(ops, x - x.mT) * DAMPING for x in (rotation.tril(-1), rotation.mT.tril(-1)))
     return grown - shrunk, grown + shrunk, q, u
 
 
@@ -82,14 +82,9 @@ def _transition(a: Tensor, q: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
     return matrix[..., : order * d], matrix[..., order * d :]
 
 
-def _compose(earlier: Elements, later: Elements) -> Elements:
-    return later[0] @ earlier[0], later[0] @ earlier[1] + later[1]
-
-
 def scan(state: Tensor, drive: Tensor, a: Tensor, q: Tensor, u: Tensor) -> Tensor:
+    """The state after each step, for `drive` and `a` with leading axes (batch, T)."""
     moves, gain = (x.transpose(1, 2) for x in _transition(a, q, u))
-    shift = gain @ drive.permute(0, 3, 1, 2).unsqueeze(-1)
-    start = moves[:, :, :1] @ state.flatten(1, 2).mT[:, :, None, :, None]
-    shift = torch.cat([shift[:, :, :1] + start, shift[:, :, 1:]], 2)
-    states = associative_scan(_compose, (moves, shift))[1]
+    shifts = gain @ drive.permute(0, 3, 1, 2).unsqueeze(-1)
+    states = run_varying(moves, shifts, state.flatten(1, 2).transpose(1, 2).unsqueeze(-1))
     return states[..., 0].permute(0, 2, 3, 1).unflatten(2, a.shape[2:4])

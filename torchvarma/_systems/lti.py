@@ -138,14 +138,35 @@ def _run_heads(chunked: Chunked, rows: Tensor, state: Tensor | None) -> tuple[Te
     return y.unflatten(1, shape), drive, states
 
 
-def run(chunked: Chunked, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """The outputs for x (..., T, inputs), and the state (..., n) after its last row."""
+def _state_at(chunked: Chunked, rows: Tensor, states: Tensor, count: Tensor) -> Tensor:
+    """After each sequence's own `count` rows, from the state that opens its last chunk."""
+    size, width = 1 << chunked.level, rows.shape[-1]
+    chunk = ((count - 1) // size).expand(rows.shape[:-2])[..., None, None]
+    rest = ((count - 1) % size + 1)[..., None, None]
+    # Moving the rows that count to the chunk's end lets the usual matrix take them to its state.
+    source = torch.arange(width, device=rows.device) - (size - rest) * (width // size)
+    moved = rows.take_along_dim(chunk, -2).gather(
+        -1, source.clamp(min=0).expand(*chunk.shape[:-1], -1)
+    )
+    state = states.take_along_dim(chunk, -2)
+    for level in range(chunked.level + 1):
+        stepped = _times(state, matrix_power(chunked.powers, 1 << level).mT)
+        state = torch.where(rest // (1 << level) % 2 == 1, stepped, state)
+    return (state + _times(torch.where(source >= 0, moved, 0), chunked.to_state)).squeeze(-2)
+
+
+def run(
+    chunked: Chunked, x: Tensor, state: Tensor | None = None, count: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """The outputs for x (..., T, inputs), and the state (..., n) after its last row, or `count`."""
     level, powers, steps = chunked.level, chunked.powers, x.shape[-2]
     rows = _chunks(x, level)
     by_head = rows.dim() == 4 and chunked.direct.shape[:-2] == (len(rows), 1) and is_eager()
     by_head = by_head and (state is None or state.shape[:-1] == rows.shape[:2])
     y, drive, states = (_run_heads if by_head else _run_chunks)(chunked, rows, state)
     y = y.reshape(*y.shape[:-2], y.shape[-2] << level, y.shape[-1] >> level)
+    if count is not None:
+        return y[..., :steps, :], _state_at(chunked, rows, states, count)
 
     rest = (steps - 1) % (1 << level) + 1
     if rest == 1 << level:
@@ -157,10 +178,12 @@ def run(chunked: Chunked, x: Tensor, state: Tensor | None = None) -> tuple[Tenso
     return y, final.squeeze(-2)
 
 
-def respond(system: System, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def respond(
+    system: System, x: Tensor, state: Tensor | None = None, count: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """`run` for a system that is used once."""
     steps = x.shape[-2]
-    return run(lift(system, squarings(system.A, steps.bit_length()), steps), x, state)
+    return run(lift(system, squarings(system.A, steps.bit_length()), steps), x, state, count)
 
 
 def observe_adjoint(chunked: Chunked, y: Tensor) -> Tensor:
@@ -186,3 +209,9 @@ def subtract_lags(x: Tensor, ar: Tensor) -> Tensor:
 def step_matrix(system: System) -> Tensor:
     """[state, x] times this is [next state, y]."""
     return torch.cat([torch.cat(system[:2], -1), torch.cat(system[2:], -1)], -2).mT
+
+
+def from_step_matrix(matrix: Tensor, size: int) -> System:
+    """The inverse of `step_matrix`, for a state of this size."""
+    upper, lower = matrix.transpose(-2, -1).split([size, matrix.shape[-1] - size], -2)
+    return System(upper[..., :size], upper[..., size:], lower[..., :size], lower[..., size:])

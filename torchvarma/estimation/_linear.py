@@ -50,7 +50,9 @@ def _as_lags(row: Tensor) -> Tensor:
 
 def _equation_inverses(gram: Tensor, mask: Tensor) -> Tensor:
     both = mask.unsqueeze(-1) & mask.unsqueeze(-2)
-    return torch.linalg.inv_ex(torch.where(both, gram.unsqueeze(-3), eye_like(gram)))[0]
+    # Not by LU: with MKL, a batch of those above size 150 is wrong once torch's threads are reset.
+    whiten = whitener(torch.where(both, gram.unsqueeze(-3), eye_like(gram)))[0]
+    return whiten.mT @ whiten
 
 
 def _improve_masked(

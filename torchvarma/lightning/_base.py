@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchvarma._checks import check_choice, check_count
 
-_CHECKPOINT_VERSION = 1
+_CHECKPOINT_VERSION = 2
 
 
 class Batch(NamedTuple):

@@ -1,5 +1,6 @@
 """Any stack of sequence layers, trained by Lightning."""
 
+import inspect
 from typing import Any, Literal
 
 import torch
@@ -10,6 +11,12 @@ from torchvarma._padding import fill_padding
 from torchvarma.lightning._base import Batch, Trainable, optimizer_options
 from torchvarma.lightning._networks import build, describe
 from torchvarma.nn import Stack
+
+
+def _takes_lengths(network: nn.Module) -> bool:
+    if isinstance(network, Stack):
+        return all(_takes_lengths(layer) for layer in network if hasattr(layer, "step"))
+    return "lengths" in inspect.signature(network.forward).parameters
 
 
 class LitSequenceModel(Trainable):
@@ -62,9 +69,13 @@ class LitSequenceModel(Trainable):
         options = optimizer_options(optimizer, lr, decay_steps)
         self._remember({"network": layers, "warmup": check_count("warmup", warmup)} | options)
 
-    def forward(self, x: Tensor) -> Tensor:
-        """The network's outputs, from rest."""
-        output = self.network(x.to(next(self.parameters(), x.to(self.dtype)).dtype))
+    def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """The network's outputs, from rest. It is passed `lengths` if it takes them."""
+        x = x.to(next(self.parameters(), x.to(self.dtype)).dtype)
+        if lengths is not None and _takes_lengths(self.network):
+            output = self.network(x, lengths=lengths)
+        else:
+            output = self.network(x)
         return output[0] if isinstance(output, tuple) else output
 
     def _losses(self, batch: Any) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -74,10 +85,15 @@ class LitSequenceModel(Trainable):
             y if lengths is None else fill_padding(y, lengths, torch.nan),
         )
         if x is None:
+            if any(getattr(part, "bidirectional", False) for part in self.network.modules()):
+                raise ValueError(
+                    "A bidirectional network would see the row that it is to predict. Give the "
+                    "data inputs, or use bidirectional=False."
+                )
             x, first = nn.functional.pad(y[..., :-1, :].nan_to_num(0), (0, 0, 1, 0)), max(first, 1)
         elif lengths is not None:
             x = fill_padding(x, lengths, 0)
-        output = self(x)
+        output = self(x) if lengths is None else self(x, lengths)
         if output.shape != y.shape or first >= y.shape[-2]:
             raise ValueError(
                 f"The network's output has shape {tuple(output.shape)}; it must match y's, "

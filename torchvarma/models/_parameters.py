@@ -149,9 +149,15 @@ class Parameters(Portable):
             link = chains["cov"][0]
             if isinstance(link, Covariance):
                 return link.factor(chains["cov"].original)
+        if "cov_factor" in self._buffers:
+            return widen(self.get_buffer("cov_factor"))
         cov = widen(self.cov)  # the user has changed its parametrization
         require_covariance(cov, wait=not cov.requires_grad)
         return torch.linalg.cholesky_ex((cov + cov.mT) / 2)[0]
+
+    def _keep_factor(self) -> None:
+        """For a frozen copy, whose plain cov may have been rounded to a singular matrix."""
+        self.register_buffer("cov_factor", self._cov_factor().detach().to(self._raw("cov").dtype))
 
     def _wide_cov(self) -> Tensor:
         """cov in the widest dtype, and positive definite in that."""

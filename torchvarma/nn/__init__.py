@@ -6,6 +6,7 @@ from torchvarma.nn._filter import VARMAFilter
 from torchvarma.nn._head import VARMAHead
 from torchvarma.nn._loss import ExactNLLLoss
 from torchvarma.nn._state_space import StateSpace
+from torchvarma.nn._utilities import freeze, parameter_groups
 
 __all__ = [
     "ExactNLLLoss",
@@ -15,4 +16,6 @@ __all__ = [
     "System",
     "VARMAFilter",
     "VARMAHead",
+    "freeze",
+    "parameter_groups",
 ]

@@ -6,17 +6,21 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import register_parametrization
 
+from torchvarma import functional as F
+from torchvarma._bijections.inverse import ar_to_raw
 from torchvarma._checks import check_choice, check_count, check_state_size
 from torchvarma._runtime import widen
 from torchvarma._systems import lti
-from torchvarma.nn._recurrent import Recurrent
+from torchvarma.nn._initial import spread_polynomials
+from torchvarma.nn._recurrent import Plan, Recurrent
 from torchvarma.parametrizations._stable import by_name
 
 
 class VARMAFilter(Recurrent):
     """y[t] = sum_i ar[i] y[t-1-i] + sum_j numerator[j] x[t-j], with `ar` always stable.
 
-    Both coefficients can be read and assigned.
+    Both coefficients can be read and assigned. To identify a system, give the filter more order
+    than the system has: at the true order, training often stalls with a pole in the wrong place.
 
     Args:
         in_channels: Of x.
@@ -73,11 +77,17 @@ class VARMAFilter(Recurrent):
         register_parametrization(self, "ar", by_name(method, max_radius), unsafe=True)
         self.reset_parameters()
 
+    @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Small random poles, and about unit gain."""
+        """Spread each output's poles around the circle, and scale it to about unit gain."""
         nn.init.normal_(self.numerator, std=((self.q + 1) * self.in_channels) ** -0.5)
-        raw = self.get_parameter("parametrizations.ar.original")
-        nn.init.normal_(raw, std=0.3 * (max(self.p, 1) * self.out_channels) ** -0.5)
+        if self.p == 0 or self.numerator.is_meta:
+            return
+        ar = spread_polynomials(self.out_channels, self.p)[..., None, None]
+        raw = ar_to_raw(ar, "free" if self._config["method"] == "vq" else "cholesky")
+        self._raw_weights()[1].copy_(torch.diag_embed(raw[..., 0, 0].mT))
+        variance = F.autocovariance(ar, None, torch.ones_like(ar[0, 0]), 0).reshape(-1, 1)
+        self.numerator.mul_(variance.rsqrt().to(self.numerator))
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Assigning a plain tensor to a coefficient sets its values."""
@@ -106,18 +116,13 @@ class VARMAFilter(Recurrent):
         """The observer form: state[t+1] = A state[t] + B x[t] and y[t] = C state[t] + D x[t]."""
         return lti.transfer_function(self.ar, self.numerator)
 
-    def _wide_system(self) -> lti.System:
-        return lti.transfer_function(widen(self.ar), widen(self.numerator))
+    @property
+    def _outputs(self) -> int:
+        return self.out_channels
 
-    def _scan(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        return lti.respond(self._wide_system(), x, state)
-
-    def _step_weights(self, dtype: torch.dtype) -> Tensor:
-        return lti.step_matrix(self._wide_system()).to(dtype)
-
-    def _step(self, x: Tensor, state: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-        both = torch.cat([state, x], -1) @ weights
-        return both[:, self.state_size :], both[:, : self.state_size]
+    def _map(self) -> Plan:
+        system = lti.transfer_function(widen(self.ar), widen(self.numerator))
+        return Plan("linear", [lti.step_matrix(system).unsqueeze(0)])
 
     def extra_repr(self) -> str:
         return f"{self.in_channels}, {self.out_channels}, p={self.p}, q={self.q}"

@@ -1,84 +1,157 @@
-"""What the linear recurrent layers share: shapes, precision, and the weights that `step` keeps."""
+"""What the linear recurrent layers share: shapes, precision, lengths, and their mapped weights."""
 
-from typing import Any, SupportsIndex
+from collections.abc import Sequence
+from typing import Any, NamedTuple, SupportsIndex
 
 import torch
 from torch import Tensor
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from torchvarma._checks import check_shape
+from torchvarma._kernels.opaque import opaque_scan
+from torchvarma._kernels.recurrences import RECURRENCES, all_powers
+from torchvarma._padding import check_lengths, fill_padding
 from torchvarma._portable import Portable
-from torchvarma._runtime import is_eager, no_autocast, widen
-from torchvarma._systems.lti import System
+from torchvarma._runtime import is_compiled, is_eager, no_autocast, records_gradient, widen
+from torchvarma._systems.lti import System, from_step_matrix
+
+
+class Plan(NamedTuple):
+    """The name of one of `RECURRENCES`, and its weights."""
+
+    kind: str
+    weights: Sequence[Tensor]
+
+
+def lengths_of(lengths: Any, x: Tensor) -> Tensor:
+    """Checked, with one for each sequence of x (..., T, channels)."""
+    counts = check_lengths(lengths, x, wait=False)
+    assert isinstance(counts, Tensor)
+    if counts.dim() > x.dim() - 2:
+        raise ValueError(
+            f"lengths must have x's leading axes, {tuple(x.shape[:-2])}, got {tuple(counts.shape)}."
+        )
+    return counts.expand(x.shape[:-2])
 
 
 class Recurrent(Portable):
-    """Subclasses give `_scan`, `_step_weights` and `_step`, on one batch axis."""
+    """Subclasses give `_raw_weights`, and `_map`, which turns those into a plan."""
 
-    _kept: tuple[list[Any], Any] | None = None
+    _kept: tuple[list[Any], Plan] | None = None
+    _frozen: tuple[str, int] | None = None
+    """After `freeze`: the plan's kind, and the number of buffers that hold its weights."""
 
     def __init__(self, in_channels: int, state_size: int) -> None:
         super().__init__()
-        self.in_channels, self.state_size = in_channels, state_size
+        self.in_channels = in_channels
+        self.state_size = state_size
+
+    @property
+    def _outputs(self) -> int:
+        return self.in_channels
 
     def _raw_weights(self) -> list[Tensor]:
         """By attribute, since `parameters()` is empty in a replica made by `DataParallel`."""
         raise NotImplementedError
 
-    def _scan(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+    def _map(self) -> Plan:
+        """In the widest dtype."""
         raise NotImplementedError
 
-    def _step_weights(self, dtype: torch.dtype) -> Any:
-        raise NotImplementedError
+    def _plan(self, raw: list[Tensor], stepping: bool) -> Plan:
+        if self._frozen is not None:
+            kind, count = self._frozen
+            return Plan(kind, [getattr(self, f"plain_{i}") for i in range(count)])
+        if not stepping or not is_eager(*raw) or records_gradient(*raw):
+            return self._map()
+        if self._kept is None or not _unchanged(self._kept[0], raw):
+            # Made outside inference mode, whose tensors a later backward pass could not use.
+            with torch.inference_mode(False), torch.no_grad():
+                self._kept = [x.clone() if x.is_cpu else _version(x) for x in raw], self._map()
+        return self._kept[1]
 
-    def _step(self, x: Tensor, state: Tensor, weights: Any) -> tuple[Tensor, Tensor]:
-        raise NotImplementedError
+    @torch.no_grad()
+    def _freeze(self) -> None:
+        """Evaluate the maps once, into buffers."""
+        kind, weights = self._map()
+        if kind == "linear":
+            size = self.state_size // len(weights[0])
+            weights = [weights[0], all_powers(from_step_matrix(weights[0], size).A)]
+        dtype = torch.promote_types(self._raw_weights()[0].dtype, torch.float32)
+        for i, weight in enumerate(weights):
+            self.register_buffer(
+                f"plain_{i}", weight.to(dtype).clone(memory_format=torch.contiguous_format)
+            )
+        self._frozen = kind, len(weights)
 
     def system(self) -> System:
         """(A, B, C, D) with state[t+1] = A state[t] + B x[t] and y[t] = C state[t] + D x[t]."""
         raise NotImplementedError
 
-    def _call(
-        self, function: Any, x: Tensor, state: Tensor | None, axes: int
+    def _run(
+        self, x: Tensor, state: Tensor | None, count: Tensor | None, axes: int
     ) -> tuple[Tensor, Tensor]:
-        """Half precision would round a pole of 0.999 to 1, so the recurrence never uses it."""
-        batch, dtype = x.shape[:-axes], torch.promote_types(x.dtype, self._raw_weights()[0].dtype)
-        wide = torch.promote_types(dtype, torch.float32)
+        """For x with one batch axis, and then `axes` more."""
+        raw = self._raw_weights()
+        dtype = x.dtype if x.dtype is raw[0].dtype else torch.promote_types(x.dtype, raw[0].dtype)
+        # Half precision would round a pole of 0.999 to 1, so the recurrence never uses it.
+        wide = torch.float64 if dtype is torch.float64 else torch.float32
+        x = x if x.dtype is wide else x.to(wide)
         if state is None:
-            state = x.new_zeros(*batch, self.state_size, dtype=wide)
-        elif not isinstance(state, Tensor) or state.shape != (*batch, self.state_size):
+            state = x.new_zeros(x.shape[0], self.state_size)
+        elif state.dtype is not wide:
+            state = state.to(wide)
+        with no_autocast(x.device):
+            kind, weights = self._plan(raw, stepping=axes == 1)
+            if axes == 1:
+                y, state = RECURRENCES[kind].step(x, state, *weights)
+            elif is_compiled():
+                y, state = opaque_scan(kind, self._outputs, count, [x, state, *weights])
+            else:
+                y, state = RECURRENCES[kind].scan(x, state, count, *weights)
+        return y if dtype is wide else y.to(dtype), state
+
+    def _run_batched(
+        self, x: Tensor, state: Tensor | None, count: Tensor | None, axes: int
+    ) -> tuple[Tensor, Tensor]:
+        batch = x.shape[:-axes]
+        if state is not None and (
+            not isinstance(state, Tensor) or state.shape != (*batch, self.state_size)
+        ):
             found = tuple(state.shape) if isinstance(state, Tensor) else type(state).__name__
             raise ValueError(f"state must have shape {(*batch, self.state_size)}, got {found}.")
-        with no_autocast(x.device):
-            flat = x.to(wide).reshape(batch.numel(), *x.shape[-axes:])
-            y, state = function(flat, state.to(wide).reshape(-1, self.state_size))
-        return y.reshape(*batch, *y.shape[1:]).to(dtype), state.reshape(*batch, self.state_size)
+        if len(batch) == 1:
+            return self._run(x, state, count, axes)
+        y, state = self._run(
+            x.reshape(-1, *x.shape[-axes:]),
+            None if state is None else state.reshape(-1, self.state_size),
+            None if count is None else count.reshape(-1),
+            axes,
+        )
+        return y.reshape(*batch, *y.shape[1:]), state.reshape(*batch, self.state_size)
 
-    def forward(self, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The outputs for `x` `(..., T, channels)`, and the state `(..., state_size)` after it."""
+    def forward(
+        self, x: Tensor, state: Tensor | None = None, *, lengths: Any = None
+    ) -> tuple[Tensor, Tensor]:
+        """The outputs for `x` `(..., T, channels)`, and the state `(..., state_size)` after it.
+
+        With `lengths` `(...)`, later rows are padding and may hold anything. The outputs there are
+        zero, and the state is that after each sequence's own last row.
+        """
         check_shape("x", x, T=None, channels=self.in_channels)
         if x.shape[-2] == 0:
             raise ValueError(f"x has no steps: its shape is {tuple(x.shape)}.")
-        return self._call(self._scan, x, state, 2)
+        if lengths is None:
+            return self._run_batched(x, state, None, 2)
+        count = lengths_of(lengths, x)
+        y, state = self._run_batched(fill_padding(x, count, 0), state, count, 2)
+        return fill_padding(y, count, 0), state
 
     def step(self, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """One step, for `x` `(..., channels)`. Without gradients it reuses the mapped weights."""
-        check_shape("x", x, channels=self.in_channels)
-        return self._call(
-            lambda x, state: self._step(x, state, self._current(x.dtype)), x, state, 1
-        )
-
-    def _current(self, dtype: torch.dtype) -> Any:
-        parameters = self._raw_weights()
-        if not is_eager(*parameters) or (
-            torch.is_grad_enabled() and any(p.requires_grad for p in parameters)
-        ):
-            return self._step_weights(dtype)
-        if self._kept is None or not _unchanged(self._kept[0], parameters, dtype):
-            # Made outside inference mode, whose tensors a later backward pass could not use.
-            with torch.inference_mode(False), torch.no_grad():
-                marks = [p.clone() if p.is_cpu else _version(p) for p in parameters]
-                self._kept = [dtype, *marks], self._step_weights(dtype)
-        return self._kept[1]
+        if x.dim() == 0 or x.shape[-1] != self.in_channels:
+            check_shape("x", x, channels=self.in_channels)
+        return self._run_batched(x, state, None, 1)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
         rebuild, arguments, state = super().__reduce_ex__(protocol)
@@ -92,23 +165,29 @@ class Recurrent(Portable):
         return widen(self.system().A)
 
 
+class _OptimizerSteps:
+    """Counts every optimiser's steps, since a fused one leaves a parameter's `_version` alone."""
+
+    count = 0
+
+    @classmethod
+    def advance(cls, *hook_arguments: object) -> None:
+        cls.count += 1
+
+
+register_optimizer_step_post_hook(_OptimizerSteps.advance)
+
+
 def _version(parameter: Tensor) -> tuple[Any, ...]:
-    return (
-        parameter.device,
-        parameter.data_ptr(),
-        0 if parameter.is_inference() else parameter._version,
-    )
+    version = 0 if parameter.is_inference() else parameter._version
+    return parameter.device, parameter.dtype, parameter.data_ptr(), version, _OptimizerSteps.count
 
 
-def _unchanged(marks: list[Any], parameters: list[Any], dtype: torch.dtype) -> bool:
+def _unchanged(marks: list[Any], parameters: list[Tensor]) -> bool:
     """On CPU values are compared, since edits through `.data` leave the version as it was."""
-    return (
-        marks[0] == dtype
-        and len(marks) == len(parameters) + 1
-        and all(
-            p.is_cpu and p.dtype == mark.dtype and torch.equal(p, mark)
-            if isinstance(mark, Tensor)
-            else mark == _version(p)
-            for mark, p in zip(marks[1:], parameters, strict=True)
-        )
+    return len(marks) == len(parameters) and all(
+        p.is_cpu and p.dtype == mark.dtype and torch.equal(p, mark)
+        if isinstance(mark, Tensor)
+        else mark == _version(p)
+        for mark, p in zip(marks, parameters, strict=True)
     )

@@ -1,41 +1,43 @@
-"""Heads of normalised lattices as a sequence layer."""
+"""Banks of normalised lattices as a sequence layer."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchvarma._checks import check_count
-from torchvarma._kernels import programs, selective
-from torchvarma._kernels.layout import swap_blocks
-from torchvarma._runtime import widen
-from torchvarma._systems import lattice, lti
-from torchvarma._systems.algebra import TorchAlgebra
-from torchvarma.nn._recurrent import Recurrent
+from torchvarma._kernels.recurrences import cascade_matrix
+from torchvarma._runtime import is_compiled, is_exported, widen
+from torchvarma._systems import lti
+from torchvarma.nn import _wide_heads as wide_heads
+from torchvarma.nn._initial import cascade_angles, lattice_angles
+from torchvarma.nn._recurrent import Plan, Recurrent
 
+_WEIGHTS = ("reflection", "rotation", "input_weight", "readout", "skip", "gate")
 
-def _block_diagonal(blocks: Tensor) -> Tensor:
-    """(heads, rows, columns) as (heads, rows, heads, columns)."""
-    eye = torch.eye(len(blocks), dtype=blocks.dtype, device=blocks.device)
-    return blocks.unsqueeze(2) * eye[:, None, :, None]
+_OUTPUT_SCALE = 0.3
+"""Of the readout and the skip. A small start leaves little to unlearn in the slow states."""
 
 
 class StateSpace(Recurrent):
     """A linear recurrence with real parameters, whose transition is always a contraction.
 
-    The channels are split into heads. Each is a lattice of `order` stages with `head_dim` states
-    each, between a learned input matrix and a learned readout. Heads do not mix; `StateSpaceBlock`
-    adds that. For white input of unit variance, every state has about unit variance.
+    By default each channel has its own cascade of two-state lattices, each with one pair of poles.
+    Channels do not mix; `StateSpaceBlock` adds that. For white input of unit variance, every state
+    has about unit variance.
 
     Args:
         channels: Of the input and the output. There are `channels * order` states.
-        head_dim: Channels in a head.
-        order: Stages in a lattice.
-        selective: Whether the reflection weights depend on the input at each step. The state
-            stays bounded for every bounded input.
+        head_dim: Above 1, this many channels form a head and share one matrix lattice, which
+            mixes them but is several times slower. None is 1, unless a state dict with wider heads
+            is loaded.
+        order: States for each channel.
+        selective: Whether the input speeds up or slows down each channel's clock at every step.
+            The state stays bounded for every bounded input.
         min_memory: Time constants start spread, on a log scale, from this many steps...
-        max_memory: ...to this many.
+        max_memory: ...to this many. Set it to the length of the training sequences.
         device: Of the parameters.
         dtype: Of the parameters.
 
@@ -46,11 +48,22 @@ class StateSpace(Recurrent):
         (torch.Size([2, 32]), True)
     """
 
+    reflection: Tensor
+    """The angles that set memory; in wide heads, every stage's angles."""
+    rotation: Tensor
+    """The angles that set frequency; in wide heads, the mixers' generators."""
+    input_weight: Tensor
+    readout: Tensor
+    skip: Tensor
+    gate: Tensor | None
+    rotation_scale: Tensor | None
+    """For wide heads: the unit of `rotation`, which is each head's first frequency."""
+
     def __init__(
         self,
         channels: int,
         *,
-        head_dim: int = 4,
+        head_dim: int | None = None,
         order: int = 4,
         selective: bool = False,
         min_memory: float = 2.0,
@@ -58,75 +71,150 @@ class StateSpace(Recurrent):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        channels, d = check_count("channels", channels, 1), check_count("head_dim", head_dim, 1)
+        channels = check_count("channels", channels, 1)
+        width = 1 if head_dim is None else check_count("head_dim", head_dim, 1)
         order = check_count("order", order, 1)
-        if channels % d:
+        if channels % width:
             raise ValueError(
-                f"channels={channels} is not a multiple of head_dim={d}; change either."
+                f"channels={channels} is not a multiple of head_dim={width}; change either."
             )
         if not 0 < min_memory <= max_memory < math.inf:
             raise ValueError(
                 f"Need 0 < min_memory <= max_memory, got {min_memory!r} and {max_memory!r}."
             )
         super().__init__(channels, channels * order)
-        self.channels, self.head_dim, self.order, self.heads = channels, d, order, channels // d
+        self.channels = channels
+        self.order = order
         self.selective = bool(selective)
-        self._config: dict[str, Any] = {"channels": channels, "head_dim": d, "order": order}
-        self._config |= {
+        self._config: dict[str, Any] = {
+            "channels": channels,
+            "head_dim": None if head_dim is None else width,
+            "order": order,
             "selective": self.selective,
             "min_memory": float(min_memory),
             "max_memory": float(max_memory),
         }
-
-        def parameter(*shape: int) -> nn.Parameter:
-            return nn.Parameter(torch.empty(self.heads, *shape, device=device, dtype=dtype))
-
-        self.reflection, self.rotation = parameter(order, d), parameter(order, d, d)
-        self.input_weight, self.readout, self.skip = (
-            parameter(d, d),
-            parameter(d, order * d),
-            parameter(d, d),
-        )
-        self.gate = parameter(order, d, channels) if selective else None
+        for name in _WEIGHTS:
+            present = name != "gate" or selective
+            weight = nn.Parameter(torch.empty(0, device=device, dtype=dtype)) if present else None
+            self.register_parameter(name, weight)
+        self._allocate(width if width > 1 else None)
         self.reset_parameters()
+
+    def _allocate(self, width: int | None, gate_for_each_stage: bool = False) -> None:
+        """Shape the weights for cascades or, given a width, for matrix lattices."""
+        channels, order = self.channels, self.order
+        self.head_dim = width or 1
+        self.heads = heads = channels // self.head_dim
+        shapes: list[tuple[int, ...]]
+        if width is None:
+            sections = [(channels, (order + 1) // 2), (channels, order // 2)]
+            shapes = [*sections, (channels,), (channels, order), (channels,)]
+        else:
+            stages, square = (heads, order, width), (heads, width, width)
+            shapes = [stages, (*stages, width), square, (heads, width, order * width), square]
+        shapes.append((*shapes[0], channels) if gate_for_each_stage else (channels, channels))
+        for name, shape in zip(_WEIGHTS, shapes, strict=True):
+            if (weight := getattr(self, name)) is not None:
+                weight.data = weight.new_empty(shape)  # the same parameter, for an optimiser's sake
+                weight.grad = None
+        if self.rotation.numel() == 0:
+            self.rotation.requires_grad_(False)
+        elif order == 1:
+            self.rotation.requires_grad_(self.reflection.requires_grad)
+        self.register_buffer("rotation_scale", None if width is None else self.skip.new_ones(heads))
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Give each head a time constant, and frequencies between its inverse and about 1."""
-        like, d, order = self.reflection, self.head_dim, self.order
-        low, high = (math.log(self._config[key]) for key in ("min_memory", "max_memory"))
-        place = torch.linspace(0, 1, self.heads if self.heads > 1 else d, device=like.device)
-        log_memory = (low + (high - low) * place).reshape(self.heads, 1, -1).expand(like.shape)
-        # Energy leaves through the last stage alone, at the rate sech^2, from `order` states.
-        outer = (2 * order / log_memory.exp()).neg().expm1().neg().rsqrt().acosh()
-        frequency = (-log_memory.mean(2, keepdim=True) * torch.rand_like(like[:, :1, :1])).exp()
-        inner = (1.2 / frequency).acosh() + 0.3 * torch.randn_like(like)
-        stage = torch.arange(order, device=like.device)[:, None]
-        like.copy_(torch.where(stage == order - 1, outer, inner) * (1 - 2 * (stage % 2)))
-        self.rotation.normal_(std=0.25 / d**0.5).mul_(frequency.unsqueeze(-1))
-        self.input_weight.normal_(std=d**-0.5)
-        self.readout.normal_(std=(2 * order * d) ** -0.5)
-        self.skip.normal_(std=(2 * d) ** -0.5)
+        """Spread the poles' memories and frequencies, and start with a small output."""
+        memories = self._config["min_memory"], self._config["max_memory"]
+        width, order = self.head_dim, self.order
+        if self.rotation_scale is None:
+            outer, inner = cascade_angles(self.channels, order, *memories)
+            self.reflection.copy_(outer)
+            self.rotation.copy_(inner)
+            self.input_weight.fill_(1)
+        else:
+            angles, frequency = lattice_angles(self.heads, order, width, *memories)
+            self.reflection.copy_(angles)
+            self.rotation_scale.copy_(frequency)
+            self.rotation.normal_(std=0.25 / width**0.5)
+            self.input_weight.normal_(std=width**-0.5)
+        self.readout.normal_(std=_OUTPUT_SCALE / (2 * order * width) ** 0.5)
+        self.skip.normal_(std=_OUTPUT_SCALE / width**0.5)
         if self.gate is not None:
-            self.gate.normal_(std=0.1 / self.channels**0.5)
+            self.gate.normal_(std=0.5 / self.channels**0.5)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        """Take the form of the stored layer, so that it gives the outputs that it gave."""
+        stored = {name: state.get(prefix + name) for name in _WEIGHTS}
+        self._take_form_of(stored)
+        if self.rotation_scale is not None and stored["rotation"] is not None:
+            # Format version 1 had the rotation in radians, which is a scale of 1.
+            state.setdefault(prefix + "rotation_scale", stored["rotation"].new_ones(self.heads))
+        super()._load_from_state_dict(state, prefix, *others)
+
+    def _take_form_of(self, stored: Mapping[str, Tensor | None]) -> None:
+        """If its sizes are this layer's. Otherwise torch goes on to report the mismatch."""
+        angles, gate = stored["reflection"], stored["gate"]
+        if angles is None or angles.dim() not in (2, 3):
+            return
+        width = angles.shape[2] if angles.dim() == 3 else None
+        stages = self.order if width else (self.order + 1) // 2
+        same_sizes = len(angles) * (width or 1) == self.channels and angles.shape[1] == stages
+        both_gated = gate is not None and self.gate is not None
+        same_gate = not both_gated or gate.dim() == self.gate.dim()  # type: ignore[union-attr]
+        if angles.shape == self.reflection.shape and same_gate:
+            return
+        if same_sizes and self._config["head_dim"] in (None, width or 1):
+            self._allocate(width, gate_for_each_stage=gate is not None and gate.dim() > 2)
+            self.reset_parameters()  # for any weight that the state dict lacks
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "rotation_scale" not in self._buffers:  # a pickle of format version 1
+            self.register_buffer("rotation_scale", self.skip.new_ones(self.heads))
 
     def _raw_weights(self) -> list[Tensor]:
-        weights: list[Tensor] = [
-            self.reflection,
-            self.rotation,
-            self.input_weight,
-            self.readout,
-            self.skip,
-        ]
-        return weights if self.gate is None else [*weights, self.gate]
+        stored: Any = self._parameters
+        if len(stored) < len(_WEIGHTS):  # a replica, or a weight has been parametrized
+            stored = {name: getattr(self, name) for name in _WEIGHTS}
+        return [stored[name] for name in _WEIGHTS[: 5 + self.selective]]
+
+    def _head_matrices(self) -> Tensor:
+        """Each head's `lti.step_matrix` with no input to the gate, in the widest dtype."""
+        weights = self._raw_weights()[:5]
+        if self.rotation_scale is None:
+            return cascade_matrix(weights)
+        return wide_heads.step_matrices(self._wide_weights())
+
+    def _wide_weights(self) -> wide_heads.Weights:
+        assert self.rotation_scale is not None
+        angles, rotation, *others = map(widen, self._raw_weights()[:5])
+        return wide_heads.Weights(
+            angles, rotation * self.rotation_scale[:, None, None, None], *others
+        )
+
+    def _map(self) -> Plan:
+        if self.gate is None:
+            return Plan("linear", [self._head_matrices()])
+        if self.rotation_scale is None:
+            return Plan("cascade", self._raw_weights())
+        return wide_heads.selective_plan(self._wide_weights(), widen(self.gate))
+
+    def _plan(self, raw: list[Tensor], stepping: bool) -> Plan:
+        """The cascade's kernel maps its own weights, for less than it takes to look them up."""
+        in_kernel = (raw[0].is_cpu and not is_exported()) or (is_compiled() and not stepping)
+        if raw[0].dim() == 2 and (self.selective or in_kernel):
+            return Plan("cascade", raw)
+        return super()._plan(raw, stepping)
+
+    def _freeze(self) -> None:
+        if self.rotation_scale is not None or not self.selective:  # else the maps need the input
+            super()._freeze()
 
     def _head_systems(self) -> lti.System:
-        """In the widest dtype."""
-        others = (x.unsqueeze(1) for x in (self.input_weight, self.readout, self.skip))
-        inputs = map(widen, (self.reflection.unsqueeze(-1), self.rotation, *others))
-        sizes = [self.order * self.head_dim, self.head_dim]
-        upper, lower = programs.run(lattice.head_matrix, *inputs).squeeze(1).split(sizes, 1)
-        return lti.System(*upper.split(sizes, 2), *lower.split(sizes, 2))
+        return lti.from_step_matrix(self._head_matrices(), self.order * self.head_dim)
 
     def _transitions(self) -> Tensor:
         return self._head_systems().A
@@ -136,58 +224,10 @@ class StateSpace(Recurrent):
 
         state[t+1] = A state[t] + B x[t] and y[t] = C state[t] + D x[t].
         """
-        dense = (_block_diagonal(x).flatten(2).flatten(0, 1) for x in self._head_systems())
+        dense = (
+            wide_heads.block_diagonal(x).flatten(2).flatten(0, 1) for x in self._head_systems()
+        )
         return lti.System(*(x.to(self.skip.dtype) for x in dense))
-
-    def _scan(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        if self.selective:
-            return self._select(x, state, self._step_weights(x.dtype), selective.scan)
-        systems = lti.System(*(part.unsqueeze(1) for part in self._head_systems()))
-        by_head = swap_blocks(x.flatten(0, 1).unflatten(-1, (self.heads, -1))).unflatten(
-            1, x.shape[:2]
-        )
-        y, state = lti.respond(
-            systems, by_head, state.unflatten(-1, (self.heads, -1)).transpose(0, 1)
-        )
-        return swap_blocks(y.flatten(1, 2)).reshape(x.shape), state.transpose(0, 1).flatten(1)
-
-    def _step_weights(self, dtype: torch.dtype) -> Any:
-        if self.gate is None:
-            return lti.step_matrix(self._head_systems()).to(dtype)
-        # Dense matrices that also move the heads to the last axis, and back.
-        raw = widen(self.reflection), widen(self.rotation)
-        a, slope, q, u = (x.movedim(0, -1) for x in lattice.weights(TorchAlgebra(raw[0]), *raw))
-        gate = self.gate.movedim(0, 2) * slope.unsqueeze(-1)  # moves the angle, to first order
-        drive = _block_diagonal(self.input_weight).transpose(0, 1).flatten(2)
-        readout = _block_diagonal(self.readout).mT.flatten(2)
-        weights = (
-            a.flatten(),
-            gate.flatten(0, 2),
-            drive.flatten(0, 1),
-            readout.flatten(0, 1),
-        )
-        return [
-            x.to(dtype)
-            for x in (*weights, _block_diagonal(self.skip).flatten(2).flatten(0, 1), q, u)
-        ]
-
-    def _select(
-        self, x: Tensor, state: Tensor, weights: Any, advance: Any
-    ) -> tuple[Tensor, Tensor]:
-        bias, gate, drive, readout, skip, q, u = weights
-        shape, linear = (self.order, self.head_dim, self.heads), nn.functional.linear
-        state = state.unflatten(-1, (self.heads, *shape[:2])).movedim(1, -1)
-        a, f = linear(x, gate, bias).unflatten(-1, shape), linear(x, drive).unflatten(-1, shape[1:])
-        states = advance(state, f, a, q, u)
-        last = states[:, -1] if x.dim() == 3 else states
-        return linear(states.flatten(-3), readout) + linear(x, skip), last.movedim(-1, 1).flatten(1)
-
-    def _step(self, x: Tensor, state: Tensor, weights: Any) -> tuple[Tensor, Tensor]:
-        if self.selective:
-            return self._select(x, state, weights, lattice.step)
-        both = torch.cat([part.unflatten(-1, (self.heads, -1)) for part in (state, x)], -1)
-        both = (both.transpose(0, 1) @ weights).transpose(0, 1)
-        return both[..., -self.head_dim :].flatten(1), both[..., : -self.head_dim].flatten(1)
 
     def extra_repr(self) -> str:
         return (

@@ -74,3 +74,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 def helper(function: Callable[..., Any]) -> Any:
     """Compile for calls from kernels alone, which is quicker."""
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A few lines that are pasted into each caller."""
+    return numba.njit(inline="always", **_OPTIONS)(function)

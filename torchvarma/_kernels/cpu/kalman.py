@@ -11,7 +11,7 @@ import numpy as np
 
 from torchvarma._kernels.cpu.jit import helper, kernel
 from torchvarma._kernels.cpu.native import pointer
-from torchvarma._kernels.cpu.threads import spread
+from torchvarma._kernels.threads import spread
 from torchvarma._systems.likelihood import LOG_2PI
 
 Array = np.ndarray

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchvarma._kernels.cpu.jit import helper, kernel
-from torchvarma._kernels.cpu.threads import spread
+from torchvarma._kernels.threads import spread
 
 Array = np.ndarray
 

@@ -27,7 +27,7 @@ from torchvarma._kernels.cpu.doubling import LEVELS, gramian, gramian_adjoint, l
 from torchvarma._kernels.cpu.jit import kernel
 from torchvarma._kernels.cpu.native import out_of_line, pointer
 from torchvarma._kernels.cpu.recursion import recurse
-from torchvarma._kernels.cpu.threads import spread
+from torchvarma._kernels.threads import spread
 from torchvarma._systems.likelihood import ASYMMETRY, LOG_2PI
 from torchvarma._systems.noise import SINGULAR
 

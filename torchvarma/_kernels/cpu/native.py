@@ -44,6 +44,16 @@ def _pointer_to(element: Any) -> Any:
     return intrinsic(lambda typing_context, address: (result(numba.int64), generate))
 
 
+def _pointer_like(typing_context: Any, address: Any, like: Any) -> Any:
+    """A pointer to numbers of the type of `like`."""
+    result = numba.types.CPointer(like)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(result))
+
+    return result(numba.int64, like), generate
+
+
 def _dgemm(typing_context: Any, flags: Any, sizes: Any, addresses: Any, scale: Any) -> Any:
     """Column-major c += scale op(a) op(b).
 
@@ -82,5 +92,6 @@ def _out_of_line(typing_context: Any) -> Any:
 
 pointer = _pointer_to(numba.float64)
 index_pointer = _pointer_to(numba.uint32)
+pointer_like: Any = intrinsic(_pointer_like)
 dgemm: Any = intrinsic(_dgemm)
 out_of_line: Any = intrinsic(_out_of_line)

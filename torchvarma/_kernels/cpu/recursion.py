@@ -5,7 +5,7 @@ import numpy as np
 from torchvarma._kernels.cpu.dense import Matrix, item
 from torchvarma._kernels.cpu.jit import helper, kernel
 from torchvarma._kernels.cpu.native import out_of_line, pointer
-from torchvarma._kernels.cpu.threads import spread
+from torchvarma._kernels.threads import spread
 
 _TINY = 1e-200
 

@@ -9,7 +9,6 @@ import numpy as np
 from torchvarma._kernels.cpu.dense import invert, item
 from torchvarma._kernels.cpu.jit import helper, kernel
 from torchvarma._kernels.cpu.native import index_pointer, out_of_line, pointer
-from torchvarma._kernels.cpu.threads import spread
 from torchvarma._kernels.tape import (
     ADD,
     CHOLESKY,
@@ -24,6 +23,7 @@ from torchvarma._kernels.tape import (
     Recording,
     record,
 )
+from torchvarma._kernels.threads import spread
 from torchvarma._systems.algebra import Program
 
 Array = np.ndarray

@@ -40,8 +40,11 @@ def spread(function: Callable[..., None], count: int, work: float, *arguments: o
 
     An exception, such as the KeyboardInterrupt of Ctrl-C, can end this call at any line while
     another thread is still in a kernel. So each task owns its memory: every array that a kernel
-    touches must be in `arguments`, and an address must be taken inside `function`.
+    touches must be in `arguments`, and none may be known by its address alone.
     """
+    if count * work < 2 * _THREAD_WORK:
+        function(0, count, *arguments)
+        return
     threads = max(1, min(torch.get_num_threads(), count, int(count * work / _THREAD_WORK)))
     parts = min(count, threads * (1 + int(count * work / (threads * _PIECE_WORK))))
     if parts <= 1:

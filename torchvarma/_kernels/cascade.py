@@ -1,0 +1,109 @@
+"""The cascade's CPU kernel behind a tensor signature. Numba is imported on first use.
+
+The inputs are x, the state, the five weights of a `Cascade`, and for a selective layer the control.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from types import ModuleType
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchvarma._kernels.dispatch import Evaluated
+from torchvarma._kernels.threads import spread
+
+_WORK = 8
+"""The time of one state's step, in the multiply-adds that `spread` counts, over a few: torch's own
+threads spin for a while after each operation, so a short kernel gains nothing from a second one."""
+_ZERO = {torch.float32: np.float32(0), torch.float64: np.float64(0)}
+
+
+@cache
+def _kernels() -> ModuleType:
+    from torchvarma._kernels.cpu import cascade
+
+    return cascade
+
+
+def _addresses(tensors: Sequence[Tensor], count: Tensor | None) -> tuple[int, ...]:
+    found = [each.data_ptr() for each in tensors]
+    return (*found, *[0] * (8 - len(found)), 0 if count is None else count.data_ptr())
+
+
+def _address(tensor: Tensor | None) -> int:
+    return 0 if tensor is None else tensor.data_ptr()
+
+
+def _launch(
+    kernel: Callable[..., None], sizes: tuple[int, ...], owned: object, *arguments: object
+) -> None:
+    """`owned` has every tensor whose address is among the arguments."""
+    cpu = _kernels()
+    items = sizes[0] * -(-sizes[2] // (cpu.WIDTH * cpu.SPAN))
+    if items:
+        spread(
+            _run_slice, items, math.prod(sizes) / (_WORK * items), kernel, owned, sizes, *arguments
+        )
+
+
+def _run_slice(
+    start: int, stop: int, kernel: Callable[..., None], owned: object, *arguments: object
+) -> None:
+    kernel(start, stop, *arguments)
+
+
+def _sizes(inputs: Sequence[Tensor]) -> tuple[int, int, int, int]:
+    """(batch, steps, channels, order), after checking the sizes that the kernel takes on trust."""
+    x, state, outer, inner, drive, readout, skip = inputs[:7]
+    batch, channels, order = x.shape[0], x.shape[-1], readout.shape[-1]
+    found = (outer.numel(), inner.numel(), drive.numel(), readout.numel(), skip.numel())
+    each = ((order + 1) // 2, order // 2, 1, order, 1)
+    whole = state.numel() == batch * channels * order and inputs[-1].numel() in (
+        channels,
+        x.numel(),
+    )
+    if not whole or found != tuple([channels * size for size in each]):
+        shapes = [tuple(each.shape) for each in inputs]
+        raise ValueError(f"The layer's input, state and weights do not fit each other: {shapes}.")
+    return batch, x.shape[1] if x.dim() == 3 else 1, channels, order
+
+
+def _pull_back(
+    count: Tensor | None,
+    grads: Sequence[Tensor | None],
+    inputs: Sequence[Tensor],
+    kept: Sequence[Tensor],
+) -> list[Tensor]:
+    cpu = _kernels()
+    inputs = [each.contiguous() for each in inputs]
+    d_y, d_final = (None if each is None else each.contiguous() for each in grads)
+    found = [torch.empty_like(each) for each in inputs]
+    sizes = _sizes(inputs)
+    batch, _, groups, stages, width = kept[0].shape
+    rows = cpu.PER_STAGE * stages + 2
+    sums = np.zeros((max(batch, 1), groups, rows, width), _ZERO[inputs[0].dtype].dtype)
+    targets = _addresses(found, None)
+    owned = (inputs, count, d_y, d_final, kept, found)
+    seeds = (_address(d_y), _address(d_final), kept[0].data_ptr())
+    _launch(cpu.backward, sizes, owned, _addresses(inputs, count), *seeds, targets, sums)
+    cpu.gather_weight_gradients(sizes, targets, sums)
+    return found
+
+
+def evaluate(count: Tensor | None, needs: Sequence[bool], *given: Tensor) -> Evaluated:
+    """A `dispatch.Kernel` whose outputs are y and the final state. x may lack its time axis."""
+    cpu = _kernels()
+    inputs = [each.contiguous() for each in given]
+    sizes = batch, steps, channels, order = _sizes(inputs)
+    y, final = torch.empty_like(inputs[0]), torch.empty_like(inputs[1])
+    kept = None
+    if any(needs):
+        blocks, groups = -(-steps // cpu.BLOCK), -(-channels // cpu.WIDTH)
+        kept = y.new_empty(batch, blocks, groups, order + order % 2, cpu.WIDTH)
+    outputs = (y.data_ptr(), final.data_ptr(), _address(kept))
+    owned = (inputs, count, y, final, kept)
+    _launch(cpu.forward, sizes, owned, _addresses(inputs, count), *outputs, _ZERO[y.dtype])
+    return Evaluated((y, final), partial(_pull_back, count), [] if kept is None else [kept])

@@ -1,0 +1,167 @@
+"""The recurrences behind the sequence layers, as functions of plain weights, on every back end.
+
+Each has a `scan(x, state, count, *weights)` for x (batch, T, channels), and a
+`step(x, state, *weights)` for x (batch, channels). Both return the outputs and the state
+(batch, states). `count` is None, or each sequence's length; x is zero past it.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import linear
+
+from torchvarma._kernels import cascade as cascade_kernel
+from torchvarma._kernels import selective
+from torchvarma._kernels.dispatch import fused, kernels_apply
+from torchvarma._kernels.layout import swap_blocks
+from torchvarma._runtime import is_exported, widen
+from torchvarma._systems import cascade, lattice, lti
+from torchvarma._systems.scan import LEVELS, last_row, scan_any_length
+
+Outputs = tuple[Tensor, Tensor]
+
+
+class Recurrence(NamedTuple):
+    scan: Callable[..., Outputs]
+    step: Callable[..., Outputs]
+
+
+def all_powers(matrix: Tensor) -> Tensor:
+    """A, A^2, A^4, ... on a new first axis, as many as an exported graph can use."""
+    powers = [matrix]
+    while len(powers) < LEVELS:
+        powers.append(powers[-1] @ powers[-1])
+    return torch.stack(powers)
+
+
+def _by_head(x: Tensor, heads: int) -> Tensor:
+    return x.reshape(*x.shape[:-1], heads, x.shape[-1] // heads)
+
+
+def _linear_exported(
+    x: Tensor, state: Tensor, count: Tensor | None, system: lti.System, powers: Tensor
+) -> Outputs:
+    heads = int(system.A.shape[0])
+    a, b, c, d = (part.to(x.dtype).transpose(1, 2) for part in system)
+    levels = powers.to(x.dtype).transpose(2, 3).unbind(0)
+    rows = _by_head(x, heads).transpose(1, 2)
+    start = _by_head(state, heads).unsqueeze(2)
+    first = torch.arange(x.shape[1], device=x.device)[:, None] == 0
+    after = scan_any_length(
+        lambda earlier, later, level: later + earlier @ levels[level],
+        rows @ b + torch.where(first, start @ a, 0.0),
+        torch.zeros_like(start),
+    )
+    y = torch.cat([start, after], 2)[:, :, :-1] @ c + rows @ d
+    return y.transpose(1, 2).flatten(2), last_row(after.transpose(1, 2).flatten(2), count)
+
+
+def _linear_scan(
+    x: Tensor, state: Tensor, count: Tensor | None, matrix: Tensor, powers: Tensor | None = None
+) -> Outputs:
+    """`matrix` is each head's `lti.step_matrix`, and `powers` its `all_powers`, if known."""
+    heads = int(matrix.shape[0])
+    system = lti.from_step_matrix(matrix, state.shape[-1] // heads)
+    if is_exported():
+        powers = all_powers(system.A) if powers is None else powers
+        return _linear_exported(x, state, count, system, powers)
+    if heads == 1:
+        return lti.respond(lti.System(*(widen(part[0]) for part in system)), x, state, count)
+    system = lti.System(*(widen(part).unsqueeze(1) for part in system))
+    rows = swap_blocks(_by_head(x.flatten(0, 1), heads)).unflatten(1, x.shape[:2])
+    y, state = lti.respond(system, rows, _by_head(state, heads).transpose(0, 1), count)
+    return swap_blocks(y.flatten(1, 2)).reshape(x.shape), state.transpose(0, 1).flatten(1)
+
+
+def _linear_step(x: Tensor, state: Tensor, matrix: Tensor, powers: Tensor | None = None) -> Outputs:
+    heads = int(matrix.shape[0])
+    size = state.shape[-1] // heads
+    both = torch.cat([_by_head(state, heads), _by_head(x, heads)], -1)
+    both = (both.transpose(0, 1) @ matrix.to(x.dtype)).transpose(0, 1)
+    return both[..., size:].flatten(1), both[..., :size].flatten(1)
+
+
+def cascade_matrix(weights: Sequence[Tensor]) -> Tensor:
+    return lti.step_matrix(cascade.system(cascade.Cascade(*map(widen, weights))))
+
+
+def _cascade_in_torch(count: Tensor | None, x: Tensor, state: Tensor, *others: Tensor) -> Outputs:
+    """The kernel's twin, with the same inputs."""
+    weights = cascade.Cascade(*others[:5])
+    control = others[5] if len(others) > 5 else None
+    if control is None:
+        matrix = cascade_matrix(weights)
+        return (
+            _linear_step(x, state, matrix)
+            if x.dim() == 2
+            else _linear_scan(x, state, count, matrix)
+        )
+    state = _by_head(state, x.shape[-1])
+    if x.dim() == 2:
+        y, state = cascade.step(weights, x, state, control)
+        return y, state.flatten(1)
+    y, states = cascade.scan(weights, x, state, control)
+    return y, last_row(states.flatten(2), count)
+
+
+def _cascade_scan(x: Tensor, state: Tensor, count: Tensor | None, *weights: Tensor) -> Outputs:
+    """The weights are a `Cascade`'s and then, for a selective layer, the gate."""
+    dtype = x.dtype
+    inputs = [x, state, *[each if each.dtype is dtype else each.to(dtype) for each in weights]]
+    if len(weights) > 5:
+        inputs[-1] = linear(x, inputs[-1])
+    if kernels_apply(*inputs):
+        kernel = partial(cascade_kernel.evaluate, None if count is None else count.contiguous())
+        return fused(kernel, partial(_cascade_in_torch, count), *inputs)
+    return _cascade_in_torch(count, *inputs)
+
+
+def _cascade_step(x: Tensor, state: Tensor, *weights: Tensor) -> Outputs:
+    return _cascade_scan(x, state, None, *weights)
+
+
+class GatedLattice(NamedTuple):
+    """A selective layer with wide heads, as dense maps that also put the heads last."""
+
+    bias: Tensor
+    gate: Tensor
+    drive: Tensor
+    readout: Tensor
+    skip: Tensor
+    q: Tensor
+    u: Tensor
+
+
+def _lattice_scan(
+    angles: bool, x: Tensor, state: Tensor, count: Tensor | None, *weights: Tensor
+) -> Outputs:
+    """With `angles` the gate moves the stages' angles; without, their hyperbolic sines."""
+    w = GatedLattice(*(each.to(x.dtype) for each in weights))
+    order, d, _, heads = w.q.shape
+    state = state.unflatten(-1, (heads, order, d)).movedim(1, -1)
+    a = linear(x, w.gate, w.bias).unflatten(-1, (order, d, heads))
+    if angles:
+        grown = a.clamp(-lattice.LARGEST_ANGLE, lattice.LARGEST_ANGLE).exp()
+        a = (grown - grown.reciprocal()) / 2  # sinh, which not every exporter has
+    drive = linear(x, w.drive).unflatten(-1, (d, heads))
+    states = (selective.scan if x.dim() == 3 else lattice.step)(state, drive, a, w.q, w.u).flatten(
+        -3
+    )
+    last = last_row(states, count) if x.dim() == 3 else states
+    last = last.unflatten(-1, (order * d, heads)).transpose(1, 2).flatten(1)
+    return linear(states, w.readout) + linear(x, w.skip), last
+
+
+def _lattice_step(angles: bool, x: Tensor, state: Tensor, *weights: Tensor) -> Outputs:
+    return _lattice_scan(angles, x, state, None, *weights)
+
+
+RECURRENCES = {
+    "linear": Recurrence(_linear_scan, _linear_step),
+    "cascade": Recurrence(_cascade_scan, _cascade_step),
+    "lattice": Recurrence(partial(_lattice_scan, True), partial(_lattice_step, True)),
+    "first_order_lattice": Recurrence(partial(_lattice_scan, False), partial(_lattice_step, False)),
+}

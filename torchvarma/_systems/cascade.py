@@ -1,0 +1,116 @@
+"""A cascade of scalar lattices of order two: one small, lossless filter bank for each channel.
+
+A section has an inner and an outer state, b0 and b1, and an angle for each. With c = r sech(angle)
+and s = r tanh(angle), for r just below 1, a step takes its input u through two rotations:
+
+    passed = c1 b1 - s1 u,    f = c1 u + s1 b1,    b1 <- c0 b0 - s0 f,    b0 <- c0 f + s0 b0.
+
+`passed` is the next section's input. A step thus maps (states, input) to (states, one discarded
+number) orthogonally, also if the angles change at every step; the states are then the orthonormal
+basis of Kautz (1954). The poles z and z* of a section give
+
+    inner angle = log(|1 + z| / |1 - z|),    outer angle = -atanh(|z|^2).
+
+For a slow pole these are about log(2 / |1 - z|) and -log(memory) / 2. So an optimiser's step
+changes frequency and memory by a *ratio*, whatever their size, and leaves other sections alone.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchvarma._systems.lattice import DAMPING
+from torchvarma._systems.lti import System
+from torchvarma._systems.scan import run_varying
+
+LARGEST_ANGLE = 20.0
+"""Far past where a rotation is a reflection to rounding. Part of the file format."""
+
+INNER_GAIN, OUTER_GAIN = 1.0, -0.5
+"""How a control signal g moves the two angles. In this ratio it slows a section's clock by exp(g):
+the frequency falls and the memory grows alike. Part of the file format."""
+
+
+class Cascade(NamedTuple):
+    """The raw weights. Under an odd order, the last section has its outer state alone."""
+
+    outer: Tensor
+    """(channels, sections)."""
+    inner: Tensor
+    """(channels, order // 2)."""
+    drive: Tensor
+    """(channels,)."""
+    readout: Tensor
+    """(channels, order): of the states after a step."""
+    skip: Tensor
+    """(channels,)."""
+
+
+def angles_of(poles: Tensor) -> tuple[Tensor, Tensor]:
+    """The outer and inner angles of the sections with these poles and their conjugates."""
+    return -poles.abs().square().atanh(), ((1 + poles).abs() / (1 - poles).abs()).log()
+
+
+def _rotation(angle: Tensor) -> tuple[Tensor, Tensor]:
+    grown = angle.clamp(-LARGEST_ANGLE, LARGEST_ANGLE).exp()
+    # No product with DAMPING itself: ONNX's optimiser would take it for 1, and drop it.
+    scale = 2 * DAMPING / (grown * grown + 1)
+    return grown * scale, DAMPING - scale
+
+
+def _rotations(weights: Cascade, section: int, control: Tensor) -> tuple[Tensor, ...]:
+    """c0, s0, c1 and s1. A section with no inner stage reflects f into its outer state."""
+    outer = _rotation(weights.outer[:, section] + OUTER_GAIN * control)
+    if section == weights.inner.shape[-1]:
+        return torch.zeros_like(outer[0]), torch.full_like(outer[0], -DAMPING), *outer
+    return *_rotation(weights.inner[:, section] + INNER_GAIN * control), *outer
+
+
+def _section_states(state: Tensor, section: int) -> Tensor:
+    """(..., 2), from all the states (..., order)."""
+    pair = state[..., 2 * section : 2 * section + 2]
+    return pair if 2 * section + 1 < state.shape[-1] else pad(pair, (1, 0))
+
+
+def _join(pairs: list[Tensor], order: int) -> Tensor:
+    return torch.cat([*pairs[:-1], pairs[-1][..., order % 2 :]], -1)
+
+
+def step(weights: Cascade, x: Tensor, state: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
+    """The output and the next state, for x (..., channels) and the state (..., channels, order)."""
+    signal, pairs = weights.drive * x, []
+    for section in range(weights.outer.shape[-1]):
+        c0, s0, c1, s1 = _rotations(weights, section, control)
+        inner, outer = _section_states(state, section).unbind(-1)
+        middle = c1 * signal + s1 * outer
+        signal = c1 * outer - s1 * signal
+        pairs.append(torch.stack([c0 * middle + s0 * inner, c0 * inner - s0 * middle], -1))
+    state = _join(pairs, state.shape[-1])
+    return (state * weights.readout).sum(-1) + weights.skip * x, state
+
+
+def system(weights: Cascade) -> System:
+    """Each channel's (A, B, C, D) with no control, found by stepping from each unit vector."""
+    order = weights.readout.shape[-1]
+    basis = torch.eye(order + 1, dtype=weights.skip.dtype, device=weights.skip.device)
+    y, moved = step(weights, basis[:, order:], basis[:, None, :order], basis.new_zeros(()))
+    upper, lower = moved.permute(1, 2, 0), y.mT.unsqueeze(1)
+    return System(upper[..., :order], upper[..., order:], lower[..., :order], lower[..., order:])
+
+
+def scan(weights: Cascade, x: Tensor, state: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
+    """The outputs, and the states after each step, for x and control (batch, T, channels)."""
+    signal, pairs = weights.drive * x, []
+    for section in range(weights.outer.shape[-1]):
+        c0, s0, c1, s1 = _rotations(weights, section, control)
+        moves = torch.stack([s0, c0 * s1, c0, -s0 * s1], -1).unflatten(-1, (2, 2))
+        shifts = (torch.stack([c0, -s0], -1) * (c1 * signal).unsqueeze(-1)).unsqueeze(-1)
+        start = _section_states(state, section)
+        found = run_varying(moves.transpose(1, 2), shifts.transpose(1, 2), start.unsqueeze(-1))
+        pairs.append(found[..., 0].transpose(1, 2))
+        outer_before = torch.cat([start[:, None, :, 1], pairs[-1][..., 1]], 1)[:, :-1]
+        signal = c1 * outer_before - s1 * signal
+    states = _join(pairs, state.shape[-1])
+    return (states * weights.readout).sum(-1) + weights.skip * x, states
