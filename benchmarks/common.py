@@ -1,7 +1,9 @@
 """Simulated data, timing, and the rows of the tables."""
 
+import os
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -91,3 +93,10 @@ def value_and_grad(y: Tensor, *model: Tensor, **options: Any) -> Callable[[], tu
         return value.detach(), *torch.autograd.grad(value, parts)
 
     return call
+
+
+def data_file(name: str) -> Path:
+    path = Path(os.environ.get("TORCHVARMA_DATA", "")) / name
+    if not path.is_file():
+        raise FileNotFoundError(f"This benchmark needs {name} in the folder TORCHVARMA_DATA.")
+    return path

@@ -1,5 +1,6 @@
 """The peers, each set up to do the same work as we do, with its best settings."""
 
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -64,9 +65,34 @@ def statsmodels_var(y: Array, p: int) -> tuple[Array, Array, Array, Array]:
     return fit.coefs, fit.coefs[:0], fit.sigma_u_mle, fit.mean()
 
 
-def drvarma_fit(y: Array, p: int, q: int) -> tuple[Array, Array, Array, Array]:
-    """(ar, ma, cov, mean) from drvarma's C engine, whose MA sign is minus."""
+def statsmodels_search(y: Array, p: int, q: int, seconds: float) -> tuple[float, bool]:
+    """VARMAX's log-likelihood when it converges or the time is up, and which it was."""
+    from statsmodels.tsa.statespace.varmax import VARMAX
+
+    deadline = time.perf_counter() + seconds
+
+    def stop_if_late(params: Array) -> None:
+        if time.perf_counter() > deadline:
+            raise StopIteration
+
+    try:
+        found = VARMAX(y, order=(p, q)).fit(
+            maxiter=5000, maxfun=10**6, disp=False, cov_type="none", callback=stop_if_late
+        )
+    except np.linalg.LinAlgError:
+        return -np.inf, False
+    return found.llf, found.mle_retvals["converged"]
+
+
+def drvarma_search(y: Array, p: int, q: int) -> tuple[tuple[Array, Array, Array, Array], bool]:
+    """(ar, ma, cov, mean) from drvarma's C engine, whose MA sign is minus; and if it converged."""
     from drvarma._engine import estimate_w
 
     fit = estimate_w(y, p, q, include_mean=True)
-    return np.asarray(fit["phi"]), -np.asarray(fit["theta"]), fit["sigma"], fit["mu"]
+    return (np.asarray(fit["phi"]), -np.asarray(fit["theta"]), fit["sigma"], fit["mu"]), fit[
+        "termcode"
+    ] in (1, 2)
+
+
+def drvarma_fit(y: Array, p: int, q: int) -> tuple[Array, Array, Array, Array]:
+    return drvarma_search(y, p, q)[0]

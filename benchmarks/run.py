@@ -1,6 +1,7 @@
 """Run torchvarma beside its peers, check that they agree, and print the tables."""
 
 import argparse
+import os
 import platform
 
 import torch
@@ -8,15 +9,20 @@ from fitting import fitting
 from growth import growth, startup
 from layers import layers
 from likelihood import likelihood, limits
+from real_data import cliffs, large_fits, maximum, shrinkage
 from samplers import samplers
 
-SECTIONS = {
-    each.__name__: each for each in (likelihood, fitting, layers, growth, startup, limits, samplers)
-}
+SIMULATED = (likelihood, fitting, layers, growth, startup, limits, samplers)
+REAL = (maximum, cliffs, large_fits, shrinkage)
+"""These need the folder TORCHVARMA_DATA."""
+SECTIONS = {each.__name__: each for each in SIMULATED + REAL}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
+    available = SIMULATED + REAL * ("TORCHVARMA_DATA" in os.environ)
+    parser.add_argument(
+        "--only", nargs="+", choices=SECTIONS, default=[x.__name__ for x in available]
+    )
     parser.add_argument(
         "--device", default="cpu", help="for torchvarma and the torch peers, such as cuda"
     )

@@ -76,6 +76,7 @@ def outcome(kind: str, seed: int) -> str:
     expected = {
         tv.ConvergenceWarning: not result.converged,
         tv.StabilityWarning: result.on_boundary,
+        tv.OutlierWarning: "outliers" in result.messages[0],
     }
     assert {w.category for w in caught if issubclass(w.category, UserWarning | RuntimeWarning)} == {
         key for key, due in expected.items() if due

@@ -1,13 +1,12 @@
 """Small learning tasks, each with training batches, a validation score and a test score."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
 import torch
+from common import data_file
 from scipy.signal import fftconvolve
 from torch import Tensor
 from torch.nn.functional import cross_entropy, mse_loss, one_hot
@@ -32,13 +31,6 @@ class Task:
     score: Callable[[Network, Split], float]
     """Lower is better."""
     selective: bool = False
-
-
-def _data_file(name: str) -> Path:
-    path = Path(os.environ.get("TORCHVARMA_DATA", "")) / name
-    if not path.is_file():
-        raise FileNotFoundError(f"This task needs {name} in the folder TORCHVARMA_DATA.")
-    return path
 
 
 def _windows(rows: Tensor, window: int, count: int) -> Tensor:
@@ -118,7 +110,7 @@ def osu_leaf(seed: int) -> Task:
     """Outlines of six kinds of leaf, from the UCR archive. Scored by the share wrong."""
 
     def read(name: str) -> tuple[Tensor, Tensor]:
-        lines = _data_file(name).read_text().split("@data")[1].split()
+        lines = data_file(name).read_text().split("@data")[1].split()
         series, labels = zip(*(line.split(":") for line in lines), strict=True)
         values = np.array([each.split(",") for each in series], np.float32)
         return torch.from_numpy(values)[..., None], torch.tensor(list(map(int, labels))) - 1
@@ -143,7 +135,7 @@ def osu_leaf(seed: int) -> Task:
 def bouc_wen(seed: int) -> Task:
     """A hysteretic oscillator (Noel and Schoukens 2016). Scored by RMSE, in units of 1e-5 m."""
     train, test = (
-        torch.tensor(tv.data.read_series(_data_file(name), columns=["u", "y"]).to_numpy()).float()
+        torch.tensor(tv.data.read_series(data_file(name), columns=["u", "y"]).to_numpy()).float()
         for name in ("boucwen_train_multisine.csv", "boucwen_test_multisine.csv")
     )
     cut = int(0.85 * len(train))
@@ -178,7 +170,7 @@ def adding(seed: int) -> Task:
 
 def electricity(seed: int) -> Task:
     """Each ETTh1 series 24 hours ahead, from its own past (Zhou et al. 2021). Scored by MSE."""
-    rows = torch.tensor(tv.data.read_series(_data_file("ETTh1.csv")).to_numpy()).float()
+    rows = torch.tensor(tv.data.read_series(data_file("ETTh1.csv")).to_numpy()).float()
     rows = (rows - rows[:8640].mean(0)) / rows[:8640].std(0)
     parts = {"validation": rows[8640:11520], "test": rows[11520:14400]}
 

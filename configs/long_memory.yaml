@@ -4,7 +4,7 @@ model:
   init_args:
     network:
       - {type: Linear, in_features: 1, out_features: 64}
-      - {type: StateSpace, channels: 64, head_dim: 1, order: 2, min_memory: 300, max_memory: 3000}
+      - {type: StateSpace, channels: 64, max_memory: 3000}
       - {type: Linear, in_features: 64, out_features: 1}
     warmup: 1500
     lr: 0.01

@@ -4,11 +4,11 @@ model:
   init_args:
     network:
       - {type: Linear, in_features: 1, out_features: 16}
-      - {type: StateSpaceBlock, channels: 16, head_dim: 2, order: 2, mixer: mlp, norm: null, min_memory: 2, max_memory: 50, repeat: 4}
+      - {type: StateSpaceBlock, channels: 16, selective: true, mixer: mlp, norm: null, max_memory: 50, repeat: 4}
       - {type: Linear, in_features: 16, out_features: 1}
-    warmup: 100
+    warmup: 128
     lr: 0.01
-    decay_steps: 3000
+    decay_steps: 6000
 data:
   data: $TORCHVARMA_DATA/silverbox.csv
   columns: [y]
@@ -16,10 +16,10 @@ data:
   rows: [40650, 105712]
   validation: 8000
   standardize: true
-  window: 1024
-  stride: 16
-  batch_size: 8
+  window: 512
+  stride: 4
+  batch_size: 4
 trainer:
-  max_steps: 3000
-  gradient_clip_val: 0.1
+  max_steps: 6000
+  gradient_clip_val: 1.0
   default_root_dir: outputs/silverbox

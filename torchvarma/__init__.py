@@ -5,7 +5,12 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from torchvarma import distributions, functional, parametrizations
 from torchvarma._moved import forward_old_paths as _forward_old_paths
-from torchvarma._warnings import ConvergenceWarning, InferenceWarning, StabilityWarning
+from torchvarma._warnings import (
+    ConvergenceWarning,
+    InferenceWarning,
+    OutlierWarning,
+    StabilityWarning,
+)
 from torchvarma.functional import Forecast
 from torchvarma.models import VAR, VARMA, load
 
@@ -31,6 +36,7 @@ __all__ = [
     "Forecast",
     "InferenceWarning",
     "LinearRestriction",
+    "OutlierWarning",
     "StabilityWarning",
     "analysis",
     "data",

@@ -11,13 +11,13 @@ from types import ModuleType
 _MOVED = {
     "_kernels.lti": "_systems.lti",
     "data._tables": "data._released",
-    "estimation._coordinates": "estimation._search.coordinates",
+    "estimation._coordinates": "estimation._results.released",
     "estimation._estimate": "estimation._search.estimate",
     "estimation._posterior": "estimation._bayes.posterior",
     "estimation._restrictions": "estimation._problem.restrictions",
     "estimation._result": "estimation._results.result",
     "estimation._setup": "estimation._problem.sample",
-    "estimation._uncertainty": "estimation._results.uncertainty",
+    "estimation._uncertainty": "estimation._results.released",
 }
 
 

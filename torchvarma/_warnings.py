@@ -22,6 +22,10 @@ class InferenceWarning(UserWarning):
     """A quantity such as a standard error does not exist for this fit."""
 
 
+class OutlierWarning(UserWarning):
+    """A few extreme values dominate a fit's innovation variance."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -235,5 +235,6 @@ def test_select_order():
     assert tuple(selection) == (1, 1)
     assert selection.to_frame().bic.idxmin() == (1, 1)
     close(selection.best.bic, -2 * tv.fit(y, 1, 1).log_likelihood + 13 * np.log(800))
-    assert max(tv.select_order(y[:20], 100_000).results) == (2, 0)
+    with pytest.warns(tv.InferenceWarning, match=r"99998 of 100001 orders were skipped.*\(3, 0\)"):
+        assert max(tv.select_order(y[:20], 100_000).results) == (2, 0)
     assert tv.select_order(torch.stack([y, torch.randn_like(y)]), 1).p.tolist() == [1, 0]

@@ -190,8 +190,8 @@ def test_every_config_trains(config, tmp_path, monkeypatch):
         f"--trainer.default_root_dir={tmp_path}",
         "--trainer.enable_progress_bar=false",
     ]
-    if config.stem == "silverbox":
-        np.savetxt("silverbox.csv", torch.randn(3000, 2), delimiter=",", header="u,y", comments="")
-        flags += ["--data.rows=[0,3000]", "--data.validation=500"]
+    if config.stem in ("silverbox", "boucwen"):
+        np.savetxt("rows.csv", torch.randn(3000, 2), delimiter=",", header="u,y", comments="")
+        flags += ["--data.data=rows.csv", "--data.rows=[0,3000]", "--data.validation=600"]
     assert main(["train", "--config", str(config), *flags]) == 0
     assert torch.load(next(tmp_path.rglob("final.ckpt")), weights_only=True)["global_step"] == 2

@@ -47,6 +47,16 @@ def _gelfand_radius(ar: Tensor) -> Tensor:
     return log_radius[..., 0, 0].exp()
 
 
+def radius_without_wait(ar: Tensor) -> Tensor:
+    """Detached, and NaN for NaN. Off the CPU it is found by squaring, which needs no host wait."""
+    if ar.numel() == 0:
+        return ar.new_zeros(ar.shape[:-3])
+    if not ar.is_cpu:
+        return _gelfand_radius(ar)
+    finite = ar.isfinite().flatten(-3).all(-1)
+    return torch.where(finite, radius(ar.detach().nan_to_num(0, 0, 0)), torch.nan)
+
+
 def _differentiable_radius(ar: Tensor) -> Tensor:
     """The radius, or the knee if that is larger, with derivatives that need no eigenvectors.
 

@@ -44,7 +44,12 @@ def _with_gradients(
 
 
 def complete_likelihood(
-    exact: bool, count: int | Tensor, batch: Sequence[int], needs: Sequence[bool], *inputs: Tensor
+    exact: bool,
+    count: int | Tensor,
+    batch: Sequence[int],
+    needs: Sequence[bool],
+    *inputs: Tensor,
+    tolerant: bool = False,
 ) -> Evaluated:
     """A `dispatch.Kernel` of (y, ar, ma, cov, mean)."""
     from torchvarma._kernels.cpu.likelihood import evaluate
@@ -60,6 +65,7 @@ def complete_likelihood(
         _counts(count, batch),
         *parts,
         exact=exact,
+        tolerant=tolerant,
         gradient=any(needs),
         data_gradient=needs[0],
     )

@@ -18,7 +18,7 @@ from torchvarma._kernels.threads import spread
 _WORK = 8
 """The time of one state's step, in the multiply-adds that `spread` counts, over a few: torch's own
 threads spin for a while after each operation, so a short kernel gains nothing from a second one."""
-_ZERO = {torch.float32: np.float32(0), torch.float64: np.float64(0)}
+_ZERO: dict[torch.dtype, np.floating] = {torch.float32: np.float32(0), torch.float64: np.float64(0)}
 
 
 @cache

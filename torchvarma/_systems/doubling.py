@@ -1,5 +1,6 @@
 """Companion matrices, and sums over their powers by repeated squaring."""
 
+import math
 from typing import Any
 
 import torch
@@ -36,23 +37,27 @@ def companion(column: Tensor) -> Tensor:
     return torch.cat([column, shift.expand(*column.shape[:-1], size - dim)], -1)
 
 
-def squarings(matrix: Tensor, limit: int) -> list[Tensor]:
+def squarings(matrix: Tensor, limit: int, *, give_up: bool = False) -> list[Tensor]:
     """[A, A^2, A^4, ...], at most `limit` of them. Powers past the list's end count as zero.
 
     Where reading values is free the list ends one power after the first negligible one. That
-    extra power keeps derivatives up to the third right at a nilpotent A, such as zero.
+    extra power keeps derivatives up to the third right at a nilpotent A, such as zero. With
+    `give_up`, a power that has overflowed counts as an end too.
     """
     powers = [matrix]
     while len(powers) < limit:
         values = peek(powers[-1])
         powers.append(powers[-1] @ powers[-1])
-        if values is not None and values.is_cpu and _is_negligible(values):
+        if values is not None and values.is_cpu and _has_ended(values.detach(), give_up):
             break
     return powers
 
 
-def _is_negligible(values: Tensor) -> bool:
-    return torch.linalg.vector_norm(values.detach()).item() < _NEGLIGIBLE
+def _has_ended(values: Tensor, give_up: bool) -> bool:
+    size = torch.linalg.vector_norm(values).item()
+    if give_up and not size < math.inf:
+        size = torch.linalg.matrix_norm(values).nan_to_num(0, 0, 0).sum().item()
+    return size < _NEGLIGIBLE
 
 
 def vanishes(powers: list[Tensor]) -> Tensor:

@@ -19,7 +19,7 @@ from torchvarma._systems.doubling import (
 from torchvarma._systems.likelihood import LOG_2PI, solve
 from torchvarma._systems.noise import whitener
 from torchvarma._systems.scan import Elements, associative_scan
-from torchvarma._systems.stationary import stationary_covariance
+from torchvarma._systems.stationary import Solver, stationary_covariance
 
 
 class StateModel(NamedTuple):
@@ -39,13 +39,15 @@ def state_form(ar: Tensor, ma: Tensor, order: int = 0) -> tuple[Tensor, Tensor]:
     return stack_lags(ar, order), stack_lags(torch.cat([eye, ma], -3), order)
 
 
-def stationary_model(ar: Tensor, ma: Tensor, cov: Tensor, levels: int) -> tuple[StateModel, Tensor]:
+def stationary_model(
+    ar: Tensor, ma: Tensor, cov: Tensor, levels: int, solver: Solver = stationary_covariance
+) -> tuple[StateModel, Tensor]:
     """The model started from its stationary law, and whether `ar` is stable."""
     column, loading = state_form(ar, ma)
     step = companion(column)
     noise = loading @ ((cov + cov.mT) / 2) @ loading.mT
     start = column.new_zeros(column.shape[-2], 1)
-    prior, stable = stationary_covariance(step, noise, levels)
+    prior, stable = solver(step, noise, levels)
     return StateModel(column, noise, start, prior), stable
 
 

@@ -33,6 +33,10 @@ LOG_2PI = math.log(2 * math.pi)
 ASYMMETRY = 1e-2
 """As a correlation. It catches a Cholesky factor passed for cov, and not a finite difference."""
 
+LARGEST_GROWTH = 1e8
+"""The formula holds for any MA part, but loses as many digits as the filter's squared response
+grows over the sample. A search may cross the unit circle until that growth reaches this."""
+
 
 class Health(NamedTuple):
     """Which models of a batch met the formula's conditions."""
@@ -110,16 +114,31 @@ def solve(matrix: Tensor, right: Tensor) -> Tensor:
 
 
 def exact(
-    x: Tensor, ar: Tensor, ma: Tensor, noise: Noise, count: int | Tensor, levels: int
+    x: Tensor,
+    ar: Tensor,
+    ma: Tensor,
+    noise: Noise,
+    count: int | Tensor,
+    levels: int,
+    *,
+    tolerant: bool = False,
 ) -> tuple[Tensor, Health]:
-    """The log-density of the first `count` rows of x."""
+    """The log-density of the first `count` rows of x.
+
+    With `tolerant`, an MA part counts as invertible while it stays within `LARGEST_GROWTH`.
+    """
     cov, whiten, log_det, positive = noise
     found = _evidence(x, ar, ma, cov, whiten, count, levels)
     coupling = eye_like(found.prior) + found.prior @ found.gramian
     explained = found.projection.mT @ solve(coupling, found.prior @ found.projection)
     deviance = count * (x.shape[-1] * LOG_2PI + log_det) + _sum_of_squares(found.residuals)
     deviance = deviance + torch.linalg.slogdet(coupling)[1] - explained[..., 0, 0]
-    return -deviance / 2, Health(positive, found.stable, _invertible(found.ma_powers, levels))
+    if tolerant:
+        last = found.ma_powers[-1].detach()
+        invertible = _sum_of_squares(last @ last) < LARGEST_GROWTH
+    else:
+        invertible = _invertible(found.ma_powers, levels)
+    return -deviance / 2, Health(positive, found.stable, invertible)
 
 
 def conditional(

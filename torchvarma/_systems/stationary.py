@@ -4,6 +4,7 @@ Unrolled, that run would be most of a compiled graph and of the time to compile 
 `torch.compile` it is one opaque operation.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -21,9 +22,12 @@ from torchvarma._systems.doubling import (
     vanishes,
 )
 
+Solver = Callable[[Tensor, Tensor, int], tuple[Tensor, Tensor]]
+"""`stationary_covariance`, or a back end's equal of it."""
+
 
 def _solve(matrix: Tensor, source: Tensor, levels: int) -> tuple[Tensor, Tensor]:
-    powers = squarings(matrix, levels)
+    powers = squarings(matrix, levels, give_up=True)
     return lyapunov(powers, source).contiguous(), vanishes(powers).contiguous()
 
 

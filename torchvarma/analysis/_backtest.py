@@ -1,10 +1,13 @@
 """The result of a rolling-origin backtest."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchvarma.functional import Forecast
+from torchvarma.functional._estimates import join_forecasts
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,11 +18,21 @@ class Backtest:
         origins: `(origins,)`: how many rows each forecast was given.
         forecast: With `mean` of shape `(origins, ..., steps, m)`.
         actual: The rows that followed; NaN past the data's end.
+        messages: For each refitted model, in flat order, what went wrong, or "".
     """
 
     origins: Tensor
     forecast: Forecast
     actual: Tensor
+    messages: tuple[str, ...] = ()
+
+    @classmethod
+    def _join(cls, parts: Sequence["Backtest"], messages: tuple[str, ...] = ()) -> "Backtest":
+        origins, actual = (
+            torch.cat([x.origins for x in parts]),
+            torch.cat([x.actual for x in parts]),
+        )
+        return cls(origins, join_forecasts([x.forecast for x in parts]), actual, messages)
 
     @property
     def errors(self) -> Tensor:

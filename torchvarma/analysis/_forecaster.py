@@ -22,6 +22,9 @@ from torchvarma.functional._estimates import LogNormalForecast, default_names
 from torchvarma.models import VARMA
 from torchvarma.models._driven import take_rows
 
+_PIECE = 2**23
+"""Numbers in the copies of the data that one piece of a backtest works on."""
+
 
 class Forecaster:
     """A model and the data that it continues. `fit` returns one; make your own for a saved model.
@@ -189,15 +192,16 @@ class Forecaster:
         return self.model.residuals(self._modelled, exog=self._exog, standardize=standardize)
 
     def backtest(self, steps: int = 1, *, start: int | None = None, stride: int = 1) -> Backtest:
-        """Forecast from origins `start`, `start + stride`, ... in one batch, with this model.
+        """Forecast from origins `start`, `start + stride`, ..., with this model.
 
         An origin is a number of rows given; the default start is half of them. Inputs take their
         actual future values.
         """
-        return self._backtest(self.model, steps, self._origins(steps, start, stride))
+        pieces = self._origins(steps, start, stride)
+        return Backtest._join([self._backtest(self.model, steps, origins) for origins in pieces])
 
-    def _origins(self, steps: int, start: int | None, stride: int) -> Tensor:
-        """(origins, 1, ...), broadcasting against the data's leading axes."""
+    def _origins(self, steps: int, start: int | None, stride: int) -> tuple[Tensor, ...]:
+        """Pieces that fit memory, as (origins, 1, ...) to broadcast against the data's batch."""
         *batch, rows, dim = self._original.values.shape
         lengths, least = self._original.lengths, 1 + self._transform.rows_lost
         last = rows if lengths is None else int(lengths.min())
@@ -205,9 +209,12 @@ class Forecaster:
         if start >= last:
             raise ValueError(f"start={start} leaves nothing to forecast; the data has {last} rows.")
         origins = torch.arange(start, last, check_count("stride", stride, 1), device="cpu")
-        size = len(origins) * math.prod(batch) * (rows + check_count("steps", steps, 1) * dim) * dim
-        check_memory(f"A backtest from {len(origins)} origins (see stride)", 8 * size)
-        return origins.to(self._original.values.device).reshape(-1, *(1,) * len(batch))
+        forecast = math.prod(batch) * check_count("steps", steps, 1) * dim * dim
+        check_memory(
+            f"A backtest from {len(origins)} origins (see stride)", 8 * len(origins) * forecast
+        )
+        most = max(1, _PIECE // (math.prod(batch) * rows * dim + forecast))
+        return origins.to(self._original.values.device).reshape(-1, *(1,) * len(batch)).split(most)
 
     def _backtest(self, model: VARMA, steps: int, origins: Tensor) -> Backtest:
         ahead = origins[..., None, None] + torch.arange(steps, device=origins.device)[:, None]

@@ -31,7 +31,7 @@ def fit(
     trend: int = 0,
     seasonal: int = 0,
     transform: TransformSpec = None,
-    penalty: float | Penalty | None = None,
+    penalty: float | Penalty | Literal["auto"] | None = None,
     max_radius: float = 1.0,
     root: Literal["cholesky", "symmetric"] = "cholesky",
     chart: Literal["free", "cayley"] = "free",
@@ -41,8 +41,9 @@ def fit(
 ) -> FitResult:
     """Fit a stable, invertible VARMA(p, q) by maximum likelihood, in float64.
 
-    The answer does not depend on the series' units. A fit that has not converged gives a
-    `ConvergenceWarning`, and one that ends on the region's boundary a `StabilityWarning`.
+    The answer depends neither on the series' units nor on their order. The work is done on the
+    data's device. A fit that has not converged gives a `ConvergenceWarning`, one that ends on the
+    region's boundary a `StabilityWarning`, and one that a few values dominate an `OutlierWarning`.
 
     Args:
         y: `(..., T, m)` as a tensor or array, a DataFrame, or a list of these with any lengths.
@@ -52,7 +53,7 @@ def fit(
         mean: Whether to estimate a mean.
         exog: Inputs, with a row for each row of `y`. They are not transformed.
         covariance: The form of the innovation covariance.
-        parametrization: The map whose raw weights are optimised, and that the model keeps.
+        parametrization: The map that the fitted model keeps. The estimate does not depend on it.
         restrict_ar: A boolean `(p, m, m)` mask, where False is a zero, or a `LinearRestriction`.
         restrict_ma: The same for `ma`.
         pooled: Whether the leading axes are sequences of one shared model.
@@ -62,12 +63,14 @@ def fit(
         seasonal: The period of seasonal effects in the mean.
         transform: `"log"`, `"diff"` or `"logdiff"`: for all columns, as a list, or by name. The
             model describes the transformed series, and forecasts come back in the original units.
-        penalty: A ridge strength, or a `Penalty` such as `Penalty.minnesota()`.
+        penalty: A ridge strength, or a `Penalty` such as `Penalty.minnesota()`. `"auto"` is
+            that one, at the strength with the highest marginal likelihood for each model.
         max_radius: Both radii stay below this.
         root: For `"pacf"`.
-        chart: For `"vq"`. `"cayley"` is the estimator of Roy et al., profiled over reflections.
-        starts: The number of local searches. None means one, and up to three more if it ends
-            unconverged or on the boundary.
+        chart: For `"vq"`.
+        starts: The fewest local searches; after the first they come in groups of 24. None means
+            one group for a VARMA whose first search is long or ends on the boundary. More starts
+            never give a lower likelihood.
         max_iter: The most steps of one search.
         progress: Whether to show a progress bar, in a terminal or a notebook, once the fit has
             taken two seconds.
@@ -103,6 +106,7 @@ def fit(
         None if starts is None else check_count("starts", starts, 1),
         check_count("max_iter", max_iter),
         progress,
+        chooses_strength=isinstance(penalty, str),
     )
     found = estimate(sample, structure, settings)
     found.warn()

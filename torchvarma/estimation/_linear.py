@@ -14,7 +14,7 @@ from torchvarma._systems.stationary import is_stable
 from torchvarma._warnings import ConvergenceWarning, warn
 from torchvarma.data._table import as_table
 from torchvarma.estimation._problem.restrictions import LinearRestriction, Subspace, as_subspace
-from torchvarma.estimation._problem.screening import residual_shares
+from torchvarma.estimation._problem.screening import collinear_share, residual_shares
 from torchvarma.functional._arguments import check_series, require_finite, result_dtype
 from torchvarma.functional._sample import block_toeplitz, check_autocovariance
 
@@ -162,10 +162,8 @@ def _estimate(
     """ar and cov from the second moments of (y[t], y[t-1], ..., y[t-p])."""
     dim = len(labels)
     space = as_subspace(restriction, p, dim, "restriction")
-    shares = residual_shares(
-        moments[..., :dim, :dim].reshape(-1, dim, dim).cpu().double().numpy(force=True)
-    )
-    if (redundant := (shares <= 1e-13).any(0)).any():
+    shares = residual_shares(moments.detach()[..., :dim, :dim]).reshape(-1, dim)
+    if (redundant := (shares <= collinear_share(moments.dtype)).any(0).numpy(force=True)).any():
         raise ValueError(
             f"{labels[redundant.argmax()]} is constant, or collinear with others. Drop it."
         )

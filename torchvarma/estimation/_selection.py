@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torchvarma._checks import check_choice, check_count
 from torchvarma._progress import Progress
+from torchvarma._warnings import ConvergenceWarning, InferenceWarning, warn
+from torchvarma.estimation._problem.restrictions import Penalty
 from torchvarma.estimation._problem.sample import Sample
 from torchvarma.estimation._results.result import FitResult
 from torchvarma.estimation._search.estimate import Settings, estimate
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 CRITERIA = ("aic", "bic", "hqic")
+Order = tuple[int, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +69,35 @@ class OrderSelection:
         )
 
 
+def _warn_of_skipped(results: dict[Order, FitResult], low: Order, high: Order) -> None:
+    wanted = (high[0] - low[0] + 1) * (high[1] - low[1] + 1)
+    if wanted == len(results):
+        return
+    orders = ((p, q) for p in range(low[0], high[0] + 1) for q in range(low[1], high[1] + 1))
+    first = next(order for order in orders if order not in results)
+    warn(
+        f"{wanted - len(results)} of {wanted} orders were skipped, from (p, q) = {first}: "
+        "the sample has too few rows for them, or they predict a column exactly. Lower max_p or "
+        "max_q, or pass a penalty.",
+        InferenceWarning,
+    )
+
+
+def _least(results: dict[Order, FitResult], scores: Tensor, criterion: str) -> Tensor:
+    """Each model's place of the least score, among converged fits and the lowest order."""
+    eligible = torch.stack([fit.converged for fit in results.values()])
+    eligible[0] = True
+    places, regardless = torch.where(eligible, scores, torch.inf).argmin(0), scores.argmin(0)
+    if passed_over := sorted(set(regardless[places != regardless].tolist())):
+        orders = ", ".join(str(list(results)[place]) for place in passed_over)
+        warn(
+            f"The fit at (p, q) = {orders} had the least {criterion} but did not converge, so it "
+            "was not chosen. See its messages in .results, or pass a penalty.",
+            ConvergenceWarning,
+        )
+    return places
+
+
 def select_order(
     y: Any,
     max_p: int,
@@ -83,13 +115,15 @@ def select_order(
     trend: int = 0,
     seasonal: int = 0,
     transform: Any = None,
+    penalty: float | Penalty | Literal["auto"] | None = None,
     progress: bool = True,
 ) -> OrderSelection:
     """Fit each order from (min_p, min_q) to (max_p, max_q), and choose the least criterion.
 
     An order is skipped unless the sample has twice the rows that it needs at the least; near that
-    limit the likelihood is meaninglessly high. A fit that did not converge is not chosen. The
-    other arguments are those of `fit`.
+    limit the likelihood is meaninglessly high. A fit that did not converge is not chosen. A warning
+    names the skipped orders, and any unconverged one that would have won. The other arguments are
+    those of `fit`. The criteria count every coefficient, even under a penalty.
 
     Examples:
         >>> y = F.simulate(0.7 * torch.eye(2)[None], None, torch.eye(2), 300)
@@ -98,38 +132,35 @@ def select_order(
     """
     check_choice("criterion", criterion, CRITERIA)
     check_structure(parametrization, "cholesky", "free", covariance, mean)
-    sample, settings = (
-        Sample.read(y, exog, lengths, transform, pooled),
-        Settings(parametrization, progress=False),
-    )
+    sample = Sample.read(y, exog, lengths, transform, pooled)
+    settings = Settings(parametrization, progress=False, chooses_strength=isinstance(penalty, str))
     low = (check_count("min_p", min_p), check_count("min_q", min_q))
     high = (check_count("max_p", max_p, low[0]), check_count("max_q", max_q, low[1]))
-    base = sample.structure(*low, mean=mean, covariance=covariance, trend=trend, seasonal=seasonal)
+    base = sample.structure(
+        *low, mean=mean, covariance=covariance, trend=trend, seasonal=seasonal, penalty=penalty
+    )
     results = {low: FitResult(estimate(sample, base, settings))}
     rows, longest = results[low].nobs, sample.y.values.shape[-2]
     spans = (
         range(first, min(last, longest // 2) + 1) for first, last in zip(low, high, strict=True)
     )
-    most, structures = (
-        int(rows.max()),
-        (replace(base, p=p, q=q) for p, q in itertools.product(*spans)),
-    )
-    others = [each for each in structures if 2 * each.rows_needed <= most and each != base]
+    structures = [replace(base, p=p, q=q) for p, q in itertools.product(*spans)]
+    others = [each for each in structures[1:] if 2 * each.rows_needed <= int(rows.max())]
     scores = [getattr(results[low], criterion).nan_to_num(torch.inf)]
     with Progress("select_order", progress, len(others)) as bar:
         for structure in others:
             bar.step(f"p={structure.p}, q={structure.q}")
             try:
-                results[structure.p, structure.q] = fit = FitResult(
-                    estimate(sample, structure, settings)
-                )
-            except (
-                ValueError
-            ):  # the lowest order passed every check on the data, so this is too high
-                continue
-            eligible = fit.converged & (2 * structure.rows_needed <= rows)
-            scores.append(torch.where(eligible, getattr(fit, criterion), torch.inf))
-    chosen = torch.tensor(list(results), device=rows.device)[torch.stack(scores).argmin(0)]
+                fit = FitResult(estimate(sample, structure, settings))
+            except ValueError:
+                continue  # the lowest order passed every check on the data, so this is too high
+            results[structure.p, structure.q] = fit
+            score = getattr(fit, criterion).nan_to_num(torch.inf)
+            scores.append(torch.where(2 * structure.rows_needed <= rows, score, torch.inf))
+    _warn_of_skipped(results, low, high)
+    chosen = torch.tensor(list(results), device=rows.device)[
+        _least(results, torch.stack(scores), criterion)
+    ]
     if sample.batch:
         results[low]._estimate.warn()
         return OrderSelection(chosen[..., 0], chosen[..., 1], results)

@@ -1,6 +1,7 @@
 """The results of forecasting, predicting and smoothing."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
@@ -92,7 +93,7 @@ class LogNormalForecast(Forecast):
 
     @property
     def median(self) -> Tensor:
-        return self._undo_log(self.normal.mean)
+        return self._undo_log(self.normal.median)
 
     def interval(self, level: float = 0.95) -> tuple[Tensor, Tensor]:
         lower, upper = self.normal.interval(level)
@@ -132,3 +133,13 @@ class MixtureForecast(Forecast):
 
 def default_names(dim: int, prefix: str = "y") -> tuple[str, ...]:
     return tuple(f"{prefix}{i + 1}" for i in range(dim))
+
+
+def join_forecasts(parts: Sequence[Forecast]) -> Forecast:
+    """Normal or lognormal forecasts, joined along their first axis."""
+    mean, cov = torch.cat([x.mean for x in parts]), torch.cat([x.cov for x in parts])
+    whole = replace(parts[0], mean=mean, cov=cov)
+    if isinstance(whole, LogNormalForecast):
+        normals = [x.normal for x in parts if isinstance(x, LogNormalForecast)]
+        return replace(whole, normal=join_forecasts(normals))
+    return whole

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchvarma._checks import broadcast_batch, check_choice, check_state_size
-from torchvarma._kernels import backends
+from torchvarma._kernels import backends, linear
 from torchvarma._kernels.dispatch import fused, kernels_apply
 from torchvarma._padding import check_lengths, fill_padding
 from torchvarma._runtime import is_eager, known, no_autocast, records_gradient, require, widen
-from torchvarma._systems import kalman, likelihood, square_root
+from torchvarma._systems import kalman, likelihood, square_root, stationary
 from torchvarma._systems.likelihood import Health
 from torchvarma._systems.noise import ILL_CONDITIONED, Noise, inflation, positive_product, whitener
 from torchvarma.functional._arguments import (
@@ -196,7 +196,8 @@ def _with_gaps(
     y: Tensor, process: Process, count: int | Tensor, fast: bool
 ) -> tuple[Tensor, Health]:
     ar, ma, cov = process.widened()
-    model, stable = kalman.stationary_model(ar, ma, cov, process.levels)
+    solver = linear.stationary_covariance if fast else stationary.stationary_covariance
+    model, stable = kalman.stationary_model(ar, ma, cov, process.levels, solver)
     x = fill_padding(widen(y) - widen(process.mean).unsqueeze(-2), count, torch.nan)
     if fast:
         value = fused(partial(backends.kalman_likelihood, count), kalman.log_likelihood, x, *model)

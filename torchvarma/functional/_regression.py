@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchvarma._kernels.linear import autoregress
 from torchvarma._runtime import widen
 from torchvarma._systems.doubling import eye_like
 from torchvarma._systems.likelihood import solve
 from torchvarma.data._calendar import Clock
-from torchvarma.functional._filtering import drive
 
 
 def calendar(
@@ -36,8 +36,7 @@ def moving_mean(
     moved = terms @ widen(term_coef).mT
     if exog is None:
         return moved
-    ar = widen(ar)
-    return moved + drive(widen(exog) @ widen(exog_coef).mT, ar, ar.new_zeros(0, *ar.shape[-2:]))
+    return moved + autoregress(widen(exog) @ widen(exog_coef).mT, widen(ar))
 
 
 def steady_response(ar: Tensor, exog_coef: Tensor, level: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ from torchvarma.functional._arguments import (
 )
 
 
-def _polynomial(lags: Tensor, frequencies: Tensor) -> Tensor:
+def polynomial(lags: Tensor, frequencies: Tensor) -> Tensor:
     """I + sum_j lags[j] exp(-i (j + 1) w) for each frequency w: (..., frequencies, m, m)."""
     angles = frequencies[:, None] * torch.arange(1, lags.shape[-3] + 1, device=lags.device)
     flat = lags.flatten(-2)
@@ -35,7 +35,7 @@ def whittle(
     steps, dim = x.shape[-2:]
     index = torch.arange(steps // 2 + 1, dtype=x.dtype, device=x.device)
     weight = 2 - ((index == 0) | (2 * index == steps)).to(x.dtype)
-    phi, theta = (_polynomial(part, index * (2 * math.pi / steps)) for part in (-ar, ma))
+    phi, theta = (polynomial(part, index * (2 * math.pi / steps)) for part in (-ar, ma))
     _, whiten, log_det, positive = noise
     errors = solve(theta, phi @ torch.fft.rfft(x, dim=-2, norm="ortho").unsqueeze(-1))[..., 0]
     squares = sum((part @ whiten.mT).square().sum(-1) for part in (errors.real, errors.imag))
@@ -57,7 +57,7 @@ def spectral_density(ar: Tensor | None, ma: Tensor | None, cov: Tensor, frequenc
     require_finite("frequencies", grid)
     require_valid(process)
     require_stable(is_stable(ar, process.levels), "ar", ar)
-    transfer = solve(_polynomial(-ar, grid), _polynomial(ma, grid))
+    transfer = solve(polynomial(-ar, grid), polynomial(ma, grid))
     density = transfer @ cov.unsqueeze(-3).to(transfer.dtype) @ transfer.mH / (2 * math.pi)
     return density.to(torch.promote_types(process.dtype, torch.complex64))
 

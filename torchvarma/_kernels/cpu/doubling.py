@@ -15,8 +15,9 @@ from torchvarma._kernels.cpu.dense import (
     transposed,
     zeros,
 )
-from torchvarma._kernels.cpu.jit import helper
+from torchvarma._kernels.cpu.jit import helper, kernel
 from torchvarma._kernels.cpu.native import out_of_line
+from torchvarma._kernels.threads import spread
 
 LEVELS = 54
 _NEGLIGIBLE = 1e-64  # as a squared norm
@@ -102,3 +103,31 @@ def gramian_adjoint(
             clear(d_total)
             add_product(1.0, scratch, flipped, d_total)
     return d_power, d_block
+
+
+@kernel
+def _solve_batch(
+    start: int, stop: int, matrices: np.ndarray, totals: np.ndarray, arena: np.ndarray
+) -> None:
+    out_of_line()
+    n, space = matrices.shape[1], np.int64(arena.ctypes.data)
+    for index in range(start, stop):
+        arena[0] = 0.0
+        scratch = zeros(space, n, n)
+        first = zeros(space, n, n)
+        add(1.0, item(np.int64(matrices.ctypes.data), index, n, n), first)
+        levels = square(space, first)
+        lyapunov(first, levels, n < 0, scratch, item(np.int64(totals.ctypes.data), index, n, n))
+        if levels < 0:
+            totals[index, 0, 0] = np.nan
+
+
+def _solve_slice(start: int, stop: int, matrices: np.ndarray, totals: np.ndarray) -> None:
+    _solve_batch(start, stop, matrices, totals, np.empty(1 + (LEVELS + 2) * matrices[0].size))
+
+
+def solve_lyapunov(matrices: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """X = A X A' + source for each of a contiguous batch. X[0, 0] is NaN if A is not stable."""
+    totals = sources.copy()
+    spread(_solve_slice, len(matrices), 30 * matrices.shape[1] ** 3 + 1e3, matrices, totals)
+    return totals

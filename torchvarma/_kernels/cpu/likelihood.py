@@ -28,7 +28,7 @@ from torchvarma._kernels.cpu.jit import kernel
 from torchvarma._kernels.cpu.native import out_of_line, pointer
 from torchvarma._kernels.cpu.recursion import recurse
 from torchvarma._kernels.threads import spread
-from torchvarma._systems.likelihood import ASYMMETRY, LOG_2PI
+from torchvarma._systems.likelihood import ASYMMETRY, LARGEST_GROWTH, LOG_2PI
 from torchvarma._systems.noise import SINGULAR
 
 Array = np.ndarray
@@ -56,6 +56,7 @@ def _evaluate(
     source: Array,
     lengths: Array,
     exact: bool,
+    tolerant: bool,
 ) -> None:
     """One flat function, because Numba compiles a helper anew inside each of its callers."""
     out_of_line()
@@ -86,6 +87,12 @@ def _evaluate(
         add_diagonal(1.0, ma_step, m)
         add(-1.0, ma, Matrix(ma_step.address, q * m, m, n, one))
         ma_levels = square(arena, ma_step)
+        if ma_levels < 0 and tolerant:
+            level = zero
+            while count >> level:
+                level += 1
+            power = item(ma_step.address, level, n, n)
+            ma_levels = level if inner(power, power) < LARGEST_GROWTH else ma_levels
         ar_step = zeros(arena, n, n)
         add_diagonal(1.0, ar_step, m)
         add(1.0, ar, Matrix(ar_step.address, (p - first) * m, m, n, one))
@@ -202,6 +209,7 @@ def _evaluate_slice(
     source: Array,
     lengths: Array,
     exact: bool,
+    tolerant: bool,
 ) -> None:
     """This frame holds every array whose address the kernel is given."""
     steps, m, p, _, order = sizes
@@ -210,7 +218,9 @@ def _evaluate_slice(
     arena = np.empty(1 + matrices * (order * m) ** 2 + (3 * steps + p + order * m) * m)
     inputs = tuple(part.ctypes.data for part in parts)
     outputs = tuple(part.ctypes.data if len(part) else 0 for part in out)
-    _evaluate(start, stop, arena.ctypes.data, sizes, inputs, outputs, source, lengths, exact)
+    _evaluate(
+        start, stop, arena.ctypes.data, sizes, inputs, outputs, source, lengths, exact, tolerant
+    )
 
 
 def evaluate(
@@ -223,10 +233,14 @@ def evaluate(
     mean: Array,
     *,
     exact: bool = True,
+    tolerant: bool = False,
     gradient: bool = True,
     data_gradient: bool = False,
 ) -> Evaluation:
-    """Model b's log-likelihood of the first lengths[b] rows of y[source[b]]."""
+    """Model b's log-likelihood of the first lengths[b] rows of y[source[b]].
+
+    With `tolerant`, an MA root may lie just outside the circle, as in `_systems.likelihood.exact`.
+    """
     models, (steps, m), p, q = len(source), y.shape[1:], ar.shape[1], ma.shape[1]
     parts = [np.ascontiguousarray(part, np.float64) for part in (y, ar, ma, cov, mean)]
     out = Evaluation(
@@ -237,6 +251,15 @@ def evaluate(
     order = max(p if exact else 0, q, 1)
     work = 4 * steps * m * (m + 4) * (p + q + 1) + 100 * (order * m) ** 3 + 1e4
     spread(
-        _evaluate_slice, models, work, (steps, m, p, q, order), parts, out, source, lengths, exact
+        _evaluate_slice,
+        models,
+        work,
+        (steps, m, p, q, order),
+        parts,
+        out,
+        source,
+        lengths,
+        exact,
+        tolerant,
     )
     return out

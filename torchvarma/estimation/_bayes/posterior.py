@@ -1,5 +1,6 @@
 """Posterior draws, and what follows from them."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,14 +10,20 @@ from torch import Tensor
 
 from torchvarma import functional as F
 from torchvarma._checks import check_count, check_memory
+from torchvarma.analysis import Forecaster
 from torchvarma.analysis._responses import Bands, Shock, bands, impulse_response
+from torchvarma.estimation._problem import Coefficients, Problem
 from torchvarma.estimation._problem.sample import Sample
-from torchvarma.estimation._search.objective import to_device
 from torchvarma.estimation._search.storing import blank_model, in_units, write_into
-from torchvarma.functional._estimates import MixtureForecast
+from torchvarma.functional._estimates import (
+    LogNormalForecast,
+    MixtureForecast,
+    join_forecasts,
+)
 from torchvarma.models import VARMA
 
 _NAMES = ("ar", "ma", "cov", "mean")
+_LINEAR_NAMES = ("exog_coef", "trend_coef", "seasonal_coef")
 
 
 class Posterior:
@@ -27,39 +34,48 @@ class Posterior:
         ma: `(chain, draw, ..., q, m, m)`.
         cov: `(chain, draw, ..., m, m)`.
         mean: `(chain, draw, ..., m)`.
+        exog_coef: `(chain, draw, ..., m, inputs)`; likewise `trend_coef` and `seasonal_coef`.
         stats: The sampler's own record of each draw, such as `"lp"` and `"diverging"`.
     """
 
-    def __init__(self, sample: Sample, density: Any, chains: Any) -> None:
-        self._sample, self._problem = sample, density.problem
+    def __init__(self, sample: Sample, problem: Problem, density: Any, chains: Any) -> None:
+        self._sample, self._problem = sample, problem
         leading = chains.theta.shape[:3]
         theta, reflections = (x.reshape(np.prod(leading), x.shape[-1]) for x in chains[:2])
-        models = np.broadcast_to(np.arange(leading[2]), leading).ravel()
-        parts = [to_device(self._problem, x) for x in density.coefficients(theta, reflections)]
-        named, shape = in_units(self._problem, models, parts), (*leading[:2], *sample.batch)
-        self.ar, self.ma, self.cov, self.mean = (
-            named[key].reshape(*shape, *named[key].shape[1:]) for key in _NAMES
+        drawn = density.coefficients(theta, reflections)
+        self._draws = Coefficients(
+            *(x.to(problem.y).unflatten(0, (-1, len(problem))) for x in drawn)
         )
+        shape = (*leading[:2], *sample.batch)
+        named = {
+            key: x.reshape(*shape, *x.shape[2:])
+            for key, x in in_units(problem, self._draws).items()
+        }
+        self.ar, self.ma, self.cov, self.mean = (named[key] for key in _NAMES)
+        self.exog_coef, self.trend_coef, self.seasonal_coef = (named[key] for key in _LINEAR_NAMES)
         self.stats = {
             key: torch.from_numpy(np.ascontiguousarray(x)).reshape(shape)
             for key, x in chains.stats.items()
         }
         centre = density.averageable(theta, reflections).reshape(*leading, -1).mean((0, 1))
-        self._centre = density.without_reflections().coefficients(
-            centre, reflections[: len(centre), :0]
-        )
+        at = density.without_reflections().coefficients(centre, reflections[: len(centre), :0])
+        self._centre = Coefficients(*(x.to(problem.y) for x in at))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "exog_coef" not in state:  # an older pickle
+            state |= dict.fromkeys(_LINEAR_NAMES, state["cov"][..., :0])
+            state["_centre"] = Coefficients(*map(torch.tensor, state["_centre"]))
+        self.__dict__.update(state)
 
     def __repr__(self) -> str:
         s, (chains, draws) = self._problem.structure, self.cov.shape[:2]
         return f"Posterior(dim={s.dim}, p={s.p}, q={s.q}, chains={chains}, draws={draws})"
 
     def _free(self) -> dict[str, Tensor]:
-        s = self._problem.structure
-        return {
-            key: getattr(self, key)
-            for key, has in zip(_NAMES, (s.p, s.q, True, s.mean), strict=True)
-            if has
-        }
+        keys = [
+            key for key in _NAMES + _LINEAR_NAMES if key != "mean" or self._problem.structure.mean
+        ]
+        return {key: getattr(self, key) for key in keys if getattr(self, key).numel()}
 
     def _diagnose(self, name: str) -> dict[str, Tensor]:
         from torchvarma.estimation._bayes import mixing
@@ -79,52 +95,86 @@ class Posterior:
         """The bulk effective sample size for each coefficient, by name."""
         return self._diagnose("effective_size")
 
-    def extrinsic_mean(self) -> VARMA:
-        """The model at the raw weights' mean. It is stable; the mean of `ar` need not be."""
-        like = self.cov
+    def _model(self, problem: Problem, at: Coefficients, batch: tuple[int, ...]) -> VARMA:
         model = blank_model(
-            self._problem.structure,
-            batch_shape=self._sample.batch,
-            device=like.device,
-            dtype=like.dtype,
+            problem.structure, batch_shape=batch, device=self.cov.device, dtype=self.cov.dtype
         )
-        write_into(model, self._problem, self._centre)
+        write_into(model, problem, at)
         model.metadata = self._sample.metadata()
         return model
+
+    def extrinsic_mean(self) -> VARMA:
+        """The model at the raw weights' mean. It is stable; the mean of `ar` need not be.
+
+        Masked lags have no raw weights, so it is their own mean, shrunk if that is not stable.
+        """
+        return self._model(self._problem, self._centre, self._sample.batch)
 
     def irf(
         self, steps: int, *, kind: Shock = "plain", cumulative: bool = False, level: float = 0.95
     ) -> Bands:
         """The posterior median of `analysis.impulse_response`, with pointwise credible bands."""
         drawn = impulse_response(
-            self.ar, self.ma, self.cov, steps, kind=kind, cumulative=cumulative
+            self.ar,
+            self.ma,
+            self.cov,
+            steps,
+            kind=kind,
+            cumulative=cumulative,
+            exog_coef=self.exog_coef,
         ).flatten(0, 1)
         return bands(drawn.median(0).values, drawn, level)
 
-    def forecast(self, steps: int, *, draws: int = 1000) -> F.Forecast:
-        """The predictive distribution: a mixture of the forecasts of up to `draws` draws."""
-        y, total = self._sample.y, self.cov.shape[0] * self.cov.shape[1]
-        chosen = (
-            torch.linspace(0, total - 1, min(check_count("draws", draws, 1), total), device="cpu")
-            .round()
-            .long()
+    def _plain_forecasts(self, some: Tensor, steps: int) -> F.Forecast:
+        y = self._sample.y
+        shared = (None,) * (
+            y.values.dim() - 2 - len(self._sample.batch)
+        )  # a pooled model's sequences
+        ar, ma, cov, mean = (getattr(self, key).flatten(0, 1)[some][:, *shared] for key in _NAMES)
+        found = F.forecast(y.values, ar, ma, cov, steps, mean=mean, lengths=y.lengths)
+        return replace(found, index=y.following(steps))
+
+    def _forecasts(self, some: Tensor, steps: int, exog: Any, original_units: bool) -> F.Forecast:
+        """One for each of these draws, along the first axis."""
+        sample, problem = self._sample, self._problem
+        if (
+            problem.structure.linear == problem.structure.mean
+            and set(sample.transform.kinds) == {"none"}
+            and exog is None
+        ):
+            return self._plain_forecasts(some, steps)
+        batch = (1,) * (sample.y.values.dim() - 2) if sample.pooled else sample.batch
+        each = problem.take(torch.arange(len(problem), device=self.cov.device).tile(len(some)))
+        at = Coefficients(*(x[some].flatten(0, 1) for x in self._draws))
+        forecaster = Forecaster(
+            self._model(each, at, (len(some), *batch)), sample.y, exog=sample.exog
         )
+        return forecaster.forecast(steps, exog=exog, original_units=original_units)
+
+    def forecast(
+        self, steps: int, *, draws: int = 1000, exog: Any = None, original_units: bool = True
+    ) -> F.Forecast:
+        """The predictive distribution: a mixture of the forecasts of up to `draws` draws.
+
+        `exog` and `original_units` are as in `Forecaster.forecast`.
+        """
+        y, total = self._sample.y, self.cov.shape[0] * self.cov.shape[1]
+        count = min(check_count("draws", draws, 1), total)
+        chosen = torch.linspace(0, total - 1, count, device="cpu").round().long()
         size = y.values[..., 0, :].numel() * y.values.shape[-1] * check_count("steps", steps, 1)
         check_memory(
             f"A forecast of {steps} steps from {len(chosen)} draws", 4 * size * len(chosen)
         )
-        shared = (None,) * (
-            y.values.dim() - 2 - len(self._sample.batch)
-        )  # a pooled model's sequences
-        parts = []
-        for some in chosen.split(max(1, 2_000_000 // y.values.numel())):
-            ar, ma, cov, mean = (
-                getattr(self, key).flatten(0, 1)[some][(slice(None), *shared)] for key in _NAMES
-            )
-            parts.append(F.forecast(y.values, ar, ma, cov, steps, mean=mean, lengths=y.lengths))
-        mixed = F.Forecast(torch.cat([x.mean for x in parts]), torch.cat([x.cov for x in parts]))
-        index = y.following(steps)
-        return MixtureForecast.from_components(mixed, index=index, names=self._sample.names)
+        pieces = chosen.split(max(1, 2_000_000 // y.values.numel()))
+        each = join_forecasts(
+            [self._forecasts(some, steps, exog, original_units) for some in pieces]
+        )
+        labels: dict[str, Any] = {"index": each.index, "names": self._sample.names}
+        mixture = MixtureForecast.from_components(each, **labels)
+        if not isinstance(each, LogNormalForecast):
+            return mixture
+        logs = MixtureForecast.from_components(each.normal, **labels)
+        return LogNormalForecast(mixture.mean, mixture.cov, logs, each.logged, **labels)
 
     def to_arviz(self) -> Any:
         """The draws and the sampler's record, as ArviZ holds them. Needs the extra `bayes`."""
@@ -137,6 +187,9 @@ class Posterior:
             "ma": ["ma_lag", *square],
             "cov": square,
             "mean": ["series"],
+            "exog_coef": ["equation", "input"],
+            "trend_coef": ["equation", "degree"],
+            "seasonal_coef": ["equation", "season"],
         }
         coords: dict[str, Any] = {"equation": names, "series": names}
         coords |= {
@@ -146,7 +199,12 @@ class Posterior:
             "posterior": {key: x.numpy(force=True) for key, x in self._free().items()},
             "sample_stats": {key: x.numpy() for key, x in self.stats.items()},
         }
-        labels = {"coords": coords, "dims": {key: [*batch, *axes] for key, axes in dims.items()}}
+        labels = {
+            "coords": coords,
+            "dims": {
+                key: [*batch, *axes] for key, axes in dims.items() if key in groups["posterior"]
+            },
+        }
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(**groups, **labels)
         return arviz.from_dict(groups, **labels)

@@ -5,11 +5,15 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torchvarma._progress import Progress
+from torchvarma._systems.doubling import eye_like
 from torchvarma.estimation._bayes.priors import Density
 from torchvarma.estimation._problem.structure import Array
-from torchvarma.estimation._search.optimizer import DenseCurvature, minimize
+from torchvarma.estimation._search.optimizer import Tolerance, minimize
+from torchvarma.estimation._search.quasi_newton import BFGS
 from torchvarma.estimation._search.starts import default_start
 
 
@@ -29,30 +33,45 @@ class Chains(NamedTuple):
     stats: dict[str, Array]
 
 
+class _Loss(NamedTuple):
+    """The density's negative, as the optimiser takes it."""
+
+    density: Density
+    models: Array
+    reflections: Array
+
+    def take(self, index: Tensor) -> "_Loss":
+        kept = index.numpy()
+        return _Loss(self.density, self.models[kept], self.reflections[kept])
+
+    def __call__(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradient = self.density(self.models, points.numpy(), self.reflections)
+        return -torch.from_numpy(value), -torch.from_numpy(gradient)
+
+
+@torch.no_grad()
 def laplace(density: Density, progress: Progress) -> Laplace:
     problem = density.problem
     theta, reflections = density.encode(default_start(problem, margin=0.01))
-    count, size = theta.shape
-
-    def loss(point: Array, runs: Array) -> tuple[Array, Array]:
-        value, gradient = density(runs, point, reflections[runs])
-        return -value, -gradient
-
-    curvature = DenseCurvature(np.eye(size) / problem.rows[:, None, None])
-    found = minimize(loss, theta, curvature, 300, progress)
-    if not np.isfinite(found.value).all():
+    start, (count, size) = torch.from_numpy(theta), theta.shape
+    curvature = BFGS(eye_like(start) / problem.rows[:, None, None])
+    found = minimize(
+        _Loss(density, np.arange(count), reflections), start, curvature, 300, progress, Tolerance()
+    )
+    if not found.value.isfinite().all():
         raise ValueError(
             "The posterior cannot be computed at the start: the series are too nearly collinear."
         )
     # Differences of exact gradients are accurate enough to precondition.
-    shifted = found.point[:, None, None] + 1e-6 * np.stack([np.eye(size), -np.eye(size)])
-    slopes = loss(shifted.reshape(-1, size), np.arange(count).repeat(2 * size))[1].reshape(
+    mode, models = found.point.numpy(), np.arange(count).repeat(2 * size)
+    shifted = mode[:, None, None] + 1e-6 * np.stack([np.eye(size), -np.eye(size)])
+    slopes = -density(models, shifted.reshape(-1, size), reflections[models])[1].reshape(
         shifted.shape
     )
     hessian = np.nan_to_num(slopes[:, 0] - slopes[:, 1]) / 2e-6
     values, vectors = np.linalg.eigh(hessian + hessian.swapaxes(1, 2))
     return Laplace(
-        found.point, reflections, vectors / np.sqrt(np.maximum(np.abs(values) / 2, 0.2))[:, None]
+        mode, reflections, vectors / np.sqrt(np.maximum(np.abs(values) / 2, 0.2))[:, None]
     )
 
 

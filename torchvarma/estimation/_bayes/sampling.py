@@ -8,6 +8,7 @@ import numpy as np
 from torchvarma._checks import check_choice, check_count, check_memory
 from torchvarma._progress import Progress
 from torchvarma._warnings import ConvergenceWarning, warn
+from torchvarma.data._transforms import TransformSpec
 from torchvarma.estimation._bayes.posterior import Posterior
 from torchvarma.estimation._problem.sample import Sample
 
@@ -32,11 +33,18 @@ def sample_posterior(
     mean: bool = True,
     pooled: bool = False,
     lengths: Any = None,
+    exog: Any = None,
+    trend: int = 0,
+    seasonal: int = 0,
+    transform: TransformSpec = None,
+    restrict_ar: Any = None,
+    restrict_ma: Any = None,
     progress: bool = True,
 ) -> Posterior:
     """Draw from the posterior under the exact likelihood. Every draw is stable and invertible.
 
-    Priors apply to the standardised series, so they do not depend on units; a mean's is N(0, 5^2).
+    Priors apply to the standardised series, so they do not depend on units. That of a mean, or of
+    a trend's, season's or input's coefficient, is N(0, 5^2).
     A `ConvergenceWarning` reports an R-hat above 1.05, or more than 1% of divergent draws.
 
     Args:
@@ -59,6 +67,13 @@ def sample_posterior(
         mean: Whether the mean is free; if not it is zero.
         pooled: As in `fit`.
         lengths: As in `fit`.
+        exog: As in `fit`.
+        trend: As in `fit`.
+        seasonal: As in `fit`.
+        transform: As in `fit`.
+        restrict_ar: A mask, as in `fit`. The free coefficients themselves then get the raw weights'
+            normal prior, cut to the stable region.
+        restrict_ma: The same for `ma`.
         progress: As in `fit`.
     """
     from torchvarma.estimation._bayes import priors, samplers
@@ -73,11 +88,21 @@ def sample_posterior(
     scale = (1.0 if prior == "pacf" else math.sqrt(5)) if prior_scale is None else prior_scale
     if not 0 < scale < math.inf:
         raise ValueError(f"prior_scale must be positive and finite, got {prior_scale!r}.")
-    sample = Sample.read(y, None, lengths, None, pooled)
-    problem = sample.problem(sample.structure(p, q, mean=mean))
-    for index, fault in enumerate(problem.faults):
-        if fault:
-            raise ValueError(f"Data set {index}: {fault}")
+    sample = Sample.read(y, exog, lengths, transform, pooled)
+    structure = sample.structure(
+        p,
+        q,
+        mean=mean,
+        trend=trend,
+        seasonal=seasonal,
+        restrict_ar=restrict_ar,
+        restrict_ma=restrict_ma,
+    )
+    if any(space is not None and space.basis is not None for _, _, space in structure.parts):
+        raise ValueError(
+            "sample_posterior takes a boolean mask, not a LinearRestriction; use fit for that."
+        )
+    problem = sample.problem(structure)
     size, walks = problem.structure.parameter_count, sampler == "metropolis"
     chains, draws = check_count("chains", chains, 1), check_count("draws", draws, 4)
     warmup = check_count("warmup", (2000 if walks else 400) if warmup is None else warmup, 1)
@@ -88,12 +113,12 @@ def sample_posterior(
     )
     rng = np.random.default_rng(None if seed is None else check_count("seed", seed))
 
-    density = priors.Density(problem, "symmetric" if prior == "pacf" else chart, scale)
+    density = priors.Density(problem.on_host(), "symmetric" if prior == "pacf" else chart, scale)
     steps = (warmup + draws * thin) * (1 if walks else chains * len(problem.y))
     with Progress("sample_posterior", progress, steps) as bar, np.errstate(all="ignore"):
         start = samplers.laplace(density, Progress("", False))
         found = getattr(samplers, sampler)(density, start, chains, warmup, draws, thin, rng, bar)
-    posterior = Posterior(sample, density, found)
+    posterior = Posterior(sample, problem, density, found)
     _warn_unless_mixed(posterior)
     return posterior
 
@@ -106,11 +131,9 @@ def _warn_unless_mixed(posterior: Posterior) -> None:
             "Raise draws and warmup, or lower the orders.",
             ConvergenceWarning,
         )
-    share = (
-        float(posterior.stats["diverging"].double().mean())
-        if "diverging" in posterior.stats
-        else 0.0
-    )
+    # Under a mask, a path that leaves the region is rightly rejected, but counts as divergent.
+    counts = "diverging" in posterior.stats and not posterior._problem.structure.is_restricted
+    share = float(posterior.stats["diverging"].double().mean()) if counts else 0.0
     if share > _MOST_DIVERGENT:
         warn(
             f"{share:.1%} of the draws diverged, so the posterior may be biased. "

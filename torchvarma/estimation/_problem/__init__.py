@@ -1,6 +1,7 @@
 """What is to be fitted: the structure, its restrictions, and checked, standardised data."""
 
 # Released pickles of fits look for these classes here.
-from torchvarma.estimation._problem.structure import Coefficients, Problem, Structure
+from torchvarma.estimation._problem.problem import Coefficients, Problem
+from torchvarma.estimation._problem.structure import Structure
 
 __all__ = ["Coefficients", "Problem", "Structure"]

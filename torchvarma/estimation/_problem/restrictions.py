@@ -142,33 +142,13 @@ class Penalty:
         """Prior standard deviations that fall as 1 / lag, and are halved off the diagonal."""
         return cls(strength, decay=2.0, cross=4.0, own_lag=own_lag)
 
-    def _prior(self, p: int, q: int, variance: Array) -> "Prior":
-        """For series whose own residual variances are `variance`, (models, m)."""
-        dim = variance.shape[-1]
-        lags = np.concatenate([np.arange(1.0, p + 1), np.arange(1.0, q + 1)])
-        by_lag = self.strength * lags**self.decay
-        by_entry = np.where(np.eye(dim, dtype=bool), 1.0, self.cross)
-        by_entry = by_entry * variance[:, None, :] / variance[:, :, None]
-        target = np.zeros((p + q, dim, dim))
-        target[: min(p, 1)] = self.own_lag * np.eye(dim)
-        scatter = variance * self.strength / (1 + self.strength)
-        return Prior(by_lag[:, None, None] * by_entry[:, None], target, scatter)
-
-
-class Prior(NamedTuple):
-    """A penalty for given data, with the lags of `ar` and then of `ma` on one axis."""
-
-    precision: Array
-    """(models, p + q, m, m)."""
-    target: Array
-    """(p + q, m, m)."""
-    scatter: Array
-    """(models, m): the diagonal of the S in the penalty tr(S cov^-1) / 2."""
-
 
 def as_penalty(penalty: Any) -> Penalty | None:
+    """For "auto", the penalty from which the choice of a strength begins."""
+    if isinstance(penalty, str) and penalty == "auto":
+        return Penalty.minnesota()
     if penalty is None or isinstance(penalty, Penalty):
         return penalty if penalty is not None and penalty.strength else None
     if not isinstance(penalty, int | float | np.number):
-        raise ValueError(f"penalty must be a ridge strength or a Penalty, got {penalty!r}.")
+        raise ValueError(f'penalty must be "auto", a ridge strength or a Penalty, got {penalty!r}.')
     return as_penalty(Penalty(float(penalty)))

@@ -9,9 +9,10 @@ from torchvarma.data._alignment import aligned_inputs
 from torchvarma.data._calendar import Calendar, calendars_of, read_clocks
 from torchvarma.data._table import Table, as_table
 from torchvarma.data._transforms import Transform
+from torchvarma.estimation._problem.problem import Problem
 from torchvarma.estimation._problem.restrictions import as_penalty, as_subspace
-from torchvarma.estimation._problem.screening import build_problem
-from torchvarma.estimation._problem.structure import Problem, Structure
+from torchvarma.estimation._problem.screening import Screened, build_problem
+from torchvarma.estimation._problem.structure import Structure
 from torchvarma.functional._estimates import default_names
 from torchvarma.functional._likelihood import METHODS
 from torchvarma.models._parameters import check_calendar, check_structure
@@ -102,7 +103,7 @@ class Sample(NamedTuple):
             penalty=as_penalty(penalty),
         )
 
-    def problem(self, structure: Structure) -> Problem:
+    def screened(self, structure: Structure) -> Screened:
         """Raises ValueError if no model's data can be fitted."""
         exog = None if self.exog is None else self.exog.drop_rows(self.transform.rows_lost)
         with torch.no_grad():
@@ -112,7 +113,15 @@ class Sample(NamedTuple):
             if structure.terms > structure.mean:
                 rows = data.values.shape[-2]
                 clock = read_clocks(self.calendars(), data.axes, rows, structure.seasonal)
-            problem = build_problem(structure, data, exog, self.pooled, self.labels(), clock)
-        if all(problem.faults):
-            raise ValueError(problem.faults[0])
-        return problem
+            found = build_problem(structure, data, exog, self.pooled, self.labels(), clock)
+        if all(found.faults):
+            raise ValueError(found.faults[0])
+        return found
+
+    def problem(self, structure: Structure) -> Problem:
+        """Raises ValueError if any model's data cannot be fitted."""
+        found = self.screened(structure)
+        for index, fault in enumerate(found.faults):
+            if fault:
+                raise ValueError(f"Data set {index}: {fault}")
+        return found.problem

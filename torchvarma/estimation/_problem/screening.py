@@ -1,168 +1,215 @@
-"""Checks each model's data, and standardises it into a `Problem`."""
+"""Checks each model's data, and standardises it into a `Problem`. The data stays on its device."""
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchvarma._checks import check_memory
 from torchvarma.data._calendar import Clock
 from torchvarma.data._table import Table
-from torchvarma.estimation._problem.structure import Array, Problem, Structure
+from torchvarma.estimation._problem.problem import Extent, Problem, TermModes
+from torchvarma.estimation._problem.structure import Structure
 from torchvarma.functional._regression import calendar
 
-_COLLINEAR = 1e-13
-"""A column whose variance the earlier ones explain to within this share is redundant."""
+
+class Screened(NamedTuple):
+    problem: Problem
+    faults: tuple[str, ...]
+    """Why each model's data cannot be fitted, or "". Such data is replaced by zeros."""
+    missing: np.ndarray
+    """Each model's most missing cells in a sequence."""
 
 
-def _moments(x: Array, seen: Array, centred: bool, size: Array) -> tuple[Array, Array, Array]:
-    """x standardised, with zeros where not seen; its centres; its scales. `size` is max|x|."""
-    count = np.maximum(seen.sum(1), 1)
-    unit = np.exp2(np.frexp(size)[1] - 1.0)  # exact, and keeps the squares in range
-    x = np.where(seen, x, 0.0) / unit[:, None]
-    center = np.einsum("btm->bm", x) / count * centred
-    x -= center[:, None] * seen
-    scale = np.sqrt(np.einsum("btm,btm->bm", x, x) / count)
-    scale = np.where(scale > 0, scale, 1.0)
-    x /= scale[:, None]
-    return x, center * unit, scale * unit
+def collinear_share(dtype: torch.dtype) -> float:
+    """A column whose variance the earlier ones explain to within this share is redundant."""
+    return 1e-13 if dtype == torch.float64 else 1e-6
 
 
-def residual_shares(gram: Array) -> Array:
+def residual_shares(gram: Tensor) -> Tensor:
     """The share of each column's sum of squares that the columns before it leave unexplained."""
-    rest, total = gram.copy(), np.maximum(np.einsum("bii->bi", gram), 1e-300)
-    shares = np.empty(total.shape)
+    total = gram.diagonal(dim1=-2, dim2=-1).clamp(min=torch.finfo(gram.dtype).tiny)
+    shares = []
     for i in range(gram.shape[-1]):
-        shares[:, i] = rest[:, i, i] / total[:, i]
-        pivot = np.where(shares[:, i] > _COLLINEAR, rest[:, i, i], np.inf)
-        rest[:, i:, i:] -= rest[:, i:, i, None] * rest[:, None, i, i:] / pivot[:, None, None]
-    return shares
+        shares.append(gram[..., 0, 0] / total[..., i])
+        pivot = torch.where(shares[-1] > collinear_share(gram.dtype), gram[..., 0, 0], torch.inf)
+        gram = gram[..., 1:, 1:] - gram[..., 1:, :1] * gram[..., :1, 1:] / pivot[..., None, None]
+    return torch.stack(shares, -1)
 
 
 class _Screen:
-    """Collects the first fault of each model."""
+    """Collects, on the device, the faults of each column of each model."""
 
-    def __init__(self, models: int, labels: Sequence[str]) -> None:
-        self.faults, self.labels = [""] * models, labels
+    def __init__(self) -> None:
+        self.flags: list[Tensor] = []
+        self.texts: list[str] = []
 
-    def columns(self, bad: Array, fault: str) -> None:
-        for model, column in zip(*bad.nonzero(), strict=True):
-            self.faults[model] = self.faults[model] or f"{self.labels[column]} {fault}"
+    def add(self, bad: Tensor, text: str) -> None:
+        self.flags.append(bad)
+        self.texts.append(text)
 
-    def values(self, x: Array, inside: Array, structure: Structure) -> tuple[Array, Array]:
-        """Check each column alone. Returns the usable cells, and each column's largest size."""
-        seen, is_input = np.isfinite(x), np.arange(x.shape[-1]) >= structure.dim
-        if not seen.all():
-            self.columns(np.isinf(x).any(1), "holds inf. Use NaN for a missing value.")
-            gaps = (~seen & inside).any(1) & is_input
-            self.columns(gaps, "holds NaN. Inputs must be complete: fill it, or drop those rows.")
-            self.columns(~seen.any(1), "is all missing (NaN). Drop it.")
-        by_column = np.ascontiguousarray(np.where(seen, x, np.nan).swapaxes(1, 2))
-        low, high = (np.nan_to_num(f.reduce(by_column, 2)) for f in (np.fmin, np.fmax))
-        size = np.maximum(-low, high)
-        flat = high / 2 - low / 2 <= 2e-16 * size
-        self.columns(
-            flat & (structure.mean | ~is_input | (size == 0)),
-            "is constant, so it has no variance to model. Drop it.",
-        )
-        self.columns(
-            (size > 1e140) | (size < 1e-140), "is too large or small to square. Rescale it."
-        )
-        return seen, size
+    def first(self) -> Tensor:
+        """For each model, the place of its first fault among all (fault, column); -1 for none."""
+        flags = torch.cat(self.flags, -1)
+        return torch.where(flags.any(-1), flags.to(torch.int8).argmax(-1), -1)
 
-    def rank(self, x: Array, seen: Array, terms: Array, structure: Structure) -> None:
-        """Check for a column that the calendar, the inputs and the earlier columns determine."""
-        m, complete = structure.dim, seen.all(-1, keepdims=True)
-        design = np.concatenate([terms, x[..., m:], x[..., :m]], -1)
-        if not complete.all():
-            design *= complete
-        shares = np.roll(
-            residual_shares(design.swapaxes(1, 2) @ design)[:, structure.terms :], m, 1
-        )
-        self.columns(
-            (shares <= _COLLINEAR) & (complete.sum(1) > design.shape[-1]),
-            "is collinear: a linear combination of other columns, inputs or trend terms. Drop it.",
-        )
+    def describe(self, place: int, labels: Sequence[str]) -> str:
+        fault, column = divmod(place, len(labels))
+        return "" if place < 0 else f"{labels[column]} {self.texts[fault]}"
+
+
+def _check_columns(
+    x: Tensor, seen: Tensor, inside: Tensor, s: Structure, screen: _Screen
+) -> Tensor:
+    """Check each column of x (models, columns, rows) alone. Returns its largest size."""
+    is_input = torch.arange(x.shape[1], device=x.device) >= s.dim
+    screen.add((x.isinf() & inside).any(-1), "holds inf. Use NaN for a missing value.")
+    screen.add(
+        (~seen & inside).any(-1) & is_input,
+        "holds NaN. Inputs must be complete: fill it, or drop those rows.",
+    )
+    screen.add(~seen.any(-1), "is all missing (NaN). Drop it.")
+    low = torch.where(seen, x, torch.inf).amin(-1).nan_to_num(0, 0, 0)
+    high = torch.where(seen, x, -torch.inf).amax(-1).nan_to_num(0, 0, 0)
+    size, limits = torch.maximum(-low, high), torch.finfo(x.dtype)
+    flat = high / 2 - low / 2 <= limits.eps * size
+    screen.add(
+        flat if s.mean else flat & (~is_input | (size == 0)),
+        "is constant, so it has no variance to model. Drop it.",
+    )
+    largest = limits.max**0.45
+    screen.add(
+        (size > largest) | (size < 1 / largest), "is too large or small to square. Rescale it."
+    )
+    return size
+
+
+def _standardise(
+    x: Tensor, seen: Tensor, centred: bool, size: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """x with zeros where it is not seen; its centres; its scales."""
+    count = seen.sum(-1).clamp(min=1)
+    unit = torch.where(size > 0, size.log2().floor().exp2(), 1)  # exact, and keeps squares in range
+    x = torch.where(seen, x, 0) / unit[..., None]
+    center = x.sum(-1) / count * centred
+    x = torch.where(seen, x - center[..., None], 0)
+    scale = (x.square().sum(-1) / count).sqrt()
+    scale = torch.where(scale > 0, scale, 1)
+    return x / scale[..., None], center * unit, scale * unit
+
+
+def _check_rank(x: Tensor, seen: Tensor, terms: Tensor, s: Structure, screen: _Screen) -> None:
+    """Check for a column that the calendar, the inputs and the earlier columns determine."""
+    complete = seen.all(1, keepdim=True)
+    design = torch.cat([terms.mT, x[:, s.dim :], x[:, : s.dim]], 1) * complete
+    shares = residual_shares(design @ design.mT)[:, s.terms :].roll(s.dim, 1)
+    screen.add(
+        (shares <= collinear_share(x.dtype)) & (complete.sum(-1) > design.shape[1]),
+        "is collinear: a linear combination of other columns, inputs or trend terms. Drop it.",
+    )
+
+
+def _term_modes(terms: Tensor, s: Structure) -> TermModes:
+    """Diagonalise the terms' autocorrelation at lag one, whose eigenvalues are cosines."""
+    steps = terms.shape[-2]
+    if s.terms == s.mean:
+        frequency = terms.new_full((s.terms,), math.acos(1 - 1 / steps))
+        return TermModes(terms.new_ones(s.terms, s.terms), frequency)
+    first = terms.reshape(-1, steps, s.terms)[0]
+    moments = torch.stack([first.mT @ first, first[1:].mT @ first[:-1]]).cpu().double() / steps
+    sizes, vectors = torch.linalg.eigh(moments[0])
+    whiten = vectors * sizes.clamp(min=1e-12).rsqrt()
+    cosines, rotation = torch.linalg.eigh(whiten.mT @ (moments[1] + moments[1].mT) @ whiten / 2)
+    return TermModes((whiten @ rotation).to(terms), cosines.clamp(-1, 1).acos().to(terms))
+
+
+def _too_few_rows(rows: int, s: Structure) -> str:
+    if rows >= s.rows_needed:
+        return ""
+    return (
+        f"y has too few rows: {rows}, where p={s.p} and q={s.q} with {s.dim} series need "
+        f"{s.rows_needed}. Lower the orders, or add a penalty."
+    )
 
 
 def build_problem(
-    structure: Structure,
+    s: Structure,
     y: Table,
     exog: Table | None,
     pooled: bool,
     labels: Sequence[str],
     clock: Clock | None,
-) -> Problem:
+) -> Screened:
     """`labels` name y's columns and then exog's, as the subject of a sentence."""
     *batch, steps, m = y.values.shape
     shape = (1, math.prod(batch)) if pooled else (math.prod(batch), 1)
-    state = m * max(structure.p, structure.q)
-    lengths = np.full(shape, steps) if y.lengths is None else y.lengths.cpu().numpy().reshape(shape)
-    joined = (
-        y.values if exog is None else torch.cat([y.values, exog.values.expand(*batch, -1, -1)], -1)
-    )
-    x: Array = joined.numpy(force=True).astype(np.float64, copy=False)
-    x = x.reshape(shape[0], -1, x.shape[-1])
-    inside = (np.arange(steps) < lengths[..., None]).reshape(shape[0], -1, 1)
-    if y.lengths is not None:
-        x = np.where(inside, x, np.nan)
-
-    screen, rows = _Screen(shape[0], labels), lengths.sum(1)
-    for model in (rows < structure.rows_needed).nonzero()[0]:
-        screen.faults[model] = (
-            f"y has too few rows: {rows[model]}, where p={structure.p} and "
-            f"q={structure.q} with {m} "
-            f"series need {structure.rows_needed}. Lower the orders, or add a penalty."
+    if y.lengths is None:
+        lengths, known_lengths = (
+            y.values.new_full(shape, steps, dtype=torch.long),
+            np.full(shape, steps),
         )
-    if all(screen.faults):
-        raise ValueError(screen.faults[0])
-    check_memory(
-        f"A fit with p={structure.p} and q={structure.q}", 50 * state**2 + 12 * shape[0] * state**2
-    )
-    if structure.method == "conditional" and lengths.min() <= structure.p:
-        raise ValueError(
-            f'method="conditional" needs more than p={structure.p} rows in every sequence.'
-        )
+    else:
+        lengths = y.lengths.reshape(shape).contiguous()
+        known_lengths = lengths.numpy(force=True)
+    faults = [_too_few_rows(rows, s) for rows in known_lengths.sum(1).tolist()]
+    if all(faults):
+        raise ValueError(faults[0])
+    check_memory(f"A fit with p={s.p} and q={s.q}", 62 * (m * max(s.p, s.q)) ** 2)
+    if s.method == "conditional" and known_lengths.min() <= s.p:
+        raise ValueError(f'method="conditional" needs more than p={s.p} rows in every sequence.')
 
-    seen, size = screen.values(x, inside, structure)
-    screen.columns(
-        seen.sum(1)
-        < structure.rows_needed - (0 if structure.diagonal or structure.penalty else m - 1),
+    x = y.values if exog is None else torch.cat([y.values, exog.values.expand(*batch, -1, -1)], -1)
+    # With rows last, a column's sums do not depend on its place among the columns.
+    x = x.reshape(shape[0], -1, x.shape[-1]).mT.contiguous()
+    inside = (torch.arange(steps, device=x.device) < lengths[..., None]).reshape(shape[0], 1, -1)
+    seen, screen = x.isfinite() & inside, _Screen()
+    size = _check_columns(x, seen, inside, s, screen)
+    screen.add(
+        seen.sum(-1) < s.rows_needed - (0 if s.diagonal or s.penalty else m - 1),
         "has too few observed rows for these orders. Lower them, or drop the column.",
     )
-    if structure.method != "exact":
-        screen.columns(
-            (~seen & inside).any(1),
-            f'has missing cells, which need method="exact".{y.describe_skips()}',
+    absent = ~seen & inside
+    if s.method != "exact":
+        screen.add(
+            absent.any(-1), f'has missing cells, which need method="exact".{y.describe_skips()}'
         )
-    x, center, scale = _moments(x, seen, structure.mean, size)
-    on_host = torch.zeros(0, device="cpu")
-    terms = calendar(steps, structure.trend, structure.seasonal, on_host, clock).numpy()
-    terms = np.concatenate([np.ones((*terms.shape[:-1], int(structure.mean))), terms], -1)
-    term_scale = np.abs(terms).max(tuple(range(terms.ndim - 1)), initial=1)
-    terms /= term_scale
-    if terms.ndim > 2:
-        terms = np.broadcast_to(terms, (*batch, *terms.shape[-2:])).reshape(*shape, steps, -1)
-    each_row = np.broadcast_to(terms, (*shape, steps, structure.terms))
-    screen.rank(x, seen, each_row.reshape(*x.shape[:2], structure.terms), structure)
+    x, center, scale = _standardise(x, seen, s.mean, size)
 
-    if not seen.all():
-        x[~seen & inside] = np.nan
-    bad = np.array([bool(fault) for fault in screen.faults])
-    x[bad], center[bad], scale[bad] = 0.0, 0.0, 1.0
-    x = x.reshape(*shape, steps, -1)
-    return Problem(
-        structure,
-        np.ascontiguousarray(x[..., :m]),
-        lengths.astype(np.int64),
-        x[..., m:],
-        terms,
-        center[:, :m],
-        scale[:, :m],
-        center[:, m:],
-        scale[:, m:],
-        term_scale,
-        tuple(screen.faults),
-        y.values.device,
+    terms = calendar(steps, s.trend, s.seasonal, x, clock)
+    terms = torch.cat([terms.new_ones(*terms.shape[:-1], int(s.mean)), terms], -1)
+    term_scale = terms.abs().flatten(0, -2).amax(0).clamp(min=1)
+    terms = terms / term_scale
+    if terms.dim() > 2:
+        terms = terms.expand(*batch, steps, s.terms).reshape(*shape, steps, s.terms)
+    _check_rank(x, seen, terms.expand(*shape, steps, s.terms).flatten(1, 2), s, screen)
+
+    place = screen.first()
+    bad = ((place >= 0) | (lengths.sum(1) < s.rows_needed))[:, None]
+    missing = absent.unflatten(-1, (-1, steps)).sum((1, 3)).amax(1) * ~bad[:, 0]
+    places, known_missing = torch.stack([place, missing]).int().numpy(force=True)
+    x = torch.where(bad[..., None], 0, x.masked_fill(absent, torch.nan)).mT.reshape(
+        *shape, steps, -1
     )
+    center, scale = torch.where(bad, 0, center), torch.where(bad, 1, scale)
+    problem = Problem(
+        structure=s,
+        y=x[..., :m].contiguous(),
+        lengths=lengths,
+        exog=x[..., m:].contiguous(),
+        terms=terms,
+        center=center[:, :m],
+        scale=scale[:, :m],
+        exog_center=center[:, m:],
+        exog_scale=scale[:, m:],
+        term_scale=term_scale,
+        extent=Extent(int(known_lengths.min()), int(known_missing.max())),
+        modes=_term_modes(terms, s),
+    )
+    faults = [
+        fault or screen.describe(at, labels)
+        for fault, at in zip(faults, places.tolist(), strict=True)
+    ]
+    return Screened(problem.with_prior(), tuple(faults), known_missing)

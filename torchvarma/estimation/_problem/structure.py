@@ -1,14 +1,10 @@
-"""An estimation problem: the model's structure, and the data checked and standardised."""
+"""The form of the model that is to be fitted."""
 
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from torchvarma.estimation._problem.own_variance import own_variance
-from torchvarma.estimation._problem.restrictions import Penalty, Prior, Subspace
+from torchvarma.estimation._problem.restrictions import Penalty, Subspace
 
 Array = np.ndarray
 
@@ -44,6 +40,28 @@ class Structure:
         return (self.p, 1, self.ar_space), (self.q, -1, self.ma_space)
 
     @property
+    def active_lags(self) -> list[int]:
+        """The lags, from 1, at which `ar` may be nonzero."""
+        used = (
+            range(self.p)
+            if self.ar_space is None
+            else np.flatnonzero(self.ar_space.mask.any((1, 2)))
+        )
+        return [int(lag) + 1 for lag in used]
+
+    @property
+    def is_restricted(self) -> bool:
+        return self.ar_space is not None or self.ma_space is not None
+
+    @property
+    def allows_reflection(self) -> bool:
+        """Whether reflecting an MA root in the circle keeps the objective and the form."""
+        free = self.ma_space is None and self.penalty is None and self.max_radius == 1
+        return (
+            self.q > 0 and self.method == "exact" and free and (self.dim == 1 or not self.diagonal)
+        )
+
+    @property
     def lag_count(self) -> int:
         return sum(order * self.dim**2 if s is None else s.size for order, _, s in self.parts)
 
@@ -73,60 +91,3 @@ class Structure:
             order * self.dim if s is None else s.per_equation() for order, _, s in self.parts
         )
         return self.p + lags + self.linear + (1 if self.diagonal else self.dim)
-
-
-class Coefficients(NamedTuple):
-    """In standardised units, with one leading axis. Also used for their gradients."""
-
-    ar: Array
-    ma: Array
-    cov: Array
-    linear: Array
-    """(models, m, Structure.linear): for the constant, the calendar and the inputs."""
-
-    def take(self, index: Array) -> "Coefficients":
-        return Coefficients(*(part[index] for part in self))
-
-
-@dataclass(frozen=True)
-class Problem:
-    structure: Structure
-    y: Array
-    """(models, sequences, T, m), standardised, with zeros for padding."""
-    lengths: Array
-    exog: Array
-    terms: Array
-    """(T, Structure.terms) or, if their dates differ, that for each sequence. Scaled to about 1."""
-    center: Array
-    scale: Array
-    exog_center: Array
-    exog_scale: Array
-    term_scale: Array
-    faults: tuple[str, ...]
-    """Why each model's data cannot be fitted, or "". Such data is replaced by zeros."""
-    device: torch.device
-
-    def terms_of(self, models: Array) -> Array:
-        """Broadcasts against y[models]."""
-        return self.terms[None, None] if self.terms.ndim == 2 else self.terms[models]
-
-    @cached_property
-    def gaps(self) -> Array:
-        return np.isnan(self.y.sum((1, 2, 3)))
-
-    @cached_property
-    def rows(self) -> Array:
-        """The rows that each model's likelihood counts."""
-        given = self.structure.p if self.structure.method == "conditional" else 0
-        empty = np.isnan(self.y).all(-1).sum((1, 2)) if self.gaps.any() else 0
-        return (self.lengths - given).sum(1) - empty
-
-    @cached_property
-    def prior(self) -> Prior:
-        """All zeros without a penalty."""
-        s = self.structure
-        if s.penalty is None:
-            return Penalty(0.0)._prior(s.p, s.q, np.ones_like(self.scale))
-        regressors = [np.broadcast_to(self.terms, (*self.y.shape[:3], s.terms)), self.exog]
-        variance = own_variance(self.y, self.lengths, np.concatenate(regressors, -1), s.p + s.q)
-        return s.penalty._prior(s.p, s.q, variance)

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from torchvarma._bijections.shrink import radius_without_wait
 from torchvarma.analysis._summary import Summary
-from torchvarma.estimation._results.uncertainty import CoefficientSet, Uncertainty
+from torchvarma.estimation._results.uncertainty import MA_ON_CIRCLE, CoefficientSet, Uncertainty
 from torchvarma.estimation._search.estimate import Estimate
-from torchvarma.estimation._search.starts import radii
 from torchvarma.functional._estimates import default_names
 
 Entry = tuple[str, str, str, tuple[int, ...]]
@@ -62,6 +62,17 @@ def coefficient_rows(
     return rows
 
 
+def lacking_errors(reason: str, some: str = "") -> str:
+    advice = "Try lower orders, or sample_posterior."
+    if reason == MA_ON_CIRCLE:
+        return (
+            f"Some standard errors do not exist{some}: {reason}. Those of the MA coefficients tied "
+            f"to it are NaN, as are draws, bands and Wald tests; the others take it as known. "
+            + advice
+        )
+    return f"Standard errors do not exist{some}, and are NaN: {reason.rstrip('.')}. {advice}"
+
+
 def _number(value: float, form: str) -> str:
     return format(value, form) if math.isfinite(value) else "-"
 
@@ -81,10 +92,10 @@ def one_model(
     if axis is not None and axis.is_dated:
         first, last = axis.labels[[estimate.sample.transform.rows_lost, -1]].astype(str)
         span = f", {first} to {last}"
-    sizes = (radii(lags[index]) for lags in (estimate.at.ar, -estimate.at.ma))
+    sizes = (float(radius_without_wait(lags[index])) for lags in (estimate.at.ar, -estimate.at.ma))
     facts = {
         "Series": series,
-        "Rows": f"{estimate.problem.rows[index]}{span}",
+        "Rows": f"{int(estimate.problem.rows[index])}{span}",
         "Log-likelihood": f"{estimate.log_likelihood[index]:.3f}",
         "AIC, BIC, HQIC": ", ".join(f"{x:.3f}" for x in criteria),
         "Parameters": str(estimate.problem.structure.parameter_count),
@@ -94,7 +105,7 @@ def one_model(
     robust = "Sandwich standard errors." * (uncertainty.kind == "sandwich")
     notes = [
         estimate.message(index),
-        f"Standard errors do not exist: {reason}." if reason else robust,
+        lacking_errors(reason) if reason else robust,
     ]
     forms = ("#.4g", "#.3g", ".2f", ".3f")
     cells = [[f"{row[0]}: {row[1]}", *map(_number, row[2:], forms)] for row in rows]

@@ -17,8 +17,14 @@ from torchvarma.analysis._summary import Summary
 from torchvarma.data._table import as_table
 from torchvarma.estimation._results import report
 from torchvarma.estimation._results.granger import granger_statistic
-from torchvarma.estimation._results.uncertainty import CoefficientSet, Kind, Uncertainty
+from torchvarma.estimation._results.uncertainty import (
+    MA_ON_CIRCLE,
+    CoefficientSet,
+    Kind,
+    Uncertainty,
+)
 from torchvarma.estimation._search.estimate import Estimate, estimate
+from torchvarma.estimation._search.messages import warn_of
 from torchvarma.functional._estimates import default_names
 
 if TYPE_CHECKING:
@@ -41,16 +47,13 @@ class FitResult(Forecaster):
     """
 
     def __init__(self, found: Estimate) -> None:
-        self._estimate, self.model, self._uncertainties = (
-            found,
-            found.model,
-            dict[str, Uncertainty](),
-        )
+        self._estimate, self.model = found, found.model
+        self._uncertainties: dict[str, Uncertainty] = {}
         self.log_likelihood = self._per_model(found.log_likelihood)
         self.converged = self._per_model(found.converged)
         self.on_boundary = self._per_model(found.boundary.any(1))
         self.iterations = self._per_model(found.steps)
-        self.nobs = self._per_model(found.problem.rows)
+        self.nobs = found.problem.rows.reshape(self.model.batch_shape)
         self.num_parameters = found.problem.structure.parameter_count
         self.messages = [found.message(i) for i in range(len(found.faults))]
         # Copies, so that the caller may reuse their arrays; a failed series is blanked.
@@ -58,7 +61,22 @@ class FitResult(Forecaster):
         keep = usable[..., None, None]
         inputs = None if exog is None else torch.where(keep, exog.values, 0)
         self._bind(y._replace(values=torch.where(keep, y.values, torch.nan)), inputs)
-        self._usable = None if usable.all() else usable
+        self._usable = None if found.usable.all() else usable
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        cache = state["_uncertainties"].items()
+        current = {kind: x for kind, x in cache if isinstance(x, Uncertainty)}
+        self.__dict__.update(state, _uncertainties=current)
+
+    @property
+    def penalty_strength(self) -> Tensor:
+        """The strength of each model's penalty, as given or as `"auto"` chose it; 0 without one."""
+        prior = self._estimate.problem.prior
+        return (
+            torch.zeros_like(self.log_likelihood)
+            if prior is None
+            else self._unflatten(prior.strength)
+        )
 
     def _per_model(self, array: Any) -> Tensor:
         like = self.model.exog_level
@@ -106,18 +124,16 @@ class FitResult(Forecaster):
         reasons = [reason for reason in self._uncertainties[kind].reasons if reason]
         if reasons and not quiet:
             some = f" for {len(reasons)} of the models" if self.model.batch_shape else ""
-            warn(
-                f"Standard errors do not exist{some}, and are NaN: {reasons[0].rstrip('.')}. "
-                "Try lower orders, or sample_posterior.",
-                InferenceWarning,
-            )
+            reason = next((x for x in reasons if x != MA_ON_CIRCLE), MA_ON_CIRCLE)
+            warn(report.lacking_errors(reason, some), InferenceWarning)
         return self._uncertainties[kind]
 
     def standard_errors(self, kind: Kind = "hessian") -> CoefficientSet:
-        """From the exact Hessian and the delta method; computed once, when first asked for.
+        """From the observed information and the delta method; computed once, when asked for.
 
-        `"sandwich"` stays valid if the innovations are not normal, or their variance moves. At a
-        boundary, or where the information matrix is singular, they are NaN, with a warning.
+        `"sandwich"` stays valid if the innovations are not normal, or their variance moves. With an
+        MA root on the circle, those of the MA coefficients tied to it are NaN. With an AR root
+        there, or a singular information matrix, all are. An `InferenceWarning` says which.
         """
         loadings = self._uncertainty(kind).loadings
         return CoefficientSet(*(self._unflatten(x.norm(dim=1)) for x in loadings))
@@ -185,7 +201,7 @@ class FitResult(Forecaster):
         return CoefficientSet(*(self._unflatten(x, 1) for x in found))
 
     def _where_defined(self, x: Tensor, kind: Kind, event_dims: int) -> Tensor:
-        defined = self._unflatten(~self._uncertainties[kind].root[:, 0, 0].isnan())
+        defined = self._unflatten(self._uncertainties[kind].regular)
         return torch.where(defined[(..., *(None,) * event_dims)], x, torch.nan)
 
     def irf_bands(
@@ -264,33 +280,35 @@ class FitResult(Forecaster):
     def backtest(
         self, steps: int = 1, *, start: int | None = None, stride: int = 1, refit: bool = True
     ) -> Backtest:
-        """Forecast from origins `start`, `start + stride`, ... in one batch.
+        """Forecast from origins `start`, `start + stride`, ..., in batches that fit memory.
 
         With `refit`, each origin gets a model fitted to the rows before it alone; without, the
         coefficients have seen the future. An origin is a number of rows; the default start is half.
         """
-        origins, found = self._origins(steps, start, stride), self._estimate
+        found = self._estimate
         if not refit:
-            return self._backtest(self.model, steps, origins)
+            return super().backtest(steps, start=start, stride=stride)
         if found.sample.pooled or found.problem.structure.method == "whittle":
             raise ValueError(
                 "A pooled or Whittle fit cannot be refitted at each origin; pass refit=False."
             )
-        values = self._original.values.expand(len(origins), *self._original.values.shape)
-        past = as_table(values, origins)._replace(
-            names=self._original.names, axes=self._original.axes
-        )
-        refitted = estimate(
-            found.sample._replace(y=past, exog=self._original_exog),
-            found.problem.structure,
-            found.settings,
-        )
-        refitted.warn()
-        blanking = copy.copy(self)
-        blanking._usable = torch.tensor(refitted.usable, device=values.device).reshape(
-            values.shape[:-2]
-        )
-        return blanking._backtest(refitted.model, steps, origins)
+        parts, findings = [], []
+        for some in self._origins(steps, start, stride):
+            values = self._original.values.expand(len(some), *self._original.values.shape)
+            past = as_table(values, some)._replace(
+                names=self._original.names, axes=self._original.axes
+            )
+            sample = found.sample._replace(y=past, exog=self._original_exog)
+            refitted = estimate(sample, found.problem.structure, found.settings)
+            findings += refitted.findings()
+            blanking = copy.copy(self)
+            blanking._usable = torch.tensor(refitted.usable, device=values.device).reshape(
+                values.shape[:-2]
+            )
+            parts.append(blanking._backtest(refitted.model, steps, some))
+        whole = Backtest._join(parts, tuple(map(str, findings)))
+        warn_of(findings, tuple(whole.actual.shape[:-2]), "the backtest's .messages")
+        return whole
 
     def plot_forecast(self, steps: int, *, exog: Any = None, **options: Any) -> Any:
         """`analysis.plot_forecast`, in the original units."""

@@ -1,154 +1,252 @@
-"""The Gauss-Newton approximation of the information matrix, which preconditions the search."""
+"""The preconditioner: the inverse of the Gauss-Newton information matrix.
 
-import numpy as np
+For long samples that matrix is block diagonal, in the regression coefficients (lags and inputs),
+the calendar terms and cov. Each block is inverted in the form that its size allows.
+"""
 
-from torchvarma.estimation._problem.structure import Array, Coefficients, Problem, Structure
-from torchvarma.estimation._search import regressions as design
-from torchvarma.estimation._search.coordinates import Coordinates, LinearLags
-from torchvarma.estimation._search.objective import quiet_inverse
-from torchvarma.estimation._search.optimizer import Curvature, DenseCurvature, LimitedCurvature
+from typing import NamedTuple
 
-_DENSE_LIMIT = 400
-"""Coefficients up to which a dense matrix is worth its cost."""
+import torch
+from torch import Tensor
+
+from torchvarma._padding import fill_padding
+from torchvarma._systems.doubling import eye_like
+from torchvarma._systems.likelihood import solve
+from torchvarma._systems.noise import whitener
+from torchvarma.estimation._problem import Coefficients, Problem
+from torchvarma.estimation._search.coordinates import Coordinates
+from torchvarma.estimation._search.quasi_newton import BFGS, Curvature, LimitedBFGS
+from torchvarma.estimation._search.regressions import (
+    Block,
+    as_lags,
+    as_row,
+    gram,
+    innovations,
+    invert_ma,
+    lagged,
+)
+from torchvarma.functional._spectral import polynomial
+
+DENSE_LIMIT = 500
+"""Coordinates up to which a dense matrix is worth its cost."""
+_DENSE_REGRESSION_LIMIT = 1500
+"""The same for a VAR's block under a mask, which spoils the Kronecker form."""
 _DAMPING = 1.0
 """Added to the diagonal, for the directions in which the likelihood is flat."""
 
 
-def is_small(structure: Structure) -> bool:
-    return (
-        structure.dim * (structure.dim * (structure.p + structure.q) + structure.linear)
-        <= _DENSE_LIMIT
-    )
+def _inverse(matrix: Tensor) -> Tensor:
+    whiten = whitener(matrix * (1 + 1e4 * torch.finfo(matrix.dtype).eps * eye_like(matrix)))[0]
+    return whiten.mT @ whiten
 
 
-def _regressors(
-    problem: Problem, models: Array, at: Coefficients, steps: int
-) -> list[design.Block]:
-    s, y = problem.structure, design.interpolated(problem, models)[:, :, :steps]
-    x, e = design.innovations(problem, models, y, at)
-    return [
-        (x, range(1, s.p + 1)),
-        (e, range(1, s.q + 1)),
-        (problem.exog[models, :, :steps], range(1)),
-    ]
+def _regressors(problem: Problem, at: Coefficients, steps: int) -> list[Block]:
+    s, (x, e) = problem.structure, innovations(problem, at, steps)
+    return [(x, s.active_lags), (e, range(1, s.q + 1)), (problem.exog[:, :, :steps], range(1))]
 
 
-def _coefficient_information(
-    problem: Problem, models: Array, at: Coefficients, steps: int
-) -> Array:
-    """sum_t D[t]' cov^-1 D[t] over the first rows, where D is the residual's derivative."""
-    s, m, count = problem.structure, problem.structure.dim, len(models)
-    sequences, eye = problem.y.shape[1], np.eye(problem.structure.dim)
-    columns = design.lagged(_regressors(problem, models, at, steps), 0, steps)
-    width = (s.p + s.q) * m
-    # Entry (c, i) is the derivative for regressor c in equation i.
-    d: Array = np.zeros((count, width + s.linear, m, sequences, steps, m))
-    by_regressor = np.moveaxis(columns, 3, 1)
-    for i in range(m):
-        d[:, :width, i, :, :, i] = by_regressor[:, :width]
-        d[:, width + s.terms :, i, :, :, i] = by_regressor[:, width:]
-    terms = np.moveaxis(problem.terms_of(models)[:, :, :steps], 3, 1)
-    shifts = terms[:, :, None, :, :, None] * eye[:, None, None, :]
-    shifts = np.broadcast_to(shifts, (count, *shifts.shape[1:]))
-    filtered = design.subtract_lags(shifts.reshape(count, -1, steps, m), at.ar)
-    d[:, width : width + s.terms] = filtered.reshape(shifts.shape)
-    d[..., : s.p, :] = 0
-    design.invert_ma(d.reshape(count, -1, steps, m), at.ma)
-    lengths = problem.lengths[models]
-    if lengths.min() < steps:
-        d *= design.counted(lengths, 0, steps)[:, None, None]
-    whiten = np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(at.cov)).swapaxes(1, 2))
-    d = (d.reshape(count, -1, m) @ whiten).reshape(count, (width + s.linear) * m, -1)
-    entries = np.arange(d.shape[1]).reshape(-1, m)
-    order = np.concatenate(
-        [entries[:width].reshape(-1, m, m).swapaxes(1, 2).ravel(), entries[width:].T.ravel()]
-    )
-    used = np.maximum(np.minimum(lengths, steps) - s.p, 0).sum(1)
-    share = np.maximum(lengths - s.p, 0).sum(1) / np.maximum(used, 1)
-    return (d @ d.swapaxes(1, 2))[:, order[:, None], order] * share[:, None, None]
+def _sampled_share(problem: Problem, steps: int) -> Tensor:
+    """All rows over those among the first `steps`."""
+    rows = (problem.lengths - problem.structure.p).clamp(min=0)
+    sampled = rows.clamp(max=steps - problem.structure.p).sum(1).clamp(min=1)
+    return (rows.sum(1).to(problem.y.dtype) / sampled)[:, None, None]
 
 
-def _cov_information(problem: Problem, models: Array, coordinates: Coordinates) -> Array:
-    return problem.rows[models, None] * (1.0 + coordinates.on_diagonal)
+def _weigh_derivatives(problem: Problem, at: Coefficients, blocks: list[Block]) -> Tensor:
+    """sum_t D[t]' cov^-1 D[t], where D is the residual's derivative, by (equation, regressor)."""
+    s, whiten = problem.structure, whitener(at.cov)[0]
+    if s.q == 0:
+        moments, weight = gram(blocks, problem.count, s.p), whiten.mT @ whiten
+        return (weight[:, :, None, :, None] * moments[:, None, :, None, :]).flatten(3).flatten(1, 2)
+    # A regressor in equation i moves the residuals by Theta(B)^-1 e_i times it, at each lag alike.
+    filtered: list[Block] = []
+    for series, lags in blocks:
+        if len(lags) and series.shape[-1]:
+            pulses = series.mT[:, :, None, :, :, None] * eye_like(whiten)[:, None, None, :]
+            response = invert_ma(pulses, at.ma) @ whiten.mT[:, None, None, None]
+            filtered.append((response.permute(0, 2, 5, 1, 4, 3), lags))
+    steps = blocks[0][0].shape[2]
+    count = problem.count if isinstance(problem.count, int) else problem.count[:, None, None]
+    d = fill_padding(lagged(filtered, s.p, steps), count - s.p, 0)
+    d = d.movedim(-1, 2).flatten(3).flatten(1, 2)
+    return d @ d.mT
 
 
-def dense_information(
-    problem: Problem, models: Array, coordinates: Coordinates, theta: Array
-) -> Array:
-    """The damped information about each run's coordinates, (runs, k, k)."""
-    s, runs, m = problem.structure, np.arange(len(models)), problem.structure.dim
-    at, spans = coordinates.decode(theta, runs), coordinates.spans
-    size, (_, sequences, steps, _) = m * (m * (s.p + s.q) + s.linear), problem.y.shape
-    if not s.trend:  # otherwise the first rows are not typical
-        steps = min(steps, max(1000 // sequences, 4 * size // m, 2 * s.seasonal, 10 * s.p, 20))
-    out = np.zeros((len(runs), theta.shape[1], theta.shape[1]))
-    for some in design.pieces(len(runs) if size else 0, size * sequences * steps * m):
-        info = _coefficient_information(problem, models[some], at.take(runs[some]), steps)
-        lagged = np.arange((s.p + s.q) * m * m)
-        info[:, lagged, lagged] += problem.prior.precision[models[some]].reshape(len(info), -1)
-        for _ in range(2):  # J' info J, one side at a time
-            by_ar, by_ma, rest = np.split(info, [s.p * m * m, len(lagged)], 2)
-            by_ar = coordinates.ar.pull(theta[some, spans[0]], runs[some], by_ar)
-            by_ma = coordinates.ma.pull(theta[some, spans[1]], runs[some], by_ma)
-            info = np.concatenate([by_ar, by_ma, rest], 2).swapaxes(1, 2)
-        out[some, : spans[3].start, : spans[3].start] = info
-    diagonal = np.arange(theta.shape[1])
-    out[:, diagonal[spans[3]], diagonal[spans[3]]] = _cov_information(problem, models, coordinates)
-    damping = np.full(theta.shape, _DAMPING)
-    for span in spans[:2]:  # large raw weights take large steps
-        damping[:, span] /= 1 + (theta[:, span] ** 2).max(1, keepdims=True, initial=0)
-    out[:, diagonal, diagonal] = out[:, diagonal, diagonal] * (1 + 1e-12) + damping
-    return out
-
-
-def _kronecker_curvature(
-    problem: Problem, models: Array, coordinates: Coordinates, theta: Array
-) -> Curvature:
-    """Treats the model as a regression, whose information is X'X (x) cov^-1."""
-    s, m, count = problem.structure, problem.structure.dim, len(models)
-    at, spans = coordinates.decode(theta, np.arange(count)), coordinates.spans
-    parts = [part for part in (coordinates.ar, coordinates.ma) if isinstance(part, LinearLags)]
-    steps = min(problem.y.shape[2], max(5000, 50 * m * (s.p + s.q)))
-    lengths, width = problem.lengths[models], (s.p + s.q) * m
-    moments = design.gram(_regressors(problem, models, at, steps), lengths, s.p)
-    moments *= (lengths.sum(1) / np.minimum(lengths, steps).sum(1))[:, None, None]
-    variance = np.einsum("bii->bi", at.cov)
-    ridge = np.zeros(moments.shape[:2]) + _DAMPING * variance.mean(1, keepdims=True)
-    ridge[:, :width] += design.mean_ridge(problem.prior.precision[models], variance)
-    by_regressor = quiet_inverse(moments + ridge[..., None] * np.eye(ridge.shape[1]))
-    gain = quiet_inverse(np.eye(m) + at.ma.sum(1)) @ (np.eye(m) - at.ar.sum(1))
-    level = gain.swapaxes(1, 2) @ quiet_inverse(at.cov) @ gain * problem.rows[models, None, None]
-    by_level = quiet_inverse(level + _DAMPING * np.eye(m))
-    terms = problem.terms_of(models[:1])[0, 0]
-    by_term = np.linalg.pinv(terms.T @ terms / len(terms))
-    by_cov = 1 / _cov_information(problem, models, coordinates)
-
-    def precondition(runs: Array, gradient: Array) -> Array:
-        n, linear = len(runs), gradient[:, spans[2]].reshape(len(runs), m, s.linear)
-        lags = np.concatenate(
-            [part.push(gradient[:, span], runs) for part, span in zip(parts, spans, strict=False)],
-            1,
+def _in_row(problem: Problem, lags: Tensor, inputs: Tensor) -> Tensor:
+    """The lags of `ar` and `ma` and the inputs, as (..., equation, regressor)."""
+    s = problem.structure
+    if len(s.active_lags) < s.p:
+        used = [*(lag - 1 for lag in s.active_lags), *range(s.p, s.p + s.q)]
+        lags = (
+            torch.stack([lags[..., lag, :, :] for lag in used], -3) if used else lags[..., :0, :, :]
         )
-        row = lags.reshape(n, s.p + s.q, m, m).swapaxes(1, 2).reshape(n, m, width)
-        row = at.cov[runs] @ np.concatenate([row, linear[..., s.terms :]], 2) @ by_regressor[runs]
-        lags = row[..., :width].reshape(n, m, s.p + s.q, m).swapaxes(1, 2).reshape(n, 1, width * m)
-        split = np.split(lags, [s.p * m * m], 2)
-        pulled = [
-            part.pull(gradient, runs, flat)[:, 0] for part, flat in zip(parts, split, strict=True)
+    return torch.cat([as_row(lags), inputs], -1)
+
+
+class _DenseRegression(NamedTuple):
+    inverse: Tensor
+
+    @classmethod
+    def build(
+        cls, problem: Problem, coordinates: Coordinates, at: Coefficients, damping: float = _DAMPING
+    ) -> "_DenseRegression":
+        s, m, (_, sequences, steps, _) = problem.structure, problem.structure.dim, problem.y.shape
+        size = s.lag_count + m * s.exog_dim
+        if s.q:
+            steps = min(steps, max(1000 // sequences, 4 * size // m, 10 * s.p, 20))
+        information = _weigh_derivatives(problem, at, _regressors(problem, at, steps))
+        information = information * _sampled_share(problem, steps)
+        no_inputs = at.linear[..., s.terms :] * 0
+        if problem.prior is not None:
+            precision = _in_row(problem, problem.prior.precision, no_inputs)
+            information = information + torch.diag_embed(precision.flatten(1))
+        # Each coordinate's direction among the (equation, regressor) entries.
+        unit = torch.eye(size, dtype=at.cov.dtype, device=at.cov.device).unsqueeze(1)
+        ar, ma, inputs = unit.split([coordinates.ar.size, coordinates.ma.size, m * s.exog_dim], -1)
+        ar, ma = coordinates.ar.push(ar), coordinates.ma.push(ma)
+        models = max(ar.shape[1], ma.shape[1])
+        lags = torch.cat([x.expand(-1, models, -1, -1, -1) for x in (ar, ma)], -3)
+        inputs = inputs.reshape(size, 1, m, s.exog_dim).expand(-1, models, -1, -1)
+        directions = _in_row(problem, lags, inputs).flatten(2).transpose(0, 1)
+        information = directions @ information @ directions.mT
+        return cls(_inverse(information + damping * eye_like(information)))
+
+    def solve(
+        self, coordinates: Coordinates, ar: Tensor, ma: Tensor, inputs: Tensor
+    ) -> list[Tensor]:
+        joined = torch.cat([ar, ma, inputs.flatten(-2)], -1).movedim(-2, 0)
+        solved = (joined.reshape(len(joined), -1, joined.shape[-1]) @ self.inverse).reshape(
+            joined.shape
+        )
+        ar, ma, flat = solved.movedim(0, -2).split(
+            [ar.shape[-1], ma.shape[-1], inputs.shape[-2:].numel()], -1
+        )
+        return [ar, ma, flat.reshape(inputs.shape)]
+
+
+class _KroneckerRegression(NamedTuple):
+    """Treats the model as a regression, whose information is cov^-1 (x) X'X. A prior adds a second
+    Kronecker product. A basis for the equations and one for the regressors diagonalise both."""
+
+    by_equation: Tensor
+    by_regressor: Tensor
+    values: Tensor
+
+    @classmethod
+    def build(cls, problem: Problem, at: Coefficients) -> "_KroneckerRegression":
+        s, m = problem.structure, problem.structure.dim
+        steps = min(problem.y.shape[2], max(5000, 50 * m * (s.p + s.q)))
+        blocks = _regressors(problem, at, steps)
+        blocks[0] = (blocks[0][0], range(1, s.p + 1))
+        moments = gram(blocks, problem.count, s.p) * _sampled_share(problem, steps)
+        variance = at.cov.diagonal(dim1=1, dim2=2)
+        ridge = _DAMPING * variance.mean(1, keepdim=True).expand(-1, moments.shape[1])
+        if problem.prior is not None:
+            variance = problem.prior.variance
+            by_lag = as_row(problem.prior.precision * variance[:, None, :, None]).mean(1)
+            ridge = ridge * 1e-3 + torch.nn.functional.pad(by_lag, (0, s.exog_dim))
+        spread, unit = variance.sqrt()[..., None], ridge.rsqrt()[..., None]
+        noise, equations = _eigenpairs(at.cov / spread / spread.mT)
+        signal, regressors = _eigenpairs(moments * unit * unit.mT)
+        values = signal.clamp(min=0)[:, None, :] / noise.clamp(min=1e-12)[:, :, None] + 1
+        return cls(spread * equations, unit * regressors, values)
+
+    def solve(
+        self, coordinates: Coordinates, ar: Tensor, ma: Tensor, inputs: Tensor
+    ) -> list[Tensor]:
+        lags = torch.cat([coordinates.ar.push(ar), coordinates.ma.push(ma)], -3)
+        row = self.by_equation.mT @ torch.cat([as_row(lags), inputs], -1) @ self.by_regressor
+        row = self.by_equation @ (row / self.values) @ self.by_regressor.mT
+        width, p = row.shape[-1] - inputs.shape[-1], coordinates.ar.shape[0]
+        lags = as_lags(row[..., :width], lags.shape[-3])
+        return [
+            coordinates.ar.pull(lags[..., :p, :, :]),
+            coordinates.ma.pull(lags[..., p:, :, :]),
+            row[..., width:],
         ]
-        linear = np.concatenate(
-            [by_level[runs] @ linear[..., : s.terms] @ by_term, row[..., width:]], 2
-        )
-        return np.concatenate(
-            [*pulled, linear.reshape(n, m * s.linear), gradient[:, spans[3]] * by_cov[runs]], 1
-        )
-
-    return LimitedCurvature(precondition, count, theta.shape[1])
 
 
-def initial_curvature(
-    problem: Problem, models: Array, coordinates: Coordinates, theta: Array
-) -> Curvature:
-    if is_small(problem.structure):
-        return DenseCurvature(quiet_inverse(dense_information(problem, models, coordinates, theta)))
-    return _kronecker_curvature(problem, models, coordinates, theta)
+def _eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    usable = matrix.nan_to_num(0, 0, 0)
+    values, vectors = torch.linalg.eigh(usable.cpu() if matrix.device.type == "mps" else usable)
+    return values.to(matrix.device), vectors.to(matrix.device)
+
+
+def _term_inverses(problem: Problem, at: Coefficients) -> Tensor:
+    """(models, terms, m, m). A mode reaches the residuals by Theta^-1 Phi at its frequency."""
+    assert problem.modes is not None
+    frequency, whiten = problem.modes.frequency, whitener(at.cov)[0].unsqueeze(1)
+    gain = polynomial(-at.ar, frequency)
+    if problem.structure.q:
+        gain = solve(polynomial(at.ma, frequency), gain)
+    whitened = torch.cat([whiten @ gain.real, whiten @ gain.imag], -2)
+    information = whitened.mT @ whitened * problem.rows[:, None, None, None]
+    return _inverse(information + _DAMPING * eye_like(information))
+
+
+class _BlockInverse(NamedTuple):
+    coordinates: Coordinates
+    regression: _DenseRegression | _KroneckerRegression | None
+    term_basis: Tensor
+    by_term: Tensor
+    by_cov: Tensor
+
+    def take(self, index: Tensor) -> "_BlockInverse":
+        regression = self.regression and type(self.regression)(*(x[index] for x in self.regression))
+        parts = (self.term_basis, self.by_term[index], self.by_cov[index])
+        return _BlockInverse(self.coordinates.take(index), regression, *parts)
+
+    def solve(self, gradient: Tensor) -> Tensor:
+        ar, ma, linear, cov = self.coordinates.split(gradient)
+        terms, inputs = linear[..., : len(self.term_basis)], linear[..., len(self.term_basis) :]
+        if self.regression is not None:
+            ar, ma, inputs = self.regression.solve(self.coordinates, ar, ma, inputs)
+        modes = (self.by_term * (terms @ self.term_basis).mT.unsqueeze(-2)).sum(-1)
+        linear = torch.cat([modes.mT @ self.term_basis.mT, inputs], -1)
+        return torch.cat([ar, ma, linear.flatten(-2), cov * self.by_cov], -1)
+
+
+def initial_curvature(problem: Problem, coordinates: Coordinates, at: Coefficients) -> Curvature:
+    s, size = problem.structure, sum(coordinates.sizes)
+    entries = s.dim * (s.dim * (len(s.active_lags) + s.q) + s.exog_dim)
+    dense = _DENSE_REGRESSION_LIMIT if s.q == 0 and s.is_restricted else DENSE_LIMIT if s.q else 100
+    regression: _DenseRegression | _KroneckerRegression | None = None
+    if entries > dense:
+        regression = _KroneckerRegression.build(problem, at)
+    elif s.lag_count + s.exog_dim:
+        regression = _DenseRegression.build(problem, coordinates, at)
+    assert problem.modes is not None
+    by_cov = 1 / (problem.rows[:, None] * (1 + coordinates.on_diagonal)).to(at.cov.dtype)
+    blocks = _BlockInverse(
+        coordinates, regression, problem.modes.basis, _term_inverses(problem, at), by_cov
+    )
+    if size > DENSE_LIMIT or isinstance(regression, _KroneckerRegression):
+        return LimitedBFGS(blocks)
+    unit = torch.eye(size, dtype=at.cov.dtype, device=at.cov.device)
+    return BFGS(
+        blocks.solve(unit.unsqueeze(1).expand(-1, len(problem), -1)).transpose(0, 1).contiguous()
+    )
+
+
+def effective_coefficients(problem: Problem, at: Coefficients) -> Tensor:
+    """tr(I (I + P)^-1), for the information I and the prior's precision P.
+
+    It counts the lag coefficients that the data determines, rather than the prior (MacKay 1992).
+    """
+    s, prior = problem.structure, problem.prior
+    assert prior is not None
+    if s.dim * (s.dim * (len(s.active_lags) + s.q) + s.exog_dim) > _DENSE_REGRESSION_LIMIT:
+        values = _KroneckerRegression.build(problem, at).values
+        determined = (1 - 1 / values).sum((1, 2)) - s.dim * s.exog_dim
+        return determined * s.lag_count / (s.dim**2 * (s.p + s.q))
+    coordinates = Coordinates.build(problem)
+    inverse = _DenseRegression.build(problem, coordinates, at, damping=1e-6).inverse
+    sizes = [coordinates.ar.size, coordinates.ma.size]
+    columns = inverse[:, : s.lag_count, : s.lag_count].transpose(0, 1).split(sizes, -1)
+    parts = zip(
+        (coordinates.ar, coordinates.ma), columns, prior.precision.split([s.p, s.q], 1), strict=True
+    )
+    weighed = torch.cat(
+        [space.pull(precision * space.push(x)) for space, x, precision in parts], -1
+    )
+    return s.lag_count - weighed.diagonal(dim1=0, dim2=2).sum(-1)

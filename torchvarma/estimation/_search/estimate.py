@@ -5,26 +5,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from torchvarma._bijections.shrink import radius_without_wait
 from torchvarma._progress import Progress
-from torchvarma._runtime import no_autocast, widest_dtype
-from torchvarma._warnings import ConvergenceWarning, StabilityWarning, warn
+from torchvarma._runtime import no_autocast
+from torchvarma._systems.doubling import eye_like
+from torchvarma.estimation._problem import Coefficients, Problem, Structure
 from torchvarma.estimation._problem.sample import Sample
-from torchvarma.estimation._problem.screening import residual_shares
-from torchvarma.estimation._problem.structure import Array, Coefficients, Problem, Structure
-from torchvarma.estimation._search.curvature import is_small
+from torchvarma.estimation._problem.screening import collinear_share, residual_shares
+from torchvarma.estimation._search import messages
+from torchvarma.estimation._search.evidence import best_strength, with_strength
+from torchvarma.estimation._search.local import Budget, Optimum, on_boundary
+from torchvarma.estimation._search.multistart import find_maximum
 from torchvarma.estimation._search.objective import log_likelihood
-from torchvarma.estimation._search.starts import make_feasible
+from torchvarma.estimation._search.outliers import find_outliers
+from torchvarma.estimation._search.pieces import pieces, searches_in_a_piece
+from torchvarma.estimation._search.starts import regression_start
 from torchvarma.estimation._search.storing import blank_model, write_into
-from torchvarma.estimation._search.strategy import Optimum, Search, on_boundary
 from torchvarma.models import VARMA
 
-_ADVICE = (
-    "The AR part ended on the boundary of the stable region, so the series may not be stationary: "
-    "difference it, or add a trend.",
-    "The MA part ended on the boundary of the invertible region: the series may be "
-    "over-differenced, or the orders too high.",
-)
+Array = np.ndarray
 
 
 class Settings(NamedTuple):
@@ -34,11 +35,12 @@ class Settings(NamedTuple):
     starts: int | None = None
     max_iter: int = 1000
     progress: bool = True
+    chooses_strength: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """Arrays have one row for each model."""
+    """Arrays have one row for each model. They are what the messages need on the host."""
 
     sample: Sample
     problem: Problem
@@ -47,136 +49,167 @@ class Estimate:
     at: Coefficients
     log_likelihood: Array
     converged: Array
+    exhausted: Array
     boundary: Array
+    """(models, 2): for `ar` and `ma`."""
     steps: Array
+    missing: Array
     faults: tuple[str, ...]
+    outliers: dict[int, str]
 
     @property
     def usable(self) -> Array:
         return np.array([not fault for fault in self.faults])
 
-    def _unconverged(self, index: int) -> str:
-        return self.faults[index] or (
-            f"The fit did not converge in {self.steps[index]} steps. Raise max_iter or starts, "
-            "lower the orders, or add a penalty."
+    def _findings(self, index: int) -> messages.Findings:
+        why = (
+            messages.out_of_steps(self.settings.max_iter)
+            if self.exhausted[index]
+            else messages.STALLED
+        )
+        edges = zip(messages.ON_BOUNDARY, self.boundary[index], strict=True)
+        return messages.Findings(
+            "" if self.converged[index] else self.faults[index] or why,
+            " ".join(text for text, hit in edges if hit),
+            self.outliers.get(index, ""),
         )
 
-    def _edge(self, index: int) -> str:
-        return " ".join(
-            text for text, hit in zip(_ADVICE, self.boundary[index], strict=True) if hit
-        )
+    def findings(self) -> list[messages.Findings]:
+        return [self._findings(index) for index in range(len(self.faults))]
 
     def message(self, index: int) -> str:
-        return " ".join(
-            filter(
-                None, ["" if self.converged[index] else self._unconverged(index), self._edge(index)]
-            )
-        )
+        return str(self._findings(index))
 
     def warn(self) -> None:
-        cases = (
-            (~self.converged, self._unconverged, ConvergenceWarning, "failed or did not converge"),
-            (self.boundary.any(1), self._edge, StabilityWarning, "ended on the boundary"),
-        )
-        for flags, explain, category, what in cases:
-            if flags.any():
-                text = explain(first := int(flags.argmax()))
-                if self.sample.batch:
-                    where = tuple(map(int, np.unravel_index(first, self.sample.batch)))
-                    text = (
-                        f"{flags.sum()} of {flags.size} fits {what}; see result.messages. "
-                        f"At {where}: {text}"
-                    )
-                warn(text, category)
+        messages.warn_of(self.findings(), self.sample.batch)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "missing" not in state:  # an older pickle, which held NumPy arrays
+            state |= {
+                "at": Coefficients(*map(torch.tensor, state["at"])),
+                "exhausted": ~state["converged"],
+                "missing": state["problem"].y.isnan().sum((2, 3)).amax(1).numpy(),
+                "outliers": {},
+            }
+        self.__dict__.update(state)
 
 
-def _white_noise(structure: Structure, count: int) -> Optimum:
-    m = structure.dim
-    shapes = ((structure.p, m, m), (structure.q, m, m), (m, m), (m, structure.linear))
-    at = Coefficients(*(np.zeros((count, *shape)) for shape in shapes))
-    at.cov[:] = np.eye(m)
-    return Optimum(at, np.full(count, -np.inf), np.zeros(count, bool), np.zeros(count, int))
-
-
-def _find_faults(problem: Problem, best: Optimum, labels: list[str]) -> list[str]:
-    """Add the faults that show in the estimate alone, and reset those models."""
-    faults, variance = list(problem.faults), np.einsum("bii->bi", best.at.cov)
-    least = np.where(best.converged, 1e-13, 1e-10)[:, None]  # a search stalls on its way to zero
-    exact = (residual_shares(best.at.cov) < least) | (
-        variance < np.where(best.converged, 1e-21, 1e-12)[:, None]
+def _white_noise(problem: Problem) -> Coefficients:
+    s, count, zeros = problem.structure, len(problem), problem.y.new_zeros
+    ar, ma = (zeros(count, order, s.dim, s.dim) for order in (s.p, s.q))
+    return Coefficients(
+        ar, ma, eye_like(problem.y).expand(count, -1, -1), zeros(count, s.dim, s.linear)
     )
-    for model in (exact.any(1) | ~np.isfinite(best.value)).nonzero()[0]:
-        faults[model] = faults[model] or (
-            f"{labels[exact[model].argmax()]} is predicted exactly by the past and the other "
-            "columns, so the likelihood has no maximum. Drop or difference it, or lower the orders."
-            if exact[model].any()
-            else "The likelihood cannot be computed at any start: the series are too nearly "
-            "collinear or deterministic. Drop or difference some columns."
-        )
-        for part, blank in zip(best.at, _white_noise(problem.structure, 1).at, strict=True):
-            part[model] = blank[0]
-    return faults
 
 
-def _unit_correction(problem: Problem) -> Array:
-    """The log-Jacobian of the standardisation."""
-    s, lengths = problem.structure, problem.lengths
-    cells = (lengths - s.p * (s.method == "conditional")).sum(1, keepdims=True)
-    if problem.gaps.any():
-        cells = cells - np.isnan(problem.y).sum((1, 2))
-    return -(cells * np.log(problem.scale)).sum(1)
+def _faults_at_maximum(best: Optimum, known: tuple[str, ...], labels: list[str]) -> list[str]:
+    """The known faults, and those that show in the estimate alone."""
+    cov, converged = best.at.cov, best.converged[:, None]
+    share, variance = residual_shares(cov), cov.diagonal(dim1=1, dim2=2)
+    # A search stalls on its way to zero, so an unconverged one is suspect sooner.
+    least = collinear_share(cov.dtype)
+    exact = (
+        (share < least) | (variance < 1e-21) | (~converged & ((share < 1e-10) | (variance < 1e-12)))
+    )
+    column = torch.where(
+        exact.any(1), exact.to(torch.int8).argmax(1), torch.where(best.value.isfinite(), -1, -2)
+    )
+    texts = {-1: "", -2: messages.NO_LIKELIHOOD} | dict(
+        enumerate(map(messages.predicted_exactly, labels))
+    )
+    return [
+        fault or texts[code] for fault, code in zip(known, column.short().tolist(), strict=True)
+    ]
+
+
+def _log_jacobian(problem: Problem) -> Tensor:
+    """Of the standardisation."""
+    s = problem.structure
+    cells = (problem.lengths - s.p * (s.method == "conditional")).sum(1, keepdim=True)
+    if problem.extent.most_missing:
+        cells = cells - problem.y.isnan().sum((1, 2))
+    return -(cells * problem.scale.log()).sum(1)
+
+
+def _boundary(problem: Problem, at: Coefficients) -> Tensor:
+    edge, s = on_boundary(problem, at), problem.structure
+    if s.method == "conditional" and s.p and not s.q and not s.is_restricted:
+        # Least squares is the maximum. If it is explosive the search nears the circle ever more
+        # slowly, with an ever larger mean, and may stop short of it.
+        edge[:, 0] |= radius_without_wait(regression_start(problem).ar) >= s.max_radius
+    return edge
+
+
+def _estimate(sample: Sample, structure: Structure, settings: Settings, budget: Budget) -> Estimate:
+    problem, known, missing = sample.screened(structure)
+    most, blank = searches_in_a_piece(problem), _white_noise(problem)
+    best = Optimum.nothing(blank)
+    for index, piece in pieces(problem, missing, np.array([not x for x in known]), most):
+        if settings.chooses_strength and problem.prior is not None:
+            strength = best_strength(piece, budget)
+            piece = with_strength(piece, strength)
+            problem = with_strength(problem, problem.prior.strength.index_copy(0, index, strength))
+        best = best.put(index, find_maximum(piece, settings.starts, budget))
+    faults = _faults_at_maximum(best, known, sample.labels())
+    if all(faults):
+        raise ValueError(faults[0])
+    usable = np.array([not fault for fault in faults])
+    at = (
+        best.at
+        if usable.all()
+        else best.at.where(torch.from_numpy(usable).to(problem.y.device), blank)
+    )
+
+    model = blank_model(
+        structure,
+        batch_shape=sample.batch,
+        parametrization=settings.parametrization,
+        root=settings.root,
+        chart=settings.chart,
+        device=problem.y.device,
+        dtype=problem.y.dtype,
+    )
+    model.metadata = sample.metadata()
+    held = write_into(model, problem, at)
+
+    value = torch.full_like(best.value, torch.nan)
+    outliers: dict[int, str] = {}
+    flags = torch.stack([best.converged, best.exhausted, *[best.converged & False] * 2], 1)
+    for index, piece in pieces(problem, missing, usable, most):
+        stored = held.take(index)
+        found = log_likelihood(piece, stored)
+        if held is not at:  # lags beyond the map's working range were shrunk, at some cost
+            flags[index, 0] &= found > log_likelihood(piece, at.take(index)) - 1e-3
+        value[index], flags[index, 2:] = found + _log_jacobian(piece), _boundary(piece, stored)
+        if by_place := find_outliers(piece, stored):
+            models = index.tolist()
+            outliers |= {
+                models[i]: messages.describe_outliers(sample, models[i], x)
+                for i, x in by_place.items()
+            }
+    known_flags = flags.numpy(force=True)
+    return Estimate(
+        sample=sample,
+        problem=problem,
+        settings=settings,
+        model=model,
+        at=held,
+        log_likelihood=value.numpy(force=True),
+        converged=known_flags[:, 0] & usable,
+        exhausted=known_flags[:, 1],
+        boundary=known_flags[:, 2:],
+        steps=best.steps.numpy(force=True),
+        missing=missing,
+        faults=tuple(faults),
+        outliers=outliers,
+    )
 
 
 def estimate(sample: Sample, structure: Structure, settings: Settings) -> Estimate:
-    problem = sample.problem(structure)
-    every = np.arange(len(problem.y))
-    chart: Any = settings.root if settings.parametrization == "pacf" else settings.chart
-    models = every[[not fault for fault in problem.faults]]
-    options: dict[str, Any] = dict(
-        zip(("parametrization", "root", "chart"), settings, strict=False)
-    )
-    best = _white_noise(structure, len(every))
     with (
         Progress("fit", settings.progress) as progress,
-        no_autocast(problem.device),
+        no_autocast(sample.y.values.device),
         torch.inference_mode(False),
+        torch.no_grad(),
     ):
-        search = Search(problem, chart, settings.max_iter, progress)
-        best.improve(models, search.run(models, settings.starts))
-        faults = _find_faults(problem, best, sample.labels())
-        if all(faults):
-            raise ValueError(faults[0])
-        placement = {"device": problem.device, "dtype": widest_dtype(problem.device)}
-        model = blank_model(structure, batch_shape=sample.batch, **options, **placement)
-        usable = np.array([not fault for fault in faults])
-        held, value, lost = _store(model, problem, best.at, usable)
-        if lost.any() and is_small(structure):  # search again, within the map's working range
-            again = lost.nonzero()[0]
-            best.value[again] = -np.inf
-            start = make_feasible(problem, again, held.take(again))
-            best.improve(again, search.local(again, start, direct=False))
-            held, value, lost = _store(model, problem, best.at, usable)
-    model.metadata = sample.metadata()
-    return Estimate(
-        sample,
-        problem,
-        settings,
-        model,
-        held,
-        np.where(usable, value + _unit_correction(problem), np.nan),
-        best.converged & usable & ~lost,
-        on_boundary(problem, every, held) & usable[:, None],
-        best.steps,
-        tuple(faults),
-    )
-
-
-def _store(
-    model: VARMA, problem: Problem, at: Coefficients, usable: Array
-) -> tuple[Coefficients, Array, Array]:
-    """Write `at` into the model. Returns what it holds, its likelihood, and where that fell."""
-    held, every = write_into(model, problem, at), np.arange(len(at.cov))
-    value = wanted = log_likelihood(problem, every, at, gradient=False)[0]
-    if held.ar is not at.ar or held.ma is not at.ma:
-        value = log_likelihood(problem, every, held, gradient=False)[0]
-    return held, value, usable & ~(value > wanted - 1e-3)
+        return _estimate(sample, structure, settings, Budget(settings.max_iter, progress))

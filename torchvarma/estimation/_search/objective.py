@@ -1,141 +1,157 @@
-"""The log-likelihood of a problem's models, with its gradient, as a function of coefficients."""
+"""What the search maximises: the log-likelihood, less any penalty, plus any barrier.
 
-from collections.abc import Callable, Sequence
+Coefficients may have further axes before the models'. A value is NaN outside the region.
+"""
+
+from dataclasses import dataclass
 from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchvarma._runtime import widest_dtype
-from torchvarma._systems.doubling import level_limit
-from torchvarma._systems.noise import whitener
-from torchvarma.estimation._problem.structure import Array, Coefficients, Problem
-from torchvarma.functional._arguments import Process
-from torchvarma.functional._likelihood import evaluate
+from torchvarma._bijections.shrink import shrink
+from torchvarma._checks import broadcast_batch
+from torchvarma._kernels import backends, linear
+from torchvarma._kernels.dispatch import fused, kernels_apply
+from torchvarma._padding import fill_padding
+from torchvarma._systems import autoregression, kalman, likelihood
+from torchvarma._systems.doubling import eye_like, level_limit
+from torchvarma._systems.noise import Noise
+from torchvarma.estimation._problem import Coefficients, Problem
+from torchvarma.estimation._search.coordinates import Coordinates
+from torchvarma.estimation._search.optimizer import value_and_gradient
 from torchvarma.functional._regression import moving_mean
+from torchvarma.functional._spectral import whittle
+
+_LARGEST_KERNEL_STATE = 64
 
 
-def to_device(problem: Problem, array: Array) -> Tensor:
-    return torch.from_numpy(array).to(problem.device, widest_dtype(problem.device))
-
-
-def centred_data(problem: Problem, models: Array, ar: Tensor, linear: Tensor) -> Tensor:
-    """y less its mean, (models, sequences, T, m), for coefficients with the same leading axes."""
-    split, terms = problem.structure.terms, to_device(problem, problem.terms_of(models))
-    exog = to_device(problem, problem.exog[models]) if problem.structure.exog_dim else None
-    mean = moving_mean(ar, terms, linear[..., :split], exog, linear[..., split:])
-    return to_device(problem, problem.y[models]) - mean
-
-
-def sequence_lengths(problem: Problem, models: Array) -> int | Tensor:
-    lengths, steps = problem.lengths[models], problem.y.shape[2]
-    return steps if (lengths == steps).all() else torch.from_numpy(lengths).to(problem.device)
-
-
-def in_torch(
-    problem: Problem, models: Array, parts: Sequence[Tensor], backend: str = "auto"
-) -> Tensor:
-    """Each model's log-likelihood, NaN outside the stable region, for `Coefficients` as tensors."""
-    ar, ma, cov, linear = (part.unsqueeze(1) for part in parts)
-    x, count = centred_data(problem, models, ar, linear), sequence_lengths(problem, models)
-    process = Process(
-        ar, ma, cov, x.new_zeros(x.shape[-1]), x.shape[:2], x.dtype, level_limit(x.dtype)
-    )
-    gaps = bool(problem.gaps[models].any())
-    value, health = evaluate(x, process, count, problem.structure.method, backend, gaps)
-    if health is not None:
-        value = torch.where(health.holds(), value, torch.nan)
-    return value.sum(1)
-
-
-def differentiate(
-    problem: Problem,
-    function: Callable[[Sequence[Tensor]], Tensor],
-    at: Coefficients,
-    gradient: bool = True,
-) -> tuple[Array, Coefficients]:
-    """A torch function's values and gradients, from and to NumPy."""
-    with torch.inference_mode(False), torch.set_grad_enabled(gradient):
-        parts = [to_device(problem, part).requires_grad_(gradient) for part in at]
-        value = function(parts)
-        if not gradient:
-            return value.numpy(force=True), at
-        grads = torch.autograd.grad(value.sum(), parts, allow_unused=True, materialize_grads=True)
-    arrays = [x.cpu().double().numpy(force=True) for x in (value, *grads)]
-    return arrays[0], Coefficients(*arrays[1:])
-
-
-def _through_kernel(
-    problem: Problem, models: Array, at: Coefficients, gradient: bool
-) -> tuple[Array, Coefficients]:
-    """Straight to the kernel: at small sizes torch's overhead is several times the arithmetic."""
-    from torchvarma._kernels.cpu.likelihood import evaluate as kernel
-
-    _, sequences, steps, m = problem.y.shape
-    mean = at.linear[..., 0] if problem.structure.mean else np.zeros((len(models), m))
-    parts, source = [at.ar, at.ma, at.cov, mean], models
-    if sequences > 1:
-        parts = [part.repeat(sequences, 0) for part in parts]
-        source = (models[:, None] * sequences + np.arange(sequences)).ravel()
-    y, lengths = problem.y.reshape(-1, steps, m), problem.lengths.ravel()[source]
-    out = kernel(
-        y, source, lengths, *parts, exact=problem.structure.method == "exact", gradient=gradient
-    )
-    found = [out.value, *out[2:]] if gradient else [out.value]
-    if sequences > 1:
-        found = [x.reshape(len(models), sequences, *x.shape[1:]).sum(1) for x in found]
-    if not gradient:
-        return found[0], at
-    return found[0], Coefficients(
-        found[1], found[2], found[3], found[4][..., None][..., : at.linear.shape[-1]]
+def mean_of(problem: Problem, at: Coefficients) -> Tensor:
+    """(..., models, sequences or 1, T or 1, m)."""
+    s, coefs = problem.structure, at.linear.unsqueeze(-3)
+    if s.linear == s.mean:
+        return coefs.sum(-1).unsqueeze(-2)
+    exog = problem.exog if s.exog_dim else None
+    return moving_mean(
+        at.ar.unsqueeze(-4), problem.terms, coefs[..., : s.terms], exog, coefs[..., s.terms :]
     )
 
 
-def log_likelihood(
-    problem: Problem, models: Array, at: Coefficients, *, gradient: bool = True
-) -> tuple[Array, Coefficients]:
-    """Row i of `at` is scored on the data of models[i]. Without `gradient`, `at` comes back."""
-    structure, gaps = problem.structure, problem.gaps[models]
-    if gaps.any() and not gaps.all():  # each model must get what it would get alone
-        groups = [gaps.nonzero()[0], (~gaps).nonzero()[0]]
-        (a, first), (b, second) = (
-            log_likelihood(problem, models[i], at.take(i), gradient=gradient) for i in groups
+def _complete_in_torch(method: str, count: int | Tensor, tolerant: bool, *inputs: Tensor) -> Tensor:
+    y, ar, ma, cov, mean = inputs
+    formulas = {
+        "exact": partial(likelihood.exact, tolerant=tolerant),
+        "conditional": likelihood.conditional,
+        "whittle": whittle,
+    }
+    x, noise = y - mean.unsqueeze(-2), Noise.from_covariance(cov)
+    value, health = formulas[method](x, ar, ma, noise, count, level_limit(y.dtype))  # type: ignore[operator]
+    return torch.where(health.holds(), value, torch.nan)
+
+
+def _complete(method: str, count: int | Tensor, tolerant: bool, *inputs: Tensor) -> Tensor:
+    """Of (y, ar, ma, cov, mean), for data with no gaps."""
+    twin = partial(_complete_in_torch, method, count, tolerant)
+    if method == "whittle" or not kernels_apply(*inputs):
+        return twin(*inputs)
+    batch = broadcast_batch(inputs[0].shape[:-2], inputs[3].shape[:-2])
+    kernel = partial(
+        backends.complete_likelihood, method == "exact", count, batch, tolerant=tolerant
+    )
+    return fused(kernel, twin, *inputs)
+
+
+def _filtered(x: Tensor, count: int | Tensor, ar: Tensor, ma: Tensor, cov: Tensor) -> Tensor:
+    levels = level_limit(x.dtype)
+    model, stable = kalman.stationary_model(ar, ma, cov, levels, linear.stationary_covariance)
+    if kernels_apply(x, *model):
+        value = fused(partial(backends.kalman_likelihood, count), kalman.log_likelihood, x, *model)
+    else:
+        value = kalman.log_likelihood(fill_padding(x, count, torch.nan), *model)
+    return torch.where(stable, value, torch.nan)
+
+
+def suits_regression_form(problem: Problem) -> bool:
+    """Whether `autoregression.exact` applies, and is the quicker way."""
+    s, (shortest, missing) = problem.structure, problem.extent
+    if s.q or s.method != "exact" or not 0 < s.p < shortest:
+        return False
+    state = s.p * s.dim
+    if not missing:
+        return state > _LARGEST_KERNEL_STATE
+    filtering = problem.y.shape[2] * s.dim * state**2
+    overhead = 3e5 if problem.y.is_cpu else 0  # of its many small operations, beside a kernel
+    return overhead + 10 * missing**2 * (s.p + 1) + missing**3 / 30 < filtering
+
+
+def log_likelihood(problem: Problem, at: Coefficients) -> Tensor:
+    """Of each model's standardised data."""
+    s, count, mean = problem.structure, problem.count, mean_of(problem, at)
+    ar, ma, cov = at.ar.unsqueeze(-4), at.ma.unsqueeze(-4), at.cov.unsqueeze(-3)
+    if suits_regression_form(problem):
+        x, solver = problem.filled - mean, linear.stationary_covariance
+        value = autoregression.exact(x, ar, cov, count, s.active_lags, problem.gaps, solver)
+    elif problem.extent.most_missing:
+        value = _filtered(problem.y - mean, count, ar, ma, cov)
+    elif mean.shape[-2] == 1:  # the kernel takes a constant mean, and then shares the data
+        value = _complete(
+            s.method, count, s.allows_reflection, problem.y, ar, ma, cov, mean[..., 0, :]
         )
-        order = np.argsort(np.concatenate(groups))
-        merged = Coefficients(*map(np.concatenate, zip(first, second, strict=True)))
-        return np.concatenate([a, b])[order], merged.take(order)
-    plain = structure.linear == structure.mean and structure.method != "whittle" and not gaps.any()
-    if plain and problem.device.type == "cpu":
-        return _through_kernel(problem, models, at, gradient)
-    return differentiate(problem, partial(in_torch, problem, models), at, gradient)
+    else:
+        zero = cov.new_zeros(s.dim)
+        value = _complete(s.method, count, s.allows_reflection, problem.y - mean, ar, ma, cov, zero)
+    return value.sum(-1)
 
 
-def log_barrier(lags: Array) -> tuple[Array, Array]:
-    """-log|Var(y[1], ..., y[p])| / 2 under unit innovations, up to a constant, and its gradient.
+def penalised_log_likelihood(problem: Problem, at: Coefficients) -> Tensor:
+    value = log_likelihood(problem, at)
+    return value if problem.prior is None else value - problem.prior.cost(*at[:3])
 
-    It is the log-density of p rows of zeros: smooth in the stable region, and NaN outside.
+
+def log_barrier(lags: Tensor, largest: Tensor) -> Tensor:
+    """Smooth while the radius is under `largest`, falling to -inf there, and NaN beyond.
+
+    It is the log-density of p rows of zeros under unit innovations: -log|Var(y[1..p])| / 2.
     """
-    from torchvarma._kernels.cpu.likelihood import evaluate as kernel
-
-    count, order, m, _ = lags.shape
-    source, eye = np.zeros(count, np.int64), np.tile(np.eye(m), (count, 1, 1))
-    out = kernel(
-        np.zeros((1, order, m)), source, source + order, lags, lags[:, :0], eye, 0 * eye[:, 0]
+    order, dim = lags.shape[-3:-1]
+    zeros, cov = lags.new_zeros(order, dim), eye_like(lags).expand(*lags.shape[:-3], -1, -1)
+    value = _complete(
+        "exact", order, False, zeros, shrink(lags, 1 / largest), lags[..., :0, :, :], cov, zeros[0]
     )
-    return out.value, out.ar
+    return value + order * dim * likelihood.LOG_2PI / 2
 
 
-def penalty(problem: Problem, models: Array, parts: Sequence[Tensor]) -> Tensor:
-    """What the structure's penalty takes from each log-likelihood."""
-    ar, ma, cov, _ = parts
-    prior = problem.prior
-    shifted = torch.cat([ar, ma], 1) - to_device(problem, prior.target)
-    squares = (to_device(problem, prior.precision[models]) * shifted.square()).sum((1, 2, 3))
-    inverse_diagonal = whitener(cov)[0].square().sum(1)
-    return (squares + (to_device(problem, prior.scatter[models]) * inverse_diagonal).sum(1)) / 2
+@dataclass(frozen=True)
+class Loss:
+    """The objective's negative as a function of coordinates, for one search of each model."""
 
+    problem: Problem
+    coordinates: Coordinates
+    barrier: float = 0.0
 
-def quiet_inverse(matrices: Array) -> Array:
-    """Inverses that come out as NaN or inf where NumPy would raise for the whole batch."""
-    return torch.linalg.inv_ex(torch.from_numpy(matrices))[0].numpy()
+    def take(self, index: Tensor) -> "Loss":
+        return Loss(self.problem.take(index), self.coordinates.take(index), self.barrier)
+
+    def _needs_barrier(self, name: str) -> bool:
+        """Even at weight zero, a barrier rejects the steps that the likelihood would accept."""
+        s = self.problem.structure
+        if name == "ma" and s.allows_reflection:
+            return False
+        accepts_all = (
+            s.method == "conditional" if name == "ar" else self.problem.extent.most_missing > 0
+        )
+        return self.barrier > 0 or s.max_radius < 1 or accepts_all
+
+    def value(self, theta: Tensor) -> Tensor:
+        at, s = self.coordinates.decode(theta), self.problem.structure
+        value = penalised_log_likelihood(self.problem, at)
+        for name, lags, sign in (("ar", at.ar, 1), ("ma", at.ma, -1)):
+            if lags.shape[-3] and self._needs_barrier(name):
+                value = value + self.barrier * log_barrier(
+                    sign * lags, theta.new_full((), s.max_radius)
+                )
+        return -value
+
+    def __call__(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """The values and the gradients."""
+        return value_and_gradient(self.value, theta)

@@ -1,103 +1,76 @@
-"""Regression matrices built from a problem's data, for starts and for the information matrix."""
+"""Regression matrices and residuals of a problem's data, for starts and for the preconditioner."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
-import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
 
-from torchvarma.estimation._problem.structure import Array, Coefficients, Problem
-from torchvarma.estimation._search.coordinates import scale_lags
+from torchvarma._bijections.shrink import shrink
+from torchvarma._kernels.linear import autoregress
+from torchvarma._padding import fill_padding
+from torchvarma._systems.autoregression import residuals
+from torchvarma.estimation._problem import Coefficients, Problem
 
-Block = tuple[Array, Sequence[int]]
+Block = tuple[Tensor, Sequence[int]]
 """A series (models, sequences, T, k), and the lags at which it enters."""
 
-_CHUNK = 2**18
+_CHUNK = 2**20
 """Numbers in one piece of a regression matrix."""
 
 
-def interpolated(problem: Problem, models: Array) -> Array:
-    """The data with straight lines across its gaps."""
-    y, time = problem.y[models], np.arange(problem.y.shape[2])
-    if problem.gaps[models].any():
-        for model, sequence, column in zip(*np.isnan(y).any(2).nonzero(), strict=True):
-            series = y[model, sequence, :, column]
-            inside = time < problem.lengths[models[model], sequence]
-            seen, gaps = inside & ~np.isnan(series), np.isnan(series)
-            series[gaps] = np.interp(time[gaps], time[seen], series[seen]) if seen.any() else 0.0
-    return y
-
-
-def lagged(blocks: Sequence[Block], start: int, stop: int) -> Array:
-    """Rows start to stop of the regression matrix; what precedes the sample is zero."""
-    width = sum(series.shape[-1] * len(lags) for series, lags in blocks)
-    out, column = np.zeros((*blocks[0][0].shape[:2], stop - start, width)), 0
+def lagged(blocks: Sequence[Block], start: int, stop: int) -> Tensor:
+    """Rows `start` to `stop` of the regression matrix; what precedes the sample is zero."""
+    columns = []
     for series, lags in blocks:
-        for lag in lags:
-            first = min(max(start, lag), stop)
-            columns = slice(column, column := column + series.shape[-1])
-            out[:, :, first - start :, columns] = series[
-                :, :, first - lag : max(stop - lag, first - lag)
-            ]
-    return out
+        most = max(lags, default=0)
+        rows = pad(series[..., max(start - most, 0) : stop, :], (0, 0, max(most - start, 0), 0))
+        columns += [rows[..., most - lag : most - lag + stop - start, :] for lag in lags]
+    return torch.cat(columns, -1)
 
 
-def counted(lengths: Array, start: int, stop: int) -> Array:
-    """Whether each of these rows lies before its sequence's end: (..., rows, 1)."""
-    return (np.arange(start, stop) < lengths[..., None])[..., None]
-
-
-def pieces(count: int, size: int) -> Iterator[slice]:
-    """Slices over `count` items of `size` numbers, which keep the temporary arrays small."""
-    step = max(1, _CHUNK // max(size, 1))
-    return (slice(start, min(start + step, count)) for start in range(0, count, step))
-
-
-def gram(blocks: Sequence[Block], lengths: Array, first: int) -> Array:
-    """X'X over the rows from `first` on, summed over sequences."""
+def gram(blocks: Sequence[Block], count: int | Tensor, first: int) -> Tensor:
+    """X'X over the rows from `first` up to each sequence's `count`, summed over sequences."""
     models, sequences, steps, _ = blocks[0][0].shape
     width = sum(series.shape[-1] * len(lags) for series, lags in blocks)
-    total = np.zeros((models, width, width))
-    for some in pieces(models, sequences * steps * width):
-        part = [(series[some], lags) for series, lags in blocks]
-        for rows in pieces(steps - first, sequences * min(width, 64)):
-            start, stop = first + rows.start, first + rows.stop
-            x = lagged(part, start, stop)
-            if lengths[some].min() < stop:
-                x *= counted(lengths[some], start, stop)
-            x = x.reshape(len(x), sequences * (stop - start), width)
-            total[some] += x.swapaxes(1, 2) @ x
+    total = blocks[0][0].new_zeros(models, width, width)
+    rows = max(_CHUNK // max(sequences * width, 1), 256)
+    for start in range(first, steps, rows):
+        x = fill_padding(lagged(blocks, start, min(start + rows, steps)), count - start, 0).flatten(
+            1, 2
+        )
+        total += x.mT @ x
     return total
 
 
-def subtract_lags(x: Array, ar: Array) -> Array:
-    out = x.copy()
-    for lag in range(1, min(ar.shape[1], x.shape[2] - 1) + 1):
-        out[:, :, lag:] -= x[:, :, :-lag] @ np.ascontiguousarray(
-            ar[:, None, lag - 1].swapaxes(2, 3)
-        )
-    return out
+def subtract_lags(x: Tensor, ar: Tensor, lags: Sequence[int]) -> Tensor:
+    """x[t] - sum_i ar[i] x[t-1-i] from rest, for `ar` (models, p, m, m)."""
+    return residuals(pad(x, (0, 0, ar.shape[1], 0)), ar.unsqueeze(1), lags)
 
 
-def invert_ma(x: Array, ma: Array) -> Array:
-    """Theta(B)^-1 x in place. A root near the circle is damped, since this serves as a guide."""
-    if ma.shape[1]:
-        from torchvarma._kernels.cpu.recursion import autoregress
-
-        autoregress(x, -scale_lags(ma, 1 - 0.5 / x.shape[2]))
-    return x
+def invert_ma(x: Tensor, ma: Tensor) -> Tensor:
+    """Theta(B)^-1 x. A root near the circle is damped, since this serves as a guide."""
+    damped = shrink(-ma, ma.new_full((), 1 - 0.5 / x.shape[-2]))
+    return autoregress(x, damped[(slice(None), *(None,) * (x.dim() - 3))])
 
 
-def innovations(problem: Problem, models: Array, y: Array, at: Coefficients) -> tuple[Array, Array]:
-    """The first rows `y` less their trend, and their conditional residuals."""
-    split, steps = problem.structure.terms, y.shape[2]
-    coefs = at.linear[:, None].swapaxes(2, 3)
-    x = y - problem.terms_of(models)[:, :, :steps] @ coefs[:, :, :split]
-    e = subtract_lags(x, at.ar)
-    if problem.structure.exog_dim:
-        e -= problem.exog[models, :, :steps] @ coefs[:, :, split:]
-    e[:, :, : problem.structure.p] = 0
-    return x, invert_ma(e, at.ma)
+def innovations(
+    problem: Problem, at: Coefficients, steps: int | None = None
+) -> tuple[Tensor, Tensor]:
+    """The first `steps` rows less their calendar terms, and their conditional residuals."""
+    s, coefs = problem.structure, at.linear.unsqueeze(1).mT
+    x = problem.filled[:, :, :steps] - problem.terms[..., :steps, :] @ coefs[:, :, : s.terms]
+    e = subtract_lags(x, at.ar, s.active_lags)
+    if s.exog_dim:
+        e = e - problem.exog[:, :, :steps] @ coefs[:, :, s.terms :]
+    settled = torch.arange(x.shape[2], device=x.device)[:, None] >= s.p
+    return x, invert_ma(e * settled, at.ma)
 
 
-def mean_ridge(precision: Array, variance: Array) -> Array:
-    """What a prior adds to the diagonal of X'X, averaged over the equations: (models, lags m)."""
-    return (precision * variance[:, None, :, None]).mean(2).reshape(len(variance), -1)
+def as_lags(row: Tensor, order: int) -> Tensor:
+    """From [A1 ... Ap], (..., m, p m), to (..., p, m, m)."""
+    return row.reshape(*row.shape[:-1], order, row.shape[-2]).transpose(-3, -2)
+
+
+def as_row(lags: Tensor) -> Tensor:
+    return lags.transpose(-3, -2).flatten(-2)

@@ -1,26 +1,23 @@
 """Turns coefficients of the standardised series into a model in the data's units."""
 
-from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchvarma._bijections.limits import limits_for
+from torchvarma._bijections.shrink import shrink
+from torchvarma.estimation._problem import Coefficients, Problem, Structure
 from torchvarma.estimation._problem.restrictions import Subspace
-from torchvarma.estimation._problem.structure import Array, Coefficients, Problem, Structure
-from torchvarma.estimation._search.objective import to_device
 from torchvarma.functional._regression import steady_response
 from torchvarma.models import VAR, VARMA
 from torchvarma.parametrizations._units import raw_factor
 
 
-def linear_scales(problem: Problem, models: Array) -> Tensor:
+def linear_scales(problem: Problem) -> Tensor:
     """What one standardised unit of each linear coefficient is worth, (models, m, linear)."""
-    terms = np.broadcast_to(problem.term_scale, (len(models), problem.structure.terms))
-    regressors = np.concatenate([terms, problem.exog_scale[models]], 1)
-    return to_device(problem, problem.scale[models, :, None] / regressors[:, None, :])
+    regressors = torch.cat([problem.term_scale.expand(len(problem), -1), problem.exog_scale], 1)
+    return problem.scale[:, :, None] / regressors[:, None, :]
 
 
 def split_linear(structure: Structure, linear: Tensor) -> dict[str, Tensor]:
@@ -32,18 +29,37 @@ def split_linear(structure: Structure, linear: Tensor) -> dict[str, Tensor]:
     }
 
 
-def in_units(problem: Problem, models: Array, parts: Sequence[Tensor]) -> dict[str, Tensor]:
-    """The model's coefficients by name, from `Coefficients` as tensors. Differentiable."""
-    ar, ma, cov, linear = parts
-    scale = to_device(problem, problem.scale[models])
-    ratio = (scale[:, :, None] / scale[:, None, :]).unsqueeze(1)
-    named = {"ar": ar * ratio, "ma": ma * ratio, "cov": cov * scale[:, :, None] * scale[:, None, :]}
-    named |= split_linear(problem.structure, linear * linear_scales(problem, models))
-    named["mean"] = named["mean"] + to_device(problem, problem.center[models])
+def _rescaled(problem: Problem, at: Coefficients) -> dict[str, Tensor]:
+    rows, columns = problem.scale[:, :, None], problem.scale[:, None, :]
+    ratio = (rows / columns).unsqueeze(1)
+    named = {"ar": at.ar * ratio, "ma": at.ma * ratio, "cov": at.cov * rows * columns}
+    return named | split_linear(problem.structure, at.linear * linear_scales(problem))
+
+
+def in_units(problem: Problem, at: Coefficients) -> dict[str, Tensor]:
+    """The model's coefficients by name."""
+    named = _rescaled(problem, at)
+    named["mean"] = named["mean"] + problem.center
     if problem.structure.exog_dim:  # the inputs were centred
-        level = to_device(problem, problem.exog_center[models])
-        named["mean"] = named["mean"] - steady_response(named["ar"], named["exog_coef"], level)
+        named["mean"] = named["mean"] - steady_response(
+            named["ar"], named["exog_coef"], problem.exog_center
+        )
     return named
+
+
+def change_in_units(problem: Problem, at: Coefficients, change: Coefficients) -> dict[str, Tensor]:
+    """The derivative of `in_units` at `at`, along `change`."""
+    moved = _rescaled(problem, change)
+    if problem.structure.exog_dim:
+        # The steady response r solves (I - sum A) r = B level.
+        # So (I - sum A) dr = dB level + sum dA r.
+        named, level = _rescaled(problem, at), problem.exog_center
+        response = steady_response(named["ar"], named["exog_coef"], level)
+        pushes = torch.cat([moved["exog_coef"], moved["ar"].sum(-3)], -1)
+        moved["mean"] = moved["mean"] - steady_response(
+            named["ar"], pushes, torch.cat([level, response], -1)
+        )
+    return moved
 
 
 def blank_model(structure: Structure, **options: Any) -> VARMA:
@@ -78,9 +94,8 @@ def write_into(model: VARMA, problem: Problem, at: Coefficients) -> Coefficients
 
     That differs from `at` where lags were beyond the map's working range, and had to be shrunk.
     """
-    s, chains, models = problem.structure, model.parametrizations, np.arange(len(at.cov))
-    named = in_units(problem, models, [to_device(problem, part) for part in at])
-    scale, held = to_device(problem, problem.scale), list(at)
+    s, chains, scale = problem.structure, model.parametrizations, problem.scale
+    named, held = in_units(problem, at), at
 
     def put(target: Tensor, value: Tensor) -> None:
         target.copy_(value.reshape(target.shape))
@@ -88,7 +103,7 @@ def write_into(model: VARMA, problem: Problem, at: Coefficients) -> Coefficients
     for index, (name, (order, sign, space)) in enumerate(zip(("ar", "ma"), s.parts, strict=True)):
         if not order:
             continue
-        unit, lags, raw = scale, to_device(problem, at[index]), chains[name].original
+        unit, lags, raw = scale, at[index], chains[name].original
         if space is not None:  # powers of two scale without rounding, so the restriction is exact
             unit = scale.log2().round().exp2()
             lags = _pin_fixed(named[name], space) * (
@@ -101,16 +116,15 @@ def write_into(model: VARMA, problem: Problem, at: Coefficients) -> Coefficients
         put(raw, sign * found)
         put(chains[name][1].scale, unit)
         if factor is not None:
-            powers = factor.reshape(-1, 1).numpy(force=True) ** np.arange(1, order + 1)
-            held[index] = at[index] * powers[..., None, None]
-    cov = to_device(problem, at.cov)
+            held = held._replace(**{name: shrink(at[index], factor.flatten().to(scale))})
+    cov = at.cov
     spread = cov.diagonal(dim1=1, dim2=2).sqrt()
     put(chains.cov[0].scale, scale * spread)
     put(chains.cov.original, raw_factor(cov / spread[:, :, None] / spread[:, None, :]))
-    for name, unit in split_linear(s, linear_scales(problem, models)).items():
+    for name, unit in split_linear(s, linear_scales(problem)).items():
         if name in chains:
             put(chains[name][0].scale, unit)
             put(chains[name][0].offset, named[name])
             chains[name].original.zero_()
-    put(model.exog_level, to_device(problem, problem.exog_center))
-    return Coefficients(*held)
+    put(model.exog_level, problem.exog_center)
+    return held

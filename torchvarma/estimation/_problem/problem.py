@@ -1,0 +1,143 @@
+"""An estimation problem: a structure, and standardised data on the device where it came."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchvarma._systems.autoregression import Gaps
+from torchvarma.estimation._problem.prior import Prior, make_prior
+from torchvarma.estimation._problem.structure import Structure
+
+
+class Coefficients(NamedTuple):
+    """In standardised units, with the models' axis last among the leading ones."""
+
+    ar: Tensor
+    ma: Tensor
+    cov: Tensor
+    linear: Tensor
+    """(..., m, Structure.linear): for the constant, the calendar and the inputs."""
+
+    def take(self, index: Tensor | slice) -> "Coefficients":
+        return Coefficients(*(part[index] for part in self))
+
+    def where(self, chosen: Tensor, other: "Coefficients") -> "Coefficients":
+        """These coefficients for the chosen models, and the other's for the rest."""
+        pairs = zip(self, other, strict=True)
+        return Coefficients(
+            *(torch.where(chosen.reshape(-1, *(1,) * (a.dim() - 1)), a, b) for a, b in pairs)
+        )
+
+
+class TermModes(NamedTuple):
+    """Combinations of the calendar terms that are orthonormal, and each near one frequency."""
+
+    basis: Tensor
+    frequency: Tensor
+
+
+class Extent(NamedTuple):
+    """What the host knows of the data, so that choosing an algorithm needs no wait."""
+
+    shortest: int
+    """The fewest rows in a sequence."""
+    most_missing: int
+    """The most missing cells in a sequence."""
+
+
+_PER_MODEL = ("y", "lengths", "exog", "center", "scale", "exog_center", "exog_scale")
+
+
+@dataclass(frozen=True)
+class Problem:
+    structure: Structure
+    y: Tensor
+    """(models, sequences, T, m), standardised, with NaN where missing and zeros for padding."""
+    lengths: Tensor
+    exog: Tensor
+    terms: Tensor
+    """(T, Structure.terms) or, if their dates differ, that for each sequence. Scaled to about 1."""
+    center: Tensor
+    scale: Tensor
+    exog_center: Tensor
+    exog_scale: Tensor
+    term_scale: Tensor
+    extent: Extent
+    prior: Prior | None = None
+    modes: TermModes | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def take(self, index: Tensor | slice) -> "Problem":
+        """The problem of these models. One may be listed several times, for several searches."""
+        changes: dict[str, Any] = {name: getattr(self, name)[index] for name in _PER_MODEL}
+        if self.terms.dim() > 2:
+            changes["terms"] = self.terms[index]
+        return replace(self, prior=self.prior and self.prior.take(index), **changes)
+
+    @property
+    def count(self) -> int | Tensor:
+        """The rows of each sequence, as the likelihoods take it."""
+        steps = self.y.shape[2]
+        return steps if self.extent.shortest == steps else self.lengths
+
+    @cached_property
+    def gaps(self) -> Gaps | None:
+        most = self.extent.most_missing
+        return Gaps.find(self.y.isnan(), most) if most else None
+
+    @cached_property
+    def rows(self) -> Tensor:
+        """The rows that each model's likelihood counts."""
+        given = self.structure.p if self.structure.method == "conditional" else 0
+        rows = (self.lengths - given).sum(1)
+        return rows - self.y.isnan().all(-1).sum((1, 2)) if self.extent.most_missing else rows
+
+    @cached_property
+    def filled(self) -> Tensor:
+        """The data with straight lines across its gaps, for starts and preconditioners."""
+        if not self.extent.most_missing:
+            return self.y
+        steps = self.y.shape[2]
+        time = torch.arange(steps, device=self.y.device)[:, None]
+        seen = ~self.y.isnan() & (time < self.lengths[..., None, None])
+        before = torch.where(seen, time, -1).cummax(2).values
+        after = torch.where(seen, time, steps).flip(2).cummin(2).values.flip(2)
+        values = self.y.nan_to_num(0)
+        left, right = (values.gather(2, x.clamp(0, steps - 1)) for x in (before, after))
+        share = (time - before).to(values.dtype) / (after - before).clamp(min=1)
+        share = torch.where(before < 0, 1, torch.where(after == steps, 0, share))
+        return torch.where(self.y.isnan(), left + share * (right - left), values)
+
+    def on_host(self) -> "Problem":
+        """On the CPU, in float64."""
+        held = {x.name: getattr(self, x.name) for x in fields(self)}
+        moved: dict[str, Any] = {
+            name: x.cpu().double() for name, x in held.items() if isinstance(x, Tensor)
+        }
+        moved["lengths"] = self.lengths.cpu()
+        return replace(self, **moved)
+
+    def with_prior(self) -> "Problem":
+        s = self.structure
+        if s.penalty is None:
+            return self
+        terms = self.terms.expand(*self.y.shape[:3], s.terms)
+        regressors = torch.cat([terms, self.exog], -1)
+        return replace(self, prior=make_prior(s, self.y, self.lengths, regressors))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "extent" not in state:  # an older pickle, which held NumPy arrays
+            missing = np.isnan(state["y"]).sum((2, 3)).max()
+            arrays = {x.name: state.get(x.name) for x in fields(self)}
+            tensors: dict[str, Any] = {
+                k: torch.tensor(x) for k, x in arrays.items() if isinstance(x, np.ndarray)
+            }
+            extent = Extent(int(state["lengths"].min()), int(missing))
+            state = vars(Problem(state["structure"], extent=extent, **tensors).with_prior())
+        self.__dict__.update(state)

@@ -1,0 +1,170 @@
+"""The observed information, and each row's score, at an estimate.
+
+Both are taken along linear changes of the coefficients, so no parametrization enters them. A VAR on
+complete data has a closed form. Otherwise they are central differences of exact gradients, for many
+directions in one batch, which agree with the exact derivatives to about eight digits.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchvarma._bijections.shrink import radius_without_wait as radius
+from torchvarma._checks import check_memory
+from torchvarma._kernels import linear
+from torchvarma._padding import fill_padding
+from torchvarma._progress import Progress
+from torchvarma._systems import autoregression, kalman
+from torchvarma._systems.algebra import TorchAlgebra
+from torchvarma._systems.autoregression_hessian import Moments, conditional_products, head_hessian
+from torchvarma._systems.doubling import level_limit
+from torchvarma._systems.noise import whitener
+from torchvarma.estimation._problem import Coefficients, Problem
+from torchvarma.estimation._search.coordinates import Coordinates
+from torchvarma.estimation._search.objective import mean_of, penalised_log_likelihood
+from torchvarma.estimation._search.optimizer import value_and_gradient
+from torchvarma.estimation._search.pieces import PIECE, evaluation_size
+from torchvarma.estimation._search.regressions import as_lags, as_row, gram
+
+_CACHED = PIECE // 16
+"""Numbers in one batch of differences. More would gain nothing, and leave the cache."""
+
+
+def _is_plain_var(problem: Problem) -> bool:
+    s, (shortest, missing) = problem.structure, problem.extent
+    return not (s.q or missing) and s.method != "whittle" and 0 < s.p < shortest
+
+
+def _conditional_terms(x: Tensor, problem: Problem, ar: Tensor, ma: Tensor, cov: Tensor) -> Tensor:
+    s, (whiten, log_det, _) = problem.structure, whitener(cov)
+    errors = autoregression.residuals(x, ar, s.active_lags)
+    errors = (linear.autoregress(errors, -ma) if s.q else errors) @ whiten.mT
+    terms = -(errors.square().sum(-1, keepdim=True) + log_det[..., None, None]) / 2
+    return fill_padding(terms, problem.count - s.p, 0).squeeze(-1)
+
+
+def _head_terms(x: Tensor, ar: Tensor, cov: Tensor) -> Tensor:
+    ops, order = TorchAlgebra(x), ar.shape[-3]
+    # Reversed, the head's cells are in time order, so its Cholesky factor conditions on the past.
+    root = ops.cholesky(
+        autoregression.head_covariance(ar, cov, linear.stationary_covariance).flip(-2, -1)
+    )
+    errors = ops.solve_lower(root, x[..., :order, :].flip(-1).flatten(-2).unsqueeze(-1)).squeeze(-1)
+    terms = -errors.square() / 2 - root.diagonal(dim1=-2, dim2=-1).log()
+    return terms.unflatten(-1, (order, -1)).sum(-1)
+
+
+def _row_terms(problem: Problem, at: Coefficients) -> Tensor:
+    """Each row's log-density given the earlier ones, up to a constant: (..., models, rows)."""
+    x = problem.y - mean_of(problem, at)
+    ar, ma, cov = at.ar.unsqueeze(-4), at.ma.unsqueeze(-4), at.cov.unsqueeze(-3)
+    if problem.structure.method == "conditional":
+        return _conditional_terms(x, problem, ar, ma, cov).flatten(-2)
+    if _is_plain_var(problem):
+        return torch.cat(
+            [_head_terms(x, ar, cov), _conditional_terms(x, problem, ar, ma, cov)], -1
+        ).flatten(-2)
+    x = fill_padding(x, problem.count, torch.nan)
+    state, _ = kalman.stationary_model(ar, ma, cov, level_limit(x.dtype))
+    mean, spread = kalman.predict_states(x, state)
+    return kalman.row_log_likelihoods(x, mean[..., :-1, :, :], spread[..., :-1, :, :]).flatten(-2)
+
+
+@dataclass(frozen=True)
+class Neighbourhood:
+    """The coefficients near an estimate. Changes and directions are (k, models, coordinates)."""
+
+    problem: Problem
+    at: Coefficients
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        return Coordinates.build(self.problem).centred_on(self.at)[0]
+
+    def moved(self, change: Tensor) -> Coefficients:
+        return Coefficients(*map(torch.add, self.at, self.coordinates.push(change)))
+
+    @cached_property
+    def _step(self) -> Tensor:
+        """Balances rounding against truncation, and is short beside the way to an AR unit root."""
+        usual = torch.finfo(self.at.cov.dtype).eps ** (1 / 3)
+        return ((1 - radius(self.at.ar)) / 1000).clamp(usual / 100, usual)[:, None]
+
+    def _differences(
+        self,
+        function: Callable[[Tensor], Tensor],
+        directions: Tensor,
+        size: int,
+        progress: Progress,
+    ) -> Tensor:
+        """The derivative of `function` along each direction. One value needs `size` numbers."""
+        found = []
+        for some in directions.split(max(1, _CACHED // (2 * size * len(self.problem)))):
+            ahead, behind = function(torch.cat([some, -some]) * self._step).chunk(2)
+            found.append((ahead - behind) / (2 * self._step))
+            progress.step()
+        return torch.cat(found)
+
+    def _hessian_products(self, directions: Tensor, progress: Progress) -> Tensor:
+        def gradient(change: Tensor) -> Tensor:
+            return value_and_gradient(
+                lambda x: penalised_log_likelihood(self.problem, self.moved(x)), change
+            )[1]
+
+        return self._differences(gradient, directions, evaluation_size(self.problem), progress)
+
+    def _var_hessian(self, directions: Tensor) -> Tensor:
+        """(models, k, k), but zero for the linear coefficients."""
+        problem, at, s = self.problem, self.at, self.problem.structure
+        x, change = problem.y - mean_of(problem, at), self.coordinates.push(directions)
+        products = gram([(x, range(s.p + 1))], problem.count, s.p)
+        rows = (problem.lengths - s.p).sum(1)
+        if problem.prior is not None:
+            extra = torch.nn.functional.pad(problem.prior.scatter, (0, s.p * s.dim))
+            products = products + torch.diag_embed(extra)
+        row, row_change = as_row(at.ar), as_row(change.ar)
+        by_row, by_cov = conditional_products(
+            Moments(products, rows), row, at.cov, row_change, change.cov
+        )
+        by_lags = as_lags(by_row, s.p)
+        if problem.prior is not None:
+            by_lags = by_lags - problem.prior.precision * change.ar
+        hessian = self.coordinates.pull(
+            Coefficients(by_lags, change.ma, by_cov, change.linear * 0)
+        ).transpose(0, 1)
+        if s.method == "conditional":
+            return hessian
+        head = x[:, :, : s.p].flip(2).flatten(2)
+        return hessian + head_hessian(
+            head, at.ar, at.cov, row_change, change.cov, linear.stationary_covariance
+        )
+
+    def information(self, directions: Tensor, progress: Progress) -> Tensor:
+        """(models, k, k). With no MA part, the directions must be the coordinates' own."""
+        s, sizes = self.problem.structure, self.coordinates.sizes
+        # The closed form solves for all p m m autocovariances, however few lags are free.
+        if _is_plain_var(self.problem) and s.p * s.dim**2 <= max(4 * s.lag_count, 500):
+            hessian, span = self._var_hessian(directions), slice(sizes[0], sizes[0] + sizes[2])
+            if sizes[2]:
+                products = self._hessian_products(directions[span], progress).transpose(0, 1)
+                hessian[:, span], hessian[:, :, span] = products, products.mT
+        else:
+            hessian = self._hessian_products(directions, progress).transpose(
+                0, 1
+            ) @ directions.permute(1, 2, 0)
+        return -(hessian + hessian.mT) / 2
+
+    def scores(self, directions: Tensor, progress: Progress) -> Tensor:
+        """(models, k, rows): the slope of each row's log-density along each direction."""
+        problem, s = self.problem, self.problem.structure
+        size = evaluation_size(problem)
+        if not (_is_plain_var(problem) or s.method == "conditional"):
+            size = 30 * problem.y[0, ..., 0].numel() * (s.dim * max(s.p, s.q + 1)) ** 2
+            check_memory("The sandwich's scan", 2 * size)
+        slopes = self._differences(
+            lambda x: _row_terms(problem, self.moved(x)), directions, size, progress
+        )
+        return slopes.transpose(0, 1)

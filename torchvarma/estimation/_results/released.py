@@ -1,0 +1,12 @@
+"""The classes that older pickles of fits name, for their cache of standard errors."""
+
+from torchvarma.estimation._results.uncertainty import CoefficientSet
+
+__all__ = ["CoefficientSet", "LinearLags", "Uncertainty", "_Natural"]
+
+
+class Discarded:
+    """Takes any state. `FitResult` drops it, and computes the standard errors again when asked."""
+
+
+LinearLags = Uncertainty = _Natural = Discarded

@@ -1,0 +1,61 @@
+"""Finds a few extreme errors that dominate a series' innovation variance."""
+
+from typing import NamedTuple
+
+import torch
+
+from torchvarma.estimation._problem import Coefficients, Problem
+from torchvarma.estimation._search.regressions import innovations
+
+_EXTREME = 10.0
+"""In robust standard deviations. Heavy tails alone seldom reach it."""
+_LARGEST_SHARE = 0.02
+_LEAST_INFLATION = 1.5
+_NORMAL_MEDIAN = 0.6745
+"""The median size of a standard normal number."""
+_NAMED = 4
+
+
+class Outliers(NamedTuple):
+    """Of the worst affected series of one model."""
+
+    column: int
+    cells: list[tuple[int, int]]
+    """The sequence and row of the largest few, in order."""
+    total: int
+    inflation: float
+    """The errors' standard deviation, over that without the outliers."""
+
+
+def find_outliers(problem: Problem, at: Coefficients) -> dict[int, Outliers]:
+    """By the model's place in the problem."""
+    steps = problem.y.shape[2]
+    time = torch.arange(steps, device=problem.y.device)[:, None]
+    counted = (
+        (time >= problem.structure.p)
+        & (time < problem.lengths[..., None, None])
+        & ~problem.y.isnan()
+    )
+    sizes = torch.where(counted, innovations(problem, at)[1].abs(), 0).flatten(1, 2)
+    cells, squares = counted.sum((1, 2)), sizes.square().sum(1)
+    # So few errors can hold so much of the variance only if the largest is this large.
+    least = (1 - _LEAST_INFLATION**-2) / _LARGEST_SHARE * squares / cells
+    suspects = (sizes.amax(1).square() > least).any(1).nonzero().squeeze(1)
+    if len(suspects) == 0:
+        return {}
+    sizes, cells, squares = sizes[suspects], cells[suspects], squares[suspects]
+    ordered, places = sizes.sort(1, descending=True)
+    spread = ordered.gather(1, (cells // 2).unsqueeze(1)) / _NORMAL_MEDIAN
+    extreme = sizes > _EXTREME * spread
+    totals = extreme.sum(1)
+    inflation = (squares / torch.where(extreme, 0, sizes).square().sum(1)).sqrt().nan_to_num(0, 0)
+    worst, column = torch.where(totals <= _LARGEST_SHARE * cells, inflation, 0).max(1)
+    largest = places[:, :_NAMED].take_along_dim(column[:, None, None], 2).squeeze(2)
+    table = torch.cat(
+        [suspects[:, None], column[:, None], totals.gather(1, column[:, None]), largest], 1
+    )
+    return {
+        model: Outliers(series, sorted(divmod(row, steps) for row in rows[:total]), total, ratio)
+        for (model, series, total, *rows), ratio in zip(table.tolist(), worst.tolist(), strict=True)
+        if ratio >= _LEAST_INFLATION
+    }

@@ -1,0 +1,56 @@
+"""Splits a batch into pieces that fit in memory, and whose models all suit one algorithm."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchvarma.estimation._problem import Problem
+from torchvarma.estimation._search.curvature import DENSE_LIMIT
+
+PIECE = 2**26
+"""Numbers, of 8 bytes, that the work on one piece may use."""
+
+
+def evaluation_size(problem: Problem) -> int:
+    """Roughly, the numbers that one model's likelihood and gradient need."""
+    s, (_, sequences, steps, m) = problem.structure, problem.y.shape
+    state, missing = m * max(s.p, s.q + 1), problem.extent.most_missing
+    size = steps * m * (12 + 2 * (len(s.active_lags) + s.q)) + state**2 * (
+        60 if problem.y.is_cpu else 200
+    )
+    if missing and s.q == 0:
+        size += 8 * min(missing, 1500) ** 2 * (s.p + 1)
+    if missing and not problem.y.is_cpu:
+        size += 50 * steps * state**2  # the filter's scan
+    return sequences * size
+
+
+def searches_in_a_piece(problem: Problem) -> int:
+    s, (_, sequences, steps, m) = problem.structure, problem.y.shape
+    dense = min(s.parameter_count, DENSE_LIMIT)
+    preconditioner = sequences * min(steps, 1000) * m * 3 * dense * (s.q > 0)
+    return max(
+        1, PIECE // (evaluation_size(problem) + preconditioner + 6 * s.parameter_count * dense)
+    )
+
+
+def pieces(
+    problem: Problem, missing: np.ndarray, chosen: np.ndarray, most: int
+) -> Iterator[tuple[Tensor, Problem]]:
+    """The places of up to `most` of the chosen models at a time, and their problem.
+
+    `missing` counts each model's missing cells. Complete data never shares a piece with gaps.
+    """
+    for group in (chosen & (missing == 0), chosen & (missing > 0)):
+        members = np.flatnonzero(group)
+        for first in range(0, len(members), most):
+            some = members[first : first + most]
+            if len(some) == len(problem):
+                yield torch.arange(len(some), device=problem.y.device), problem
+                continue
+            index = torch.from_numpy(some).to(problem.y.device)
+            extent = problem.extent._replace(most_missing=int(missing[some].max()))
+            yield index, replace(problem.take(index), extent=extent)
