@@ -148,3 +148,37 @@ def test_inside_a_pyro_model():
         trace.nodes["y"]["log_prob_sum"],
         3 * F.log_likelihood(y, stable(trace.nodes["raw"]["value"]), None, torch.eye(2)),
     )
+
+
+def test_inputs_trends_transforms_and_masks_agree_with_the_fit():
+    """With this many rows the posterior is near the estimates' normal law."""
+    rows, mask = 500, torch.tensor([[[True, False], [True, True]]])
+    ar, x = torch.tensor([[[0.5, 0.0], [0.3, 0.4]]]).double(), torch.randn(rows + 3, 1).double()
+    noise = torch.randn(rows, 2).double() + 0.7 * x[:rows]
+    series = [noise[0]]
+    for row in noise[1:]:
+        series.append(ar[0] @ series[-1] + row)
+    y = (0.01 * torch.stack(series) + 1e-4 * torch.arange(rows)[:, None]).exp()
+    options = {"exog": x[:rows], "trend": 1, "transform": "log", "restrict_ar": mask}
+    result = tv.fit(y, 1, **options)
+    posterior = tv.sample_posterior(
+        y, 1, sampler="metropolis", chains=24, draws=150, warmup=300, thin=8, seed=0, **options
+    )
+    assert (posterior.ar[..., 0, 0, 1] == 0).all()
+    for name in ("ar", "mean", "exog_coef", "trend_coef"):
+        draws, error = getattr(posterior, name).flatten(0, 1), getattr(result.stderr, name)
+        assert ((draws.mean(0) - getattr(result.model, name)).abs() <= 0.35 * error).all()
+        assert ((draws.std(0) - error).abs() <= 0.2 * error).all()
+    ours, theirs = (
+        posterior.forecast(3, exog=x[rows:], draws=200),
+        result.forecast(3, exog=x[rows:]),
+    )
+    torch.testing.assert_close(
+        [ours.mean, ours.median, *ours.interval()],
+        [theirs.mean, theirs.median, *theirs.interval()],
+        rtol=2e-3,
+        atol=0,
+    )
+    assert posterior.extrinsic_mean().exog_dim == 1
+    with pytest.raises(ValueError, match="boolean mask, not a LinearRestriction"):
+        tv.sample_posterior(y, 1, restrict_ar=tv.estimation.LinearRestriction(np.eye(4)))

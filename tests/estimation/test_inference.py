@@ -11,6 +11,8 @@ from statsmodels.tsa.api import VAR, VARMAX
 
 import torchvarma as tv
 from torchvarma import analysis
+from torchvarma import functional as F
+from torchvarma.estimation._results import information
 
 
 @pytest.fixture(scope="module")
@@ -179,3 +181,56 @@ def test_summary_keeps_names_as_text():
     assert "<script>" not in summary._repr_html_() and "&lt;script&gt;" in summary._repr_html_()
     close(result.to_frame().loc[("c", "ar1 $a_b$"), "estimate"], result.model.ar[0, 2, 1])
     close(result.hqic - result.aic, 2 * 18 * (np.log(np.log(202)) - 1))
+
+
+def test_each_coefficient_is_covered_with_inputs():
+    count, rows = 500, 300
+    ar, cov = torch.tensor([[[0.5, 0.2], [-0.3, 0.6]]]).double(), torch.eye(2).double() + 0.3
+    x, gain = 1 + torch.randn(rows, 1).double(), torch.tensor([[0.8], [-0.5]]).double()
+    response = [torch.linalg.solve(torch.eye(2) - ar[0], gain @ x.mean(0))]
+    for row in x:
+        response.append(ar[0] @ response[-1] + gain @ row)
+    y = F.simulate(ar.expand(count, 1, 2, 2), 0.4 * torch.eye(2)[None], cov, rows)
+    result = tv.fit(y + torch.stack(response[1:]) + 2, 1, 1, exog=x)
+    truth = {"ar": ar, "ma": 0.4 * torch.eye(2), "cov": cov, "mean": 2, "exog_coef": gain}
+    for name, value in truth.items():
+        covered = (getattr(result.model, name) - value).abs() < 1.96 * getattr(result.stderr, name)
+        assert ((covered.double().mean(0) - 0.95).abs() < 0.04).all(), name
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"penalty": 5.0},
+        {"exog": torch.arange(60.0).sin()[:, None]},
+        {"trend": 1, "method": "conditional"},
+        {"pooled": True, "lengths": [60, 35]},
+    ],
+)
+@pytest.mark.parametrize("kind", ["hessian", "sandwich"])
+def test_a_var_s_closed_form_agrees_with_differences(options, kind, monkeypatch):
+    y = simulated(3, 2, 0, 120, seed=4)[1].reshape(2, 60, 3)
+    mask = torch.rand(2, 3, 3) < 0.8
+    closed = tv.fit(y, 2, restrict_ar=mask, **options).standard_errors(kind)
+    monkeypatch.setattr(information, "_is_plain_var", lambda problem: False)
+    general = tv.fit(y, 2, restrict_ar=mask, **options).standard_errors(kind)
+    torch.testing.assert_close(closed, general, rtol=1e-5, atol=1e-9)
+
+
+def test_an_ma_root_on_the_circle_leaves_the_other_standard_errors():
+    """Differenced AR(1) data: with the root known, var(ar) is that of the AR(1), (1 - ar^2) / T."""
+    level = F.simulate(
+        torch.tensor([[[0.6]]]).double(),
+        None,
+        torch.eye(1).double(),
+        2001,
+        generator=torch.Generator().manual_seed(2),
+    )
+    with pytest.warns(tv.StabilityWarning):
+        result = tv.fit(level.diff(dim=0), 1, 1)
+    with pytest.warns(tv.InferenceWarning, match="Some standard errors"):
+        errors = result.stderr
+    assert errors.ma.isnan().all()
+    assert abs(errors.ar / ((1 - result.model.ar**2) / 2000).sqrt() - 1) < 0.02
+    assert abs(errors.cov / (result.model.cov * (2 / 2000) ** 0.5) - 1) < 0.02

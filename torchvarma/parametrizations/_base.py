@@ -93,11 +93,11 @@ class StableParametrization(ShapeGuard):
             )
         return raw
 
-    def _reach(self, target: Tensor, limits: Limits) -> tuple[Tensor, Tensor]:
+    def _reach(self, target: Tensor, limits: Limits, slack: float = 0.0) -> tuple[Tensor, Tensor]:
         """Invert, correcting for the guard; and say which items then give `target` back."""
         to_unit = target.new_full((), 1 / self.max_radius)
         size = target.abs().amax((-3, -2, -1)).clamp(min=1)
-        tolerance = self._tolerance(limits)
+        tolerance = max(self._tolerance(limits), slack)
         aim = best_aim = target
         least = torch.full_like(size, torch.inf)
         for _ in range(5):
@@ -116,9 +116,14 @@ class StableParametrization(ShapeGuard):
             aim = torch.where(better, aim + miss, best_aim)
         return self._release(shrink(best_aim, to_unit), limits), least <= tolerance
 
-    def _enter(self, target: Tensor, limits: Limits) -> tuple[Tensor, Tensor | None]:
-        """Raw weights, and the factors by which the radii had to shrink, if any did."""
-        raw, reached = self._reach(target, limits)
+    def _enter(
+        self, target: Tensor, limits: Limits, slack: float = 0.0
+    ) -> tuple[Tensor, Tensor | None]:
+        """Raw weights, and the factors by which the radii had to shrink, if any did.
+
+        A relative error up to `slack` is preferred to shrinking.
+        """
+        raw, reached = self._reach(target, limits, slack)
         if reached.all():
             return raw, None
         before = radius(target)
@@ -127,7 +132,7 @@ class StableParametrization(ShapeGuard):
         reached, step = reached | unstable, 0.25 / limits.variance
         while True:  # ends, because the factor falls to zero
             factor = torch.where(reached, factor, factor * math.exp(-step))
-            raw, reached = self._reach(shrink(target, factor), limits)
+            raw, reached = self._reach(shrink(target, factor), limits, slack)
             if reached.all():
                 return raw, factor
             step *= 4

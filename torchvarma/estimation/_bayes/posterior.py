@@ -38,7 +38,9 @@ class Posterior:
         stats: The sampler's own record of each draw, such as `"lp"` and `"diverging"`.
     """
 
-    def __init__(self, sample: Sample, problem: Problem, density: Any, chains: Any) -> None:
+    def __init__(self, sample: Sample, density: Any, chains: Any) -> None:
+        on_host = density.problem
+        problem = on_host if sample.y.values.is_cpu else sample.problem(on_host.structure)
         self._sample, self._problem = sample, problem
         leading = chains.theta.shape[:3]
         theta, reflections = (x.reshape(np.prod(leading), x.shape[-1]) for x in chains[:2])
@@ -77,23 +79,24 @@ class Posterior:
         ]
         return {key: getattr(self, key) for key in keys if getattr(self, key).numel()}
 
-    def _diagnose(self, name: str) -> dict[str, Tensor]:
+    def _diagnose(self, name: str, if_fixed: float) -> dict[str, Tensor]:
         from torchvarma.estimation._bayes import mixing
 
-        return {
-            key: torch.from_numpy(getattr(mixing, name)(x.numpy(force=True))).to(x)
-            for key, x in self._free().items()
-        }
+        found = {key: getattr(mixing, name)(x.numpy(force=True)) for key, x in self._free().items()}
+        for key, (_, _, space) in zip(("ar", "ma"), self._problem.structure.parts, strict=True):
+            if space is not None:
+                found[key] = np.where(space.mask, found[key], if_fixed)
+        return {key: torch.from_numpy(x).to(self.cov) for key, x in found.items()}
 
     @cached_property
     def r_hat(self) -> dict[str, Tensor]:
         """Rank-normalised split R-hat for each coefficient, by name; it should be near 1."""
-        return self._diagnose("r_hat")
+        return self._diagnose("r_hat", if_fixed=1.0)
 
     @cached_property
     def ess(self) -> dict[str, Tensor]:
         """The bulk effective sample size for each coefficient, by name."""
-        return self._diagnose("effective_size")
+        return self._diagnose("effective_size", if_fixed=np.inf)
 
     def _model(self, problem: Problem, at: Coefficients, batch: tuple[int, ...]) -> VARMA:
         model = blank_model(

@@ -118,7 +118,7 @@ def sample_posterior(
     with Progress("sample_posterior", progress, steps) as bar, np.errstate(all="ignore"):
         start = samplers.laplace(density, Progress("", False))
         found = getattr(samplers, sampler)(density, start, chains, warmup, draws, thin, rng, bar)
-    posterior = Posterior(sample, problem, density, found)
+    posterior = Posterior(sample, density, found)
     _warn_unless_mixed(posterior)
     return posterior
 

@@ -145,8 +145,10 @@ class Neighbourhood:
     def information(self, directions: Tensor, progress: Progress) -> Tensor:
         """(models, k, k). With no MA part, the directions must be the coordinates' own."""
         s, sizes = self.problem.structure, self.coordinates.sizes
-        # The closed form solves for all p m m autocovariances, however few lags are free.
-        if _is_plain_var(self.problem) and s.p * s.dim**2 <= max(4 * s.lag_count, 500):
+        # With inputs, the mean depends on ar. And the closed form solves for all p m m
+        # autocovariances, however few lags are free.
+        is_dense = s.p * s.dim**2 <= max(4 * s.lag_count, 500)
+        if _is_plain_var(self.problem) and not s.exog_dim and is_dense:
             hessian, span = self._var_hessian(directions), slice(sizes[0], sizes[0] + sizes[2])
             if sizes[2]:
                 products = self._hessian_products(directions[span], progress).transpose(0, 1)

@@ -174,12 +174,14 @@ def _estimate(sample: Sample, structure: Structure, settings: Settings, budget: 
 
     value = torch.full_like(best.value, torch.nan)
     outliers: dict[int, str] = {}
+    resolution = 50 * torch.finfo(value.dtype).eps
     flags = torch.stack([best.converged, best.exhausted, *[best.converged & False] * 2], 1)
     for index, piece in pieces(problem, missing, usable, most):
         stored = held.take(index)
         found = log_likelihood(piece, stored)
-        if held is not at:  # lags beyond the map's working range were shrunk, at some cost
-            flags[index, 0] &= found > log_likelihood(piece, at.take(index)) - 1e-3
+        # A maximum that the model cannot hold does not count as reached.
+        cost = 0 if piece.prior is None else piece.prior.cost(*stored[:3])
+        flags[index, 0] &= found - cost > best.value[index] - 0.02 - resolution * found.abs()
         value[index], flags[index, 2:] = found + _log_jacobian(piece), _boundary(piece, stored)
         if by_place := find_outliers(piece, stored):
             models = index.tolist()

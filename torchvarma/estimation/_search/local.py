@@ -24,6 +24,8 @@ _INSIDE = 1e-3
 across the circle, so that costs about its square."""
 _ROUND = 40
 """The passes of the first round. Each later one is as long as all before it."""
+_HUGE, _HUGE_ROUND = 5000, 10
+"""With this many coefficients the start is far off, so its preconditioner is soon out of date."""
 _LONG = 150
 """After this many passes a search is on a ridge, where the last digits of the value cost most."""
 _OUTLOOK = 3.0
@@ -103,7 +105,7 @@ def _round(loss: Loss, at: Coefficients, passes: int, is_long: bool, progress: P
     problem, (coordinates, theta) = loss.problem, loss.coordinates.centred_on(at)
     size = theta.shape[-1]
     # Among tens of thousands of coefficients, a millionth of a unit for each is immaterial.
-    tolerance = Tolerance(1e-10 if size < 5000 else 1e-6 * size, 2e-3 if is_long else 1e-4)
+    tolerance = Tolerance(1e-10 if size < _HUGE else 1e-6 * size, 2e-3 if is_long else 1e-4)
     curvature = initial_curvature(problem, coordinates, at)
     found = minimize(
         replace(loss, coordinates=coordinates), theta, curvature, passes, progress, tolerance
@@ -135,8 +137,9 @@ def _rounds(
     """Until each search has converged, gains nothing, cannot win, or has used its steps."""
     loss, best = Loss(problem, Coordinates.build(problem), barrier), Optimum.nothing(start)
     places, spent = torch.arange(len(problem), device=problem.y.device), 0
+    first = _ROUND if problem.structure.parameter_count < _HUGE else _HUGE_ROUND
     while True:
-        passes = min(max(_ROUND, spent), budget.max_steps - spent)
+        passes = min(max(first, spent), budget.max_steps - spent)
         before = best.take(places)
         found = _round(loss, before.at, passes, spent > _LONG, budget.progress)
         gain, spent = found.value - before.value, spent + passes

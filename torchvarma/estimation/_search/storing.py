@@ -13,6 +13,9 @@ from torchvarma.functional._regression import steady_response
 from torchvarma.models import VAR, VARMA
 from torchvarma.parametrizations._units import raw_factor
 
+_SLACK = 1e-4
+"""Near the end of its range a map inverts to about 1e-6. That costs less than shrinking would."""
+
 
 def linear_scales(problem: Problem) -> Tensor:
     """What one standardised unit of each linear coefficient is worth, (models, m, linear)."""
@@ -92,7 +95,7 @@ def _pin_fixed(lags: Tensor, space: Subspace) -> Tensor:
 def write_into(model: VARMA, problem: Problem, at: Coefficients) -> Coefficients:
     """Set the model's units and weights. Returns what it now holds, standardised.
 
-    That differs from `at` where lags were beyond the map's working range, and had to be shrunk.
+    That differs from `at` by rounding, and more where lags were beyond the map's working range.
     """
     s, chains, scale = problem.structure, model.parametrizations, problem.scale
     named, held = in_units(problem, at), at
@@ -109,13 +112,14 @@ def write_into(model: VARMA, problem: Problem, at: Coefficients) -> Coefficients
             lags = _pin_fixed(named[name], space) * (
                 unit[:, None, None, :] / unit[:, None, :, None]
             )
-        stable = chains[name][0].stable
-        found, factor = stable._enter(
-            sign * lags.reshape(raw.shape).to(raw.device), limits_for(raw.dtype)
-        )
+        stable, limits = chains[name][0].stable, limits_for(raw.dtype)
+        target = sign * lags.reshape(raw.shape).to(raw.device)
+        found, factor = stable._enter(target, limits, _SLACK if space is None else 0.0)
         put(raw, sign * found)
         put(chains[name][1].scale, unit)
-        if factor is not None:
+        if space is None:
+            held = held._replace(**{name: sign * stable(found).reshape(lags.shape).to(lags)})
+        elif factor is not None:
             held = held._replace(**{name: shrink(at[index], factor.flatten().to(scale))})
     cov = at.cov
     spread = cov.diagonal(dim1=1, dim2=2).sqrt()
