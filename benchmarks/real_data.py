@@ -16,7 +16,7 @@ import torchvarma as tv
 from torchvarma import functional as F
 
 fit = partial(tv.fit, progress=False)
-PEER_SECONDS = 15
+PEER_SECONDS = 20
 """A peer is stopped after this long on one case. statsmodels then counts with its best point."""
 DRAWN = 12
 

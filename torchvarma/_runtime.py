@@ -41,7 +41,11 @@ def is_compiled() -> bool:
 
 def is_exported() -> bool:
     """Whether a graph is being captured to run elsewhere, without this library's kernels."""
-    return torch.compiler.is_exporting() or torch.jit.is_tracing()
+    # Under torch 2.7's compiler `is_exporting` is always true, but the flag behind it is right.
+    exporting = torch.compiler.is_exporting() and getattr(
+        torch.compiler, "_is_exporting_flag", True
+    )
+    return exporting or torch.jit.is_tracing()
 
 
 def is_fixed_size(size: object) -> bool:

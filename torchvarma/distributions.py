@@ -60,7 +60,7 @@ class VARMAProcess(Distribution):
         validate_args: bool | None = None,
     ) -> None:
         process = as_process(ar, ma, cov, mean)
-        self.ar, self.ma, self.cov, self.loc = process[:4]
+        self.ar, self.ma, self.cov, self.loc = process.tensors()
         self.steps = None if steps is None else check_count("steps", steps, 1)
         batch, event = process.batch, (self.steps or 1, self.cov.shape[-1])
         self.offset = None if offset is None else as_tensor("offset", offset, self.cov.device)

@@ -38,7 +38,7 @@ class StableMap:
     Without `limits` the map is exact everywhere, and stable in exact arithmetic alone.
     """
 
-    chart: Chart
+    chart: Chart = "cholesky"  # with no default, that compiler cannot hash a half-built one
     limits: Limits | None = None
     max_radius: float = 1.0
 

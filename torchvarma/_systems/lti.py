@@ -208,7 +208,8 @@ def subtract_lags(x: Tensor, ar: Tensor) -> Tensor:
 
 def step_matrix(system: System) -> Tensor:
     """[state, x] times this is [next state, y]."""
-    return torch.cat([torch.cat(system[:2], -1), torch.cat(system[2:], -1)], -2).mT
+    rows = [torch.cat([system.A, system.B], -1), torch.cat([system.C, system.D], -1)]
+    return torch.cat(rows, -2).mT
 
 
 def from_step_matrix(matrix: Tensor, size: int) -> System:

@@ -83,7 +83,8 @@ def is_labelled(data: Data) -> bool:
     """Whether `data` is a table, a frame or a list of frames."""
     if isinstance(data, Table):
         return True
-    return is_frame(data[0] if isinstance(data, list | tuple) and data else data)
+    is_sequence = isinstance(data, (list, tuple))  # torch 2.7 cannot compile a union here
+    return is_frame(data[0] if is_sequence and data else data)
 
 
 def spread_rows(values: Tensor, skipped: np.ndarray | None) -> Tensor:

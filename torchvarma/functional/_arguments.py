@@ -29,6 +29,9 @@ class Process(NamedTuple):
     """Of the results."""
     levels: int
 
+    def tensors(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        return self.ar, self.ma, self.cov, self.mean
+
     def widened(self) -> tuple[Tensor, Tensor, Tensor]:
         return widen(self.ar), widen(self.ma), widen(self.cov)
 

@@ -87,7 +87,7 @@ def draw(
     """`simulate`, from cov's Cholesky factor if that is known."""
     shape, dim = (*as_shape("sample_shape", sample_shape), *process.batch), process.cov.shape[-1]
     check_memory(f"A sample of shape {(*shape, steps, dim)}", 6 * math.prod(shape) * steps * dim)
-    wait = not records_gradient(*process[:4])
+    wait = not records_gradient(*process.tensors())
     require_valid(process, wait=wait)
     with no_autocast(process.cov.device):
         ar, ma, cov = process.widened()

@@ -120,7 +120,7 @@ def compute(
         )
     if method == "whittle" and lengths is not None:
         raise ValueError('method="whittle" takes no lengths; cut each series, or use "exact".')
-    wait = not records_gradient(y, *process[:4])
+    wait = not records_gradient(y, *process.tensors())
     count = check_lengths(lengths, y, least, wait=wait)
     with no_autocast(y.device):
         y = fill_padding(y, count, 0)
@@ -153,16 +153,16 @@ def evaluate(
     batch = broadcast_batch(process.batch, *(x.shape for x in extra))
     order = max(process.ar.shape[-3], process.ma.shape[-3] + gaps)
     check_state_size(order * y.shape[-1])
-    fast = backend != "torch" and kernels_apply(y, *process[:4], *extra)
+    fast = backend != "torch" and kernels_apply(y, *process.tensors(), *extra)
     if gaps:
         return _with_gaps(y, process, count, fast)
     formula = partial(_in_torch, method, count, process.levels)
     if fast and method != "whittle":
         kernel = partial(backends.complete_likelihood, method == "exact", count, batch)
-        value = fused(kernel, lambda *inputs: formula(*inputs)[0], y, *process[:4])
+        value = fused(kernel, lambda *inputs: formula(*inputs)[0], y, *process.tensors())
         if np.isfinite(value.numpy(force=True)).all():
             return value, None
-    return formula(y, *process[:4])
+    return formula(y, *process.tensors())
 
 
 def _in_torch(

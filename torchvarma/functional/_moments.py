@@ -27,7 +27,7 @@ from torchvarma.functional._arguments import (
 
 def checked_model(process: Process) -> StateModel:
     """The stationary state-space form, after checking that there is one."""
-    wait = not records_gradient(*process[:4])
+    wait = not records_gradient(*process.tensors())
     require_valid(process, wait=wait)
     model, stable = stationary_model(*process.widened(), process.levels)
     require_stable(stable, "ar", process.ar, wait=wait)
