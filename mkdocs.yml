@@ -37,6 +37,7 @@ nav:
       - Files and the command line: command-line.md
   - Background:
       - The maths and its limits: maths.md
+      - The search: search.md
       - Performance: performance.md
       - The papers' experiments: papers.md
       - Saving and compatibility: saving.md

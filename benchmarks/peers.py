@@ -49,6 +49,17 @@ def statsmodels_value_and_grad(y: Array, ar: Array, ma: Array, cov: Array) -> Ca
     return lambda: (model.loglike(params), model.score(params))
 
 
+def statsmodels_score(y: Array, ar: Array, ma: Array, cov: Array, mean: Array) -> float:
+    """By a Kalman filter, which also takes an MA root on or beyond the unit circle."""
+    from statsmodels.tsa.statespace.varmax import VARMAX
+
+    model = VARMAX(y - mean, order=(len(ar), len(ma)), trend="n")
+    rows = [np.hstack(list(lags)).ravel() for lags in (ar, ma) if len(lags)]
+    return model.loglike(
+        np.concatenate([*rows, np.linalg.cholesky(cov)[np.tril_indices(len(cov))]])
+    )
+
+
 def statsmodels_fit(y: Array, p: int, q: int) -> float:
     """The log-likelihood of VARMAX run to convergence; its default 50 iterations stop short."""
     from statsmodels.tsa.statespace.varmax import VARMAX

@@ -13,7 +13,6 @@ import torch
 from common import data_file, duration, race, timed
 
 import torchvarma as tv
-from torchvarma import functional as F
 
 fit = partial(tv.fit, progress=False)
 PEER_SECONDS = 20
@@ -28,13 +27,13 @@ class Outcome(NamedTuple):
 
 
 def _ours(case: fredmd.Case, device: str) -> tuple[float, bool]:
-    result = fit(torch.tensor(case.y.to_numpy(), device=device), case.p, case.q)
+    result = fit(torch.tensor(case.y.to_numpy().copy(), device=device), case.p, case.q)
     return float(result.log_likelihood), bool(result.converged)
 
 
 def _drvarma(case: fredmd.Case, device: str) -> tuple[float, bool]:
     """Its C engine cannot be interrupted, so it runs in a child process."""
-    y = case.y.to_numpy()
+    y = case.y.to_numpy().copy()
     with get_context("fork").Pool(1) as pool:
         call = pool.apply_async(peers.drvarma_search, (y, case.p, case.q))
         call.wait(PEER_SECONDS)
@@ -42,8 +41,8 @@ def _drvarma(case: fredmd.Case, device: str) -> tuple[float, bool]:
             return -np.inf, False
         (ar, ma, cov, mean), converged = call.get()
     try:
-        return F.log_likelihood(torch.tensor(y), ar, ma, cov, mean=mean).item(), converged
-    except ValueError:  # not stable
+        return peers.statsmodels_score(y, ar, ma, cov, mean), converged
+    except np.linalg.LinAlgError:
         return -np.inf, False
 
 
@@ -94,7 +93,7 @@ def cliffs(device: str) -> None:
     frame = fredmd.complete("1960-01", "2018-12")
     first = ["INDPRO", "UNRATE", "CPIAUCSL", "FEDFUNDS"]
     chosen = frame[first].join(frame.drop(columns=first).iloc[:, ::6])
-    y = torch.tensor(chosen.to_numpy(), device=device)
+    y = torch.tensor(chosen.to_numpy().copy(), device=device)
     four, ten, twenty, minnesota = y[:, :4], y[:, :10], y[:, :20], tv.estimation.Penalty.minnesota()
     var, varma, large = (
         partial(fit, four, 4),
@@ -127,7 +126,7 @@ def cliffs(device: str) -> None:
 
 def large_fits(device: str) -> None:
     warnings.simplefilter("ignore")
-    whole = torch.tensor(fredmd.panel().iloc[2:].to_numpy(), device=device)
+    whole = torch.tensor(fredmd.panel().iloc[2:].to_numpy().copy(), device=device)
     hourly = torch.tensor(
         tv.data.read_series(data_file("ETTh1.csv")).to_numpy()[:8640], device=device
     )
@@ -152,7 +151,7 @@ def large_fits(device: str) -> None:
 def _errors(y: torch.Tensor, start: int, steps: int, **options: Any) -> torch.Tensor:
     """Each series' RMSE at each horizon, from a fit to the rows before `start`."""
     model = fit(y[..., :start, :], **options).model
-    return tv.Forecaster(model, y).backtest(steps, start=start).rmse
+    return tv.analysis.Forecaster(model, y).backtest(steps, start=start).rmse
 
 
 def shrinkage(device: str) -> None:
@@ -166,9 +165,9 @@ def shrinkage(device: str) -> None:
         "VARMA(1, 1), auto": {"p": 1, "q": 1, "penalty": "auto"},
     }
     print(f"| series | {' | '.join(models)} |\n|---|" + "---|" * len(models))
-    for dim in (3, 7, 7, 20):
+    for dim in (3, 7, 7):
         y = torch.tensor(
-            frame[rng.choice(frame.columns, dim, replace=False)].to_numpy(), device=device
+            frame[rng.choice(frame.columns, dim, replace=False)].to_numpy().copy(), device=device
         )
         alone = _errors(y.T[..., None], start, 12, p=4)[..., 0].T
         ratios = [(_errors(y, start, 12, **options) / alone).mean(1) for options in models.values()]
