@@ -1,9 +1,11 @@
 """Finds a few extreme errors that dominate a series' innovation variance."""
 
+import math
 from typing import NamedTuple
 
 import torch
 
+from torchvarma._bijections.shrink import radius_without_wait
 from torchvarma.estimation._problem import Coefficients, Problem
 from torchvarma.estimation._search.regressions import innovations
 
@@ -31,11 +33,12 @@ def find_outliers(problem: Problem, at: Coefficients) -> dict[int, Outliers]:
     """By the model's place in the problem."""
     steps = problem.y.shape[2]
     time = torch.arange(steps, device=problem.y.device)[:, None]
-    counted = (
-        (time >= problem.structure.p)
-        & (time < problem.lengths[..., None, None])
-        & ~problem.y.isnan()
+    # The errors are computed from rest, so with an MA part the first ones are wrong for a while.
+    settling = (
+        (math.log(1e-3) / radius_without_wait(-at.ma).log()).nan_to_num(0).clamp(0, steps / 4)
     )
+    first = problem.structure.p + settling[:, None, None, None]
+    counted = (time >= first) & (time < problem.lengths[..., None, None]) & ~problem.y.isnan()
     sizes = torch.where(counted, innovations(problem, at)[1].abs(), 0).flatten(1, 2)
     cells, squares = counted.sum((1, 2)), sizes.square().sum(1)
     # So few errors can hold so much of the variance only if the largest is this large.
