@@ -15,6 +15,7 @@ from torchvarma._warnings import ConvergenceWarning, warn
 from torchvarma.data._table import as_table
 from torchvarma.estimation._problem.restrictions import LinearRestriction, Subspace, as_subspace
 from torchvarma.estimation._problem.screening import collinear_share, residual_shares
+from torchvarma.estimation._search.regressions import as_lags, as_row
 from torchvarma.functional._arguments import check_series, require_finite, result_dtype
 from torchvarma.functional._sample import block_toeplitz, check_autocovariance
 
@@ -38,14 +39,6 @@ class LinearEstimate(NamedTuple):
     cov: Tensor
     stable: Tensor
     intercept: Tensor
-
-
-def _as_row(lags: Tensor) -> Tensor:
-    return lags.transpose(-3, -2).flatten(-2)
-
-
-def _as_lags(row: Tensor) -> Tensor:
-    return row.unflatten(-1, (row.shape[-1] // row.shape[-2], row.shape[-2])).transpose(-3, -2)
 
 
 def _equation_inverses(gram: Tensor, mask: Tensor) -> Tensor:
@@ -122,10 +115,10 @@ def _restricted(moments: Tensor, space: Subspace, ratio: Tensor, cov: Tensor) ->
     """Alternate between the coefficients and the variance that weights them, until they agree."""
     dim, device = cov.shape[-1], cov.device
     gram, cross = moments[..., dim:, dim:], moments[..., :dim, dim:]
-    row, mask = torch.zeros_like(cross), _as_row(torch.from_numpy(space.mask)).to(device)
+    row, mask = torch.zeros_like(cross), as_row(torch.from_numpy(space.mask)).to(device)
     if space.basis is not None and space.offset is not None:
         basis, offset = (
-            _as_row(torch.from_numpy(x).unflatten(-1, space.mask.shape)).to(cov)
+            as_row(torch.from_numpy(x).unflatten(-1, space.mask.shape)).to(cov)
             for x in (space.basis.T, space.offset)
         )
         basis, offset = basis / ratio.unsqueeze(-3), offset / ratio
@@ -189,7 +182,7 @@ def _estimate(
         f"The lags are collinear, so p={p} cannot be estimated. Lower it, or drop a column.",
     )
     cov = _error_variance(moments, row) * scale.unsqueeze(-1) * scale.unsqueeze(-2)
-    return _as_lags(row * ratio), (cov + cov.mT) / 2
+    return as_lags(row * ratio, p), (cov + cov.mT) / 2
 
 
 def _package(ar: Tensor, cov: Tensor, means: Tensor, dtype: torch.dtype) -> LinearEstimate:
