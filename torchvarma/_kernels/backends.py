@@ -43,6 +43,33 @@ def _with_gradients(
     return Evaluated(unflatten(value, batch), partial(_scale_known, needs), known)
 
 
+def pack(ar: np.ndarray, ma: np.ndarray, cov: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Each model's coefficients as the rows of one block, which is how the kernel takes them."""
+    dim = cov.shape[-1]
+    lags = [x.reshape(len(x), x.shape[1] * dim, dim) for x in (ar, ma)]
+    return np.concatenate([*lags, cov, mean[:, None]], 1)
+
+
+def unpack(blocks: np.ndarray, p: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The inverse of `pack`, for any leading axes."""
+    *batch, height, dim = blocks.shape
+    matrices = blocks[..., :-1, :].reshape(*batch, (height - 1) // dim, dim, dim)
+    return (
+        matrices[..., :p, :, :],
+        matrices[..., p:-1, :, :],
+        matrices[..., -1, :, :],
+        blocks[..., -1, :],
+    )
+
+
+def _pull_back_blocks(
+    p: int, grad: Tensor, inputs: Sequence[Tensor], kept: Sequence[Tensor]
+) -> list[Tensor | None]:
+    weights = grad.numpy(force=True)[..., None, None]
+    by_data = torch.from_numpy(kept[1].numpy() * weights) if len(kept) > 1 else None
+    return [by_data, *map(torch.from_numpy, unpack(kept[0].numpy() * weights, p))]
+
+
 def complete_likelihood(
     exact: bool,
     count: int | Tensor,
@@ -52,24 +79,32 @@ def complete_likelihood(
     tolerant: bool = False,
 ) -> Evaluated:
     """A `dispatch.Kernel` of (y, ar, ma, cov, mean)."""
-    from torchvarma._kernels.cpu.likelihood import evaluate
+    from torchvarma._kernels.cpu import likelihood
 
     y, ar, ma, cov, mean = inputs
     series = y.shape[:-2]  # a series that many models share is not copied
     source = np.empty(batch, np.int64)
     source[...] = np.arange(math.prod(series)).reshape(series)
-    parts = [flatten(x, batch, dims) for x, dims in ((ar, 3), (ma, 3), (cov, 2), (mean, 1))]
-    out = evaluate(
+    blocks = pack(
+        flatten(ar, batch, 3),
+        flatten(ma, batch, 3),
+        flatten(cov, batch, 2),
+        flatten(mean, batch, 1),
+    )
+    found = likelihood.evaluate(
         flatten(y, series, 2),
         source.ravel(),
         _counts(count, batch),
-        *parts,
+        blocks,
+        ar.shape[-3],
         exact=exact,
         tolerant=tolerant,
         gradient=any(needs),
         data_gradient=needs[0],
     )
-    return _with_gradients(out.value, out[1:], needs, batch)
+    wanted = [found.gradient] * any(needs) + [found.data_gradient] * needs[0]
+    kept = [unflatten(each, batch) for each in wanted]
+    return Evaluated(unflatten(found.value, batch), partial(_pull_back_blocks, ar.shape[-3]), kept)
 
 
 def kalman_filter(

@@ -35,6 +35,11 @@ def _work_through(
         function(start, stop, *arguments)
 
 
+def threads_for(count: int, work: float) -> int:
+    """How many threads `count` items of `work` each can keep busy."""
+    return max(1, min(torch.get_num_threads(), count, int(count * work / _THREAD_WORK)))
+
+
 def spread(function: Callable[..., None], count: int, work: float, *arguments: object) -> None:
     """Call `function(start, stop, *arguments)` on slices that cover `count` items of `work` each.
 
@@ -45,7 +50,7 @@ def spread(function: Callable[..., None], count: int, work: float, *arguments: o
     if count * work < 2 * _THREAD_WORK:
         function(0, count, *arguments)
         return
-    threads = max(1, min(torch.get_num_threads(), count, int(count * work / _THREAD_WORK)))
+    threads = threads_for(count, work)
     parts = min(count, threads * (1 + int(count * work / (threads * _PIECE_WORK))))
     if parts <= 1:
         function(0, count, *arguments)

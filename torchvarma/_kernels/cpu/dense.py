@@ -1,143 +1,211 @@
-"""Dense linear algebra on views into memory that the caller owns."""
+"""Dense linear algebra on views into memory that the caller owns.
+
+A matrix has one lane, or `WIDTH` of them. With many, each entry is a vector of numbers side by
+side, and one call does the work of `WIDTH` independent problems in the vector units.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from torchvarma._kernels.cpu.jit import helper
+from torchvarma._kernels.cpu.jit import helper, inlined
+from torchvarma._kernels.cpu.lanes import filled, load_at, store_at
 from torchvarma._kernels.cpu.native import dgemm, out_of_line, pointer
 
-_PLAIN, _TRANSPOSED = ord("N"), ord("T")
+_PLAIN = ord("N")
+_TRANSPOSED = ord("T")
 _BLAS_WORK = 100
 """Multiply-adds above which a call to BLAS pays."""
 _BLOCK_WORK = 200_000
 """Multiply-adds in one call to BLAS: few enough to stay in cache and on the calling thread."""
+_BLOCK_DEPTH = 24
+"""Terms of a sum over time that are taken at once, so that their lanes stay in the first cache."""
 
 
 class Matrix(NamedTuple):
-    """Entry (i, j) is the float64 at offset i * down + j * right from the address."""
+    """Lane k of entry (i, j) is the float64 at offset i * down + j * right + k from the address."""
 
     address: int
     rows: int
     columns: int
     down: int
     right: int
+    lanes: int
 
 
 @helper
-def item(address: int, index: int, rows: int, columns: int) -> Matrix:
-    """One matrix of a contiguous stack."""
-    return Matrix(address + 8 * index * rows * columns, rows, columns, columns, 1)
+def matrix(address: int, rows: int, columns: int, lanes: int) -> Matrix:
+    """A contiguous one."""
+    return Matrix(address, rows, columns, columns * lanes, lanes, lanes)
 
 
 @helper
-def transposed(a: Matrix) -> Matrix:
-    return Matrix(a.address, a.columns, a.rows, a.right, a.down)
+def stacked(first: Matrix, index: int) -> Matrix:
+    """One of a stack of contiguous matrices."""
+    address = first.address + 8 * index * first.rows * first.down
+    return Matrix(address, first.rows, first.columns, first.down, first.right, first.lanes)
 
 
 @helper
 def rows(a: Matrix, start: int, count: int) -> Matrix:
-    return Matrix(a.address + 8 * start * a.down, count, a.columns, a.down, a.right)
+    return Matrix(a.address + 8 * start * a.down, count, a.columns, a.down, a.right, a.lanes)
+
+
+@helper
+def lane(a: Matrix, index: int) -> Matrix:
+    """A matrix with one lane is the same in all."""
+    return Matrix(a.address + 8 * min(index, a.lanes - 1), a.rows, a.columns, a.down, a.right, 1)
 
 
 @helper
 def clear(a: Matrix) -> None:
-    """Zero a contiguous matrix."""
-    entries = pointer(a.address)
-    for i in range(a.rows * a.columns):
-        entries[i] = 0.0
-
-
-@helper
-def zeros(arena: int, height: int, width: int) -> Matrix:
-    """A new matrix from an arena, whose first number counts the numbers handed out."""
     out_of_line()
-    used = pointer(arena)
-    out = item(arena + 8 * (1 + int(used[0])), np.int64(0), height, width)
-    used[0] += height * width
-    clear(out)
-    return out
+    entries = pointer(a.address)
+    if a.right == a.lanes and a.down == a.columns * a.lanes:
+        for i in range(a.rows * a.down):
+            entries[i] = 0.0
+    else:
+        for i in range(a.rows):
+            for j in range(a.columns):
+                for k in range(a.lanes):
+                    entries[i * a.down + j * a.right + k] = 0.0
 
 
 @helper
 def add(scale: float, a: Matrix, out: Matrix) -> None:
-    """out += scale a, over the shape of `out`."""
+    """out += scale a, over the shape of `out`. Many lanes sum into one, and one goes to many."""
     out_of_line()
-    source, target = pointer(a.address), pointer(out.address)
+    if a.lanes > 1 and out.lanes > 1:
+        for i in range(out.rows):
+            for j in range(out.columns):
+                entry = load_at(a.address, i * a.down + j * a.right)
+                place = i * out.down + j * out.right
+                store_at(out.address, place, load_at(out.address, place) + scale * entry)
+        return
+    for k in range(max(a.lanes, out.lanes)):
+        source = pointer(lane(a, k).address)
+        target = pointer(lane(out, k).address)
+        for i in range(out.rows):
+            for j in range(out.columns):
+                target[i * out.down + j * out.right] += scale * source[i * a.down + j * a.right]
+
+
+@inlined
+def _multiply_lanes(scale: float, a: Matrix, b: Matrix, out: Matrix) -> None:
+    """In blocks of two by two, which share their loads. An odd edge is computed twice."""
+    for first in range(0, a.columns, _BLOCK_DEPTH):
+        for top in range(0, out.rows, 2):
+            bottom = min(top + 1, out.rows - 1)
+            for left in range(0, out.columns, 2):
+                right = min(left + 1, out.columns - 1)
+                place = top * out.down + left * out.right
+                below = (bottom - top) * out.down
+                beside = (right - left) * out.right
+                old = load_at(out.address, place)
+                top_left = top_right = bottom_left = bottom_right = filled(old, 0.0)
+                for k in range(first, min(first + _BLOCK_DEPTH, a.columns)):
+                    a_top = load_at(a.address, top * a.down + k * a.right)
+                    a_bottom = load_at(a.address, bottom * a.down + k * a.right)
+                    b_left = load_at(b.address, k * b.down + left * b.right)
+                    b_right = load_at(b.address, k * b.down + right * b.right)
+                    top_left = top_left + a_top * b_left
+                    top_right = top_right + a_top * b_right
+                    bottom_left = bottom_left + a_bottom * b_left
+                    bottom_right = bottom_right + a_bottom * b_right
+                top_right = load_at(out.address, place + beside) + scale * top_right
+                bottom_left = load_at(out.address, place + below) + scale * bottom_left
+                bottom_right = load_at(out.address, place + below + beside) + scale * bottom_right
+                store_at(out.address, place, old + scale * top_left)
+                store_at(out.address, place + beside, top_right)
+                store_at(out.address, place + below, bottom_left)
+                store_at(out.address, place + below + beside, bottom_right)
+
+
+@inlined
+def _multiply_numbers(scale: float, a: Matrix, b: Matrix, out: Matrix) -> None:
+    left = pointer(a.address)
+    right = pointer(b.address)
+    target = pointer(out.address)
     for i in range(out.rows):
         for j in range(out.columns):
-            target[i * out.down + j] += scale * source[i * a.down + j * a.right]
+            total = 0.0
+            for k in range(a.columns):
+                total += left[i * a.down + k * a.right] * right[k * b.down + j * b.right]
+            target[i * out.down + j * out.right] += scale * total
 
 
-@helper
-def add_product(scale: float, a: Matrix, b: Matrix, out: Matrix) -> None:
-    """out += scale a b, over the rows of `out` and the columns of `a`."""
-    out_of_line()
-    height, depth, width = out.rows, a.columns, out.columns
-    if height * depth * width <= _BLAS_WORK:
-        left, right, target = pointer(a.address), pointer(b.address), pointer(out.address)
-        for i in range(height):
-            for j in range(width):
-                total = 0.0
-                for k in range(depth):
-                    total += left[i * a.down + k * a.right] * right[k * b.down + j * b.right]
-                target[i * out.down + j] += scale * total
-        return
-    # BLAS is column-major, so it is asked for out' += b' a'. Time is cut into blocks.
-    flip_a, flip_b = a.right > 1 or a.down < depth, b.right > 1 or b.down < width
+@inlined
+def _multiply_by_blas(scale: float, a: Matrix, b: Matrix, out: Matrix) -> None:
+    """BLAS is column-major, so it is asked for out' += b' a'. Time is cut into blocks."""
+    depth = a.columns
+    flip_a = a.right > 1 or a.down < depth
+    flip_b = b.right > 1 or b.down < out.columns
     flags = (_TRANSPOSED if flip_b else _PLAIN, _TRANSPOSED if flip_a else _PLAIN)
-    lead_a, lead_b = a.right if flip_a else a.down, b.right if flip_b else b.down
-    block = max(_BLOCK_WORK // (min(height, depth) * width), 512)
-    for i in range(0, height, block):
+    lead_a = a.right if flip_a else a.down
+    lead_b = b.right if flip_b else b.down
+    block = max(_BLOCK_WORK // (min(out.rows, depth) * out.columns), 512)
+    for i in range(0, out.rows, block):
         for k in range(0, depth, block):
-            sizes = (width, min(block, height - i), min(block, depth - k), lead_b, lead_a, out.down)
-            from_a, from_b = a.address + 8 * (i * a.down + k * a.right), b.address + 8 * k * b.down
+            height = min(block, out.rows - i)
+            sizes = (out.columns, height, min(block, depth - k), lead_b, lead_a, out.down)
+            from_a = a.address + 8 * (i * a.down + k * a.right)
+            from_b = b.address + 8 * k * b.down
             dgemm(flags, sizes, (from_b, from_a, out.address + 8 * i * out.down), scale)
 
 
 @helper
-def inner(a: Matrix, b: Matrix) -> float:
-    """The sum of the entrywise products of two contiguous matrices."""
-    left, right, total = pointer(a.address), pointer(b.address), 0.0
+def add_product(scale: float, a: Matrix, b: Matrix, out: Matrix) -> None:
+    """out += scale a b, over the rows of `out` and the columns of `a`. All have the same lanes."""
+    out_of_line()
+    is_dense = out.right == 1 and min(a.down, a.right) == 1 and min(b.down, b.right) == 1
+    if out.lanes > 1:
+        _multiply_lanes(scale, a, b, out)
+    elif is_dense and out.rows * a.columns * out.columns > _BLAS_WORK:
+        _multiply_by_blas(scale, a, b, out)
+    else:
+        _multiply_numbers(scale, a, b, out)
+
+
+@helper
+def squared_norm(a: Matrix) -> float:
+    """Of one lane of a contiguous matrix."""
+    entries = pointer(a.address)
+    total = 0.0
     for i in range(a.rows * a.columns):
-        total += left[i] * right[i]
+        total += entries[i * a.right] * entries[i * a.right]
     return total
 
 
 @helper
-def add_diagonal(value: float, a: Matrix, offset: int) -> None:
-    entries = pointer(a.address)
-    for i in range(a.rows - offset):
-        entries[i * a.down + i + offset] += value
+def invert(source: Matrix, out: Matrix, symmetric: bool) -> float:
+    """Gauss-Jordan elimination of one lane into a zeroed `out`. Returns log|det|.
 
-
-@helper
-def invert(matrix: Matrix, out: Matrix, symmetric: bool) -> float:
-    """Gauss-Jordan elimination into a zeroed `out`; destroys `matrix`. Returns log|det|.
-
-    With `symmetric` there is no pivoting, and the result is NaN unless positive definite.
+    It destroys `source`, whose strides must be those of `out`. With `symmetric` there is no
+    pivoting, and the result is NaN unless the matrix is positive definite.
     """
     out_of_line()
-    a, inverse, n = pointer(matrix.address), pointer(out.address), matrix.rows
-    for i in range(n):
-        inverse[i * n + i] = 1.0
+    a = pointer(source.address)
+    inverse = pointer(out.address)
+    down = source.down
+    right = source.right
+    for i in range(out.rows):
+        inverse[i * (down + right)] = 1.0
     log_det = 0.0
-    for k in range(n):
+    for k in range(source.rows):
         best = k
-        for i in range(k + 1, k if symmetric else n):
-            if abs(a[i * n + k]) > abs(a[best * n + k]):
+        for i in range(k + 1, k if symmetric else source.rows):
+            if abs(a[i * down + k * right]) > abs(a[best * down + k * right]):
                 best = i
-        pivot = a[best * n + k]
-        if symmetric and not pivot > 0.0:
-            return np.nan
-        log_det += np.log(abs(pivot))
-        for j in range(n):
-            a[best * n + j], a[k * n + j] = a[k * n + j], a[best * n + j] / pivot
-            value = inverse[best * n + j] / pivot
-            inverse[best * n + j], inverse[k * n + j] = inverse[k * n + j], value
-        for i in range(n):
-            factor = a[i * n + k]
-            for j in range(n if i != k else 0):
-                a[i * n + j] -= factor * a[k * n + j]
-                inverse[i * n + j] -= factor * inverse[k * n + j]
+        pivot = a[best * down + k * right]
+        log_det += np.log(pivot if symmetric else abs(pivot))
+        for j in range(source.rows):
+            own = k * down + j * right
+            other = best * down + j * right
+            a[other], a[own] = a[own], a[other] / pivot
+            inverse[other], inverse[own] = inverse[own], inverse[other] / pivot
+        for i in range(source.rows):
+            factor = a[i * down + k * right]
+            for j in range(source.rows if i != k else 0):
+                a[i * down + j * right] -= factor * a[k * down + j * right]
+                inverse[i * down + j * right] -= factor * inverse[k * down + j * right]
     return log_det

@@ -1,133 +1,153 @@
-"""Sums over the powers of a matrix A, and their adjoints.
+"""Sums over the powers of a matrix A, and their adjoints, as programs for `machine`."""
 
-Each function takes the first matrix of a stack that holds A, A^2, A^4, ...
-"""
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from torchvarma._kernels.cpu.dense import (
-    Matrix,
-    add,
-    add_product,
-    clear,
-    inner,
-    item,
-    transposed,
-    zeros,
-)
-from torchvarma._kernels.cpu.jit import helper, kernel
-from torchvarma._kernels.cpu.native import out_of_line
-from torchvarma._kernels.threads import spread
-
-LEVELS = 54
-_NEGLIGIBLE = 1e-64  # as a squared norm
+from torchvarma._kernels.cpu import instructions as op
+from torchvarma._kernels.cpu.assembler import Assembler, Count, Program, View
 
 
-@helper
-def square(arena: int, first: Matrix) -> int:
-    """Stack the squares behind `first`, the arena's newest matrix, until one is negligible.
+class Powers(NamedTuple):
+    """The stack A, A^2, A^4, ..., and what `SQUARE` says of it."""
 
-    Returns its level, or -1 if A is not stable.
-    """
-    out_of_line()
-    power = first
-    for level in range(LEVELS):
-        if inner(power, power) < _NEGLIGIBLE:
-            return level
-        power, root = zeros(arena, first.rows, first.rows), power
-        add_product(1.0, root, root, power)
-    return -1
+    first: View
+    summary: View
+
+    @classmethod
+    def reserve(cls, code: Assembler, size: int, lanes: int, *, lasting: bool = False) -> "Powers":
+        return cls(
+            code.empty(size, size, lanes, count=op.LEVELS + 1, lasting=lasting),
+            code.empty(op.FIRST_DIGIT + op.LEVELS + 1, 1, lanes, lasting=lasting),
+        )
+
+    def fill(self, counts: View, growth: float = 0.0) -> None:
+        """A matrix that is not stable passes if |A^counts|^2 is about `growth` or less."""
+        self.first.code.emit(op.SQUARE, self.first, counts, self.summary, growth)
+
+    def __getitem__(self, level: int | Count) -> View:  # type: ignore[override]
+        return self.first.stacked(level)
+
+    def fact(self, row: int) -> View:
+        return self.summary[row : row + 1]
+
+    def digit(self, level: Count) -> View:
+        return self.fact(op.FIRST_DIGIT).stacked(level)
+
+    def spare(self, count: int = 1) -> View:
+        """Room for a matrix like A, or a stack of them."""
+        size = len(self.first)
+        return self.first.code.empty(size, size, self.first.operand.lanes, count=count)
 
 
-@helper
-def lyapunov(first: Matrix, levels: int, adjoint: bool, scratch: Matrix, total: Matrix) -> None:
+def lyapunov(powers: Powers, total: View, *, adjoint: bool = False) -> None:
     """Replace `total` by the solution of X = A X A' + total, or of X = A' X A + total."""
-    out_of_line()
-    for level in range(levels):
-        power = item(first.address, level, first.rows, first.rows)
-        power = transposed(power) if adjoint else power
-        clear(scratch)
-        add_product(1.0, power, total, scratch)
-        add_product(1.0, scratch, transposed(power), total)
+    half = powers.spare()
+    with total.code.loop(powers.fact(op.LAST_LEVEL)) as level:
+        power = powers[level].T if adjoint else powers[level]
+        half[:] = power @ total
+        total += half @ power.T
 
 
-@helper
-def gramian(arena: int, first: Matrix, source: Matrix, count: int, scratch: Matrix) -> Matrix:
-    """The sum over t < count of (A^t)' source A^t, from the binary digits of `count`.
+def raise_to(powers: Powers, exponent: int, out: View) -> None:
+    """out = A^exponent."""
+    code = out.code
+    product = powers.spare()
+    out[:] = 0
+    out.diagonal()[:] += 1
+    for level in range(exponent.bit_length()):
+        if exponent >> level & 1:
+            product[:] = 0
+            with code.when_less(code.constant([level]), powers.fact(op.LAST_LEVEL)):
+                product += out @ powers[level]
+            out[:] = product
 
-    It leaves on the arena, for each digit, the sum of 2^k terms and the total so far.
+
+class Gramian(NamedTuple):
+    total: View
+    blocks: View
+    """For the adjoint: the stack of each level's `block`,"""
+    moved: View
+    """and of its `total`, in the lanes whose digit is 1."""
+
+
+def gramian(powers: Powers, source: View, most_digits: int) -> Gramian:
+    """The sum of (A^t)' source A^t, for t under the count that `powers` was filled for.
+
+    With B = A^(2^k), `block` sums 2^k terms, and `total` the terms of the count's lower digits:
+
+        total <- block + B' total B  if digit k is 1,      block <- block + B' block B.
     """
-    out_of_line()
-    n, level = first.rows, np.int64(0)
-    block, total = zeros(arena, n, n), zeros(arena, n, n)
-    add(1.0, source, Matrix(block.address, source.rows, source.rows, n, block.right))
-    while count >> level:
-        power, digit = item(first.address, level, n, n), count >> level & 1
-        next_block, next_total = zeros(arena, n, n), zeros(arena, n, n)
-        for old, new, moves in ((block, next_block, np.int64(1)), (total, next_total, digit)):
-            add(1.0, block if moves else old, new)
-            if moves:
-                clear(scratch)
-                add_product(1.0, old, power, scratch)
-                add_product(1.0, transposed(power), scratch, new)
-        block, total, level = next_block, next_total, level + 1
-    return total
+    code = source.code
+    found = Gramian(powers.spare(), powers.spare(most_digits + 1), powers.spare(most_digits))
+    total = found.total
+    half = powers.spare()
+    total[:] = 0
+    found.blocks[:] = 0
+    found.blocks[: len(source), : len(source)] += source
+    with code.loop(powers.fact(op.DIGIT_COUNT)) as level:
+        power = powers[level]
+        digit = powers.digit(level)
+        block = found.blocks.stacked(level)
+        with code.when_less(code.constant([0]), digit):
+            moved = found.moved.stacked(level)
+            moved.flat[:] = digit @ total.flat
+            total -= moved
+            total.flat[:] += digit @ block.flat
+            half[:] = moved @ power
+            total += power.T @ half
+        doubled = found.blocks.stacked(Count(1))
+        doubled[:] = block
+        half[:] = block @ power
+        doubled += power.T @ half
+    return found
 
 
-@helper
-def gramian_adjoint(
-    arena: int, first: Matrix, result: Matrix, count: int, d_total: Matrix, scratch: Matrix
-) -> tuple[Matrix, Matrix]:
-    """The gradients for A and the source, from `d_total` (destroyed) for `gramian`'s result."""
-    out_of_line()
-    n, digits = first.rows, 0
-    while count >> digits:
-        digits += 1
-    d_block, d_power, d_square = zeros(arena, n, n), zeros(arena, n, n), zeros(arena, n, n)
-    for level in range(digits - 1, -1, -1):
-        power = item(first.address, level, n, n)
-        flipped, behind = transposed(power), 2 * (level - digits)
-        d_square, d_power = d_power, d_square
-        clear(d_power)
-        add_product(1.0, d_square, flipped, d_power)
-        add_product(1.0, flipped, d_square, d_power)
-        clear(scratch)
-        add_product(1.0, power, d_block, scratch)
-        add_product(2.0, item(result.address, behind - 1, n, n), scratch, d_power)
-        add_product(1.0, scratch, flipped, d_block)
-        if count >> level & 1:
-            add(1.0, d_total, d_block)
-            clear(scratch)
-            add_product(1.0, power, d_total, scratch)
-            add_product(2.0, item(result.address, behind, n, n), scratch, d_power)
-            clear(d_total)
-            add_product(1.0, scratch, flipped, d_total)
+def gramian_adjoint(powers: Powers, found: Gramian, d_total: View) -> tuple[View, View]:
+    """The gradients for A and the source, from that for the total, which is destroyed.
+
+    For symmetric X and D, the term B' X B with gradient D gives 2 X B D for B, and B D B' for X.
+    """
+    code = d_total.code
+    d_block, d_power, d_square, d_moved, half = (powers.spare() for _ in range(5))
+    d_block[:] = 0
+    d_power[:] = 0
+    with code.loop(powers.fact(op.DIGIT_COUNT), backward=True) as level:
+        power = powers[level]
+        digit = powers.digit(level)
+        d_square[:] = d_power
+        d_power[:] = d_square @ power.T
+        d_power += power.T @ d_square
+        half[:] = power @ d_block
+        d_power += 2 * found.blocks.stacked(level) @ half
+        d_block += half @ power.T
+        with code.when_less(code.constant([0]), digit):
+            d_moved.flat[:] = digit @ d_total.flat
+            d_total -= d_moved
+            d_block += d_moved
+            half[:] = power @ d_moved
+            d_power += 2 * found.moved.stacked(level) @ half
+            d_total += half @ power.T
     return d_power, d_block
 
 
-@kernel
-def _solve_batch(
-    start: int, stop: int, matrices: np.ndarray, totals: np.ndarray, arena: np.ndarray
-) -> None:
-    out_of_line()
-    n, space = matrices.shape[1], np.int64(arena.ctypes.data)
-    for index in range(start, stop):
-        arena[0] = 0.0
-        scratch = zeros(space, n, n)
-        first = zeros(space, n, n)
-        add(1.0, item(np.int64(matrices.ctypes.data), index, n, n), first)
-        levels = square(space, first)
-        lyapunov(first, levels, n < 0, scratch, item(np.int64(totals.ctypes.data), index, n, n))
-        if levels < 0:
-            totals[index, 0, 0] = np.nan
-
-
-def _solve_slice(start: int, stop: int, matrices: np.ndarray, totals: np.ndarray) -> None:
-    _solve_batch(start, stop, matrices, totals, np.empty(1 + (LEVELS + 2) * matrices[0].size))
+@lru_cache(maxsize=64)
+def _lyapunov_program(size: int) -> Program:
+    code = Assembler()
+    with code.stage():
+        total = code.input(1, size, size, 1)
+        powers = Powers.reserve(code, size, 1)
+        powers.first[:] = code.input(0, size, size, 1)
+        powers.fill(code.constant([1]))
+        lyapunov(powers, total)
+        total[:1, :1] += powers.fact(op.FAULT)
+    return code.finish(30 * size**3 + 1e3)
 
 
 def solve_lyapunov(matrices: np.ndarray, sources: np.ndarray) -> np.ndarray:
     """X = A X A' + source for each of a contiguous batch. X[0, 0] is NaN if A is not stable."""
     totals = sources.copy()
-    spread(_solve_slice, len(matrices), 30 * matrices.shape[1] ** 3 + 1e3, matrices, totals)
+    count, size, _ = matrices.shape
+    _lyapunov_program(size).run(count, [matrices.reshape(count, -1), totals.reshape(count, -1)])
     return totals

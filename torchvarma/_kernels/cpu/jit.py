@@ -21,10 +21,12 @@ _OPTIONS = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
 @cache
 def _digest(module: str) -> str:
     """Of a kernel's file and what it imports, since Numba's cache sees edits to the first alone."""
-    source = (_PACKAGE.parent / f"{module.replace('.', '/')}.py").read_bytes()
+    path = _PACKAGE.parent / f"{module.replace('.', '/')}.py"
+    source = path.read_bytes()
     if module.startswith("torchvarma._kernels.cpu."):
         for imported in re.findall(rb"^from (torchvarma[\w.]+) import", source, re.MULTILINE):
-            source += _digest(imported.decode()).encode()
+            if imported != b"torchvarma._kernels.cpu":
+                source += _digest(imported.decode()).encode()
     return hashlib.sha256(source).hexdigest()[:8]
 
 
@@ -72,8 +74,18 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """Compile for calls from kernels alone, which is quicker."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    """Compile for calls from kernels alone, which is quicker.
+
+    Numba would compile another copy for each constant that is passed, so constants lose that rank.
+    """
+    dispatcher = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    template_for = dispatcher.get_call_template
+
+    def without_literals(arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        return template_for(tuple(map(numba.types.unliteral, arguments)), keywords)
+
+    dispatcher.get_call_template = without_literals
+    return dispatcher
 
 
 def inlined(function: Callable[..., Any]) -> Any:

@@ -104,6 +104,33 @@ def store(typing_context: Any, array: Any, row: Any, value: Any) -> Any:
     return types.none(array, types.intp, value), generate
 
 
+_DOUBLES = Lanes(types.float64)
+
+
+def _doubles_at(context: Any, builder: Any, address: Any, offset: Any) -> Any:
+    first = builder.gep(builder.inttoptr(address, ir.DoubleType().as_pointer()), [offset])
+    return builder.bitcast(first, context.get_value_type(_DOUBLES).as_pointer())
+
+
+@intrinsic
+def load_at(typing_context: Any, address: Any, offset: Any) -> Any:
+    """The float64 numbers that begin `offset` numbers past an address."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_doubles_at(context, builder, *arguments), align=8)
+
+    return _DOUBLES(types.int64, types.int64), generate
+
+
+@intrinsic
+def store_at(typing_context: Any, address: Any, offset: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _doubles_at(context, builder, *arguments[:2]), align=8)
+        return context.get_dummy_value()
+
+    return types.none(types.int64, types.int64, _DOUBLES), generate
+
+
 def _masked(builder: Any, operation: str, pointer: Any, count: Any, value: Any) -> Any:
     """LLVM's masked load or store of the first `count` lanes."""
     lane = ir.Constant(ir.VectorType(_INDEX, WIDTH), list(range(WIDTH)))

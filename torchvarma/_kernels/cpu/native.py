@@ -54,6 +54,16 @@ def _pointer_like(typing_context: Any, address: Any, like: Any) -> Any:
     return result(numba.int64, like), generate
 
 
+def _address_of(typing_context: Any, array: Any) -> Any:
+    """Of an array's first number."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        return builder.ptrtoint(data, ir.IntType(64))
+
+    return numba.int64(array), generate
+
+
 def _dgemm(typing_context: Any, flags: Any, sizes: Any, addresses: Any, scale: Any) -> Any:
     """Column-major c += scale op(a) op(b).
 
@@ -92,6 +102,8 @@ def _out_of_line(typing_context: Any) -> Any:
 
 pointer = _pointer_to(numba.float64)
 index_pointer = _pointer_to(numba.uint32)
+integer_pointer = _pointer_to(numba.int64)
 pointer_like: Any = intrinsic(_pointer_like)
+address_of: Any = intrinsic(_address_of)
 dgemm: Any = intrinsic(_dgemm)
 out_of_line: Any = intrinsic(_out_of_line)

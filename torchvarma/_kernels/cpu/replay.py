@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchvarma._kernels.cpu.dense import invert, item
+from torchvarma._kernels.cpu.dense import invert, matrix, stacked
 from torchvarma._kernels.cpu.jit import helper, kernel
 from torchvarma._kernels.cpu.native import index_pointer, out_of_line, pointer
 from torchvarma._kernels.tape import (
@@ -78,8 +78,8 @@ def _forward(instruction: tuple[int, ...], at: Any, x: Any, scratch: int) -> Non
         copy, size = pointer(scratch), rows * rows
         for i in range(size):
             copy[i], copy[size + i] = x[at[a + i]], 0.0
-        matrix = item(scratch, np.int64(0), rows, rows)
-        invert(matrix, item(scratch, np.int64(1), rows, rows), np.bool_(False))
+        source = matrix(scratch, rows, rows, 1)
+        invert(source, stacked(source, 1), False)
         for i in range(size):
             x[out + i] = copy[size + i]
     else:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchvarma._kernels.backends import pack, unpack
 from torchvarma._kernels.cpu.likelihood import evaluate
 from torchvarma._systems.stationary import is_stable
 from torchvarma.estimation._problem import Coefficients, Problem
@@ -31,18 +32,16 @@ def _through_kernel(
     """A sampler takes 10^5 steps, and torch's overhead is several times their arithmetic."""
     _, sequences, steps, m = problem.y.shape
     mean = at.linear[..., 0] if problem.structure.mean else np.zeros((len(models), m))
-    parts, source = [at.ar, at.ma, at.cov, mean], models
-    if sequences > 1:
-        parts = [part.repeat(sequences, 0) for part in parts]
-        source = (models[:, None] * sequences + np.arange(sequences)).ravel()
-    y, lengths = problem.y.numpy().reshape(-1, steps, m), problem.lengths.numpy().ravel()[source]
-    out = evaluate(y, source, lengths, *parts, gradient=gradient)
-    found = [out.value, *out[2:]] if gradient else [out.value]
-    if sequences > 1:
-        found = [x.reshape(len(models), sequences, *x.shape[1:]).sum(1) for x in found]
+    blocks = pack(at.ar, at.ma, at.cov, mean).repeat(sequences, 0)
+    source = (models[:, None] * sequences + np.arange(sequences)).ravel()
+    y = problem.y.numpy().reshape(-1, steps, m)
+    lengths = problem.lengths.numpy().ravel()[source]
+    found = evaluate(y, source, lengths, blocks, problem.structure.p, gradient=gradient)
+    value = found.value.reshape(-1, sequences).sum(1)
     if not gradient:
-        return found[0], at
-    value, ar, ma, cov, by_mean = found
+        return value, at
+    total = found.gradient.reshape(-1, sequences, *blocks.shape[1:]).sum(1)
+    ar, ma, cov, by_mean = unpack(total, problem.structure.p)
     return value, Arrays(ar, ma, cov, by_mean[..., None][..., : at.linear.shape[-1]])
 
 
