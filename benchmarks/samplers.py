@@ -10,7 +10,7 @@ from common import simulated
 from torchvarma._progress import Progress
 from torchvarma.estimation._bayes import mixing
 from torchvarma.estimation._bayes import samplers as _samplers
-from torchvarma.estimation._bayes.priors import Density
+from torchvarma.estimation._bayes.density import Density
 from torchvarma.estimation._problem.sample import Sample
 
 

@@ -45,7 +45,7 @@ def value_and_gradients(inputs, **options):
 def test_each_layout_gives_the_formulas_value_and_gradients(
     models, m, p, q, steps, lanes, tiles, ma_radius, method
 ):
-    plan = make_plan(models, steps, m, p, q, True)
+    plan = make_plan(models, steps, m, p, q, 0, 0, True)
     assert (plan.model_lanes, plan.series_lanes, plan.tiles) == (*lanes, tiles)
     torch.manual_seed(0)
     inputs = torch.randn(models, steps, m).double(), *random_models(models, m, p, q, ma_radius)

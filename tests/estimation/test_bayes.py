@@ -5,7 +5,7 @@ from oracles import close, macro_growth, radius, random_model, simulated
 
 import torchvarma as tv
 from torchvarma import functional as F
-from torchvarma.estimation._bayes.priors import Density
+from torchvarma.estimation._bayes.density import Density
 from torchvarma.estimation._problem.sample import Sample
 
 

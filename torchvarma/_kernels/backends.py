@@ -16,6 +16,8 @@ from torchvarma._systems.kalman import StateModel
 if TYPE_CHECKING:
     from torchvarma._kernels.cpu.kalman import Filtered
 
+Array = np.ndarray
+
 
 def _counts(count: int | Tensor, batch: Sequence[int]) -> np.ndarray:
     counts = np.empty(batch, np.int64)
@@ -43,22 +45,26 @@ def _with_gradients(
     return Evaluated(unflatten(value, batch), partial(_scale_known, needs), known)
 
 
-def pack(ar: np.ndarray, ma: np.ndarray, cov: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """Each model's coefficients as the rows of one block, which is how the kernel takes them."""
-    dim = cov.shape[-1]
-    lags = [x.reshape(len(x), x.shape[1] * dim, dim) for x in (ar, ma)]
-    return np.concatenate([*lags, cov, mean[:, None]], 1)
+def pack(ar: Array, ma: Array, cov: Array, linear: Array) -> Array:
+    """Each model's coefficients as the rows of one block, which is how the kernel takes them.
+
+    `linear` has a row for the mean, and one for each regressor.
+    """
+    count, dim, _ = cov.shape
+    ar = ar.reshape(count, ar.shape[1] * dim, dim)
+    ma = ma.reshape(count, ma.shape[1] * dim, dim)
+    return np.concatenate([ar, ma, cov, linear], 1)
 
 
-def unpack(blocks: np.ndarray, p: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def unpack(blocks: Array, p: int, linear: int) -> tuple[Array, Array, Array, Array]:
     """The inverse of `pack`, for any leading axes."""
     *batch, height, dim = blocks.shape
-    matrices = blocks[..., :-1, :].reshape(*batch, (height - 1) // dim, dim, dim)
+    squares = blocks[..., : height - linear, :].reshape(*batch, (height - linear) // dim, dim, dim)
     return (
-        matrices[..., :p, :, :],
-        matrices[..., p:-1, :, :],
-        matrices[..., -1, :, :],
-        blocks[..., -1, :],
+        squares[..., :p, :, :],
+        squares[..., p:-1, :, :],
+        squares[..., -1, :, :],
+        blocks[..., height - linear :, :],
     )
 
 
@@ -67,7 +73,8 @@ def _pull_back_blocks(
 ) -> list[Tensor | None]:
     weights = grad.numpy(force=True)[..., None, None]
     by_data = torch.from_numpy(kept[1].numpy() * weights) if len(kept) > 1 else None
-    return [by_data, *map(torch.from_numpy, unpack(kept[0].numpy() * weights, p))]
+    ar, ma, cov, mean = unpack(kept[0].numpy() * weights, p, 1)
+    return [by_data, *map(torch.from_numpy, (ar, ma, cov, mean[..., 0, :]))]
 
 
 def complete_likelihood(
@@ -89,19 +96,13 @@ def complete_likelihood(
         flatten(ar, batch, 3),
         flatten(ma, batch, 3),
         flatten(cov, batch, 2),
-        flatten(mean, batch, 1),
+        flatten(mean, batch, 1)[:, None],
     )
-    found = likelihood.evaluate(
-        flatten(y, series, 2),
-        source.ravel(),
-        _counts(count, batch),
-        blocks,
-        ar.shape[-3],
-        exact=exact,
-        tolerant=tolerant,
-        gradient=any(needs),
-        data_gradient=needs[0],
+    data = likelihood.Series(flatten(y, series, 2), source.ravel(), _counts(count, batch))
+    evaluate = likelihood.Likelihood(
+        data, ar.shape[-3], ma.shape[-3], exact=exact, tolerant=tolerant
     )
+    found = evaluate(blocks, any(needs), needs[0])
     wanted = [found.gradient] * any(needs) + [found.data_gradient] * needs[0]
     kept = [unflatten(each, batch) for each in wanted]
     return Evaluated(unflatten(found.value, batch), partial(_pull_back_blocks, ar.shape[-3]), kept)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from torchvarma._checks import broadcast_batch
@@ -23,14 +24,19 @@ def run_in_torch(program: Program, *inputs: Tensor) -> Tensor:
 def _pull_back(
     program: Program, grad: Tensor, inputs: Sequence[Tensor], kept: Sequence[Tensor]
 ) -> list[Tensor]:
-    from torchvarma._kernels.cpu.replay import replay
+    from torchvarma._kernels.cpu.replay import prepared
 
     batch = grad.shape[:-3]
-    arrays = [flatten(x, batch, 3) for x in inputs]
-    seeds = flatten(grad.flatten(-3).unsqueeze(-2), batch, 2)
-    grads = unflatten(replay(program, arrays, seeds)[:, 0], batch)
-    parts = grads.split([math.prod(x.shape[-3:]) for x in inputs], -1)
-    return [part.unflatten(-1, x.shape[-3:]) for part, x in zip(parts, inputs, strict=True)]
+    replay = prepared(program, [flatten(x, batch, 3) for x in inputs])
+    gradient = replay.backward(flatten(grad, batch, 3))
+    found = []
+    first = 0
+    for x in inputs:
+        size = math.prod(x.shape[-3:])
+        part = gradient[:, first : first + size].reshape(*batch, *x.shape[-3:])
+        found.append(torch.from_numpy(part))
+        first += size
+    return found
 
 
 def _run_in_kernel(program: Program, needs: Sequence[bool], *inputs: Tensor) -> Evaluated:

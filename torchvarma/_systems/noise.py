@@ -45,6 +45,12 @@ def whitener(cov: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return inverse, log_det, (info == 0) & (inflations.sum(-2).amax(-1) < SINGULAR)
 
 
+def precision_matrix(cov: Tensor) -> Tensor:
+    """The inverse of a positive definite matrix, with no host wait."""
+    whiten = whitener(cov)[0]
+    return whiten.mT @ whiten
+
+
 def inflation(factor: Tensor) -> Tensor:
     """The largest cov[i, i] cov^-1[i, i]: the condition number, with the units taken out."""
     factor = factor.detach()

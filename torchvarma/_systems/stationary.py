@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchvarma._checks import broadcast_batch
-from torchvarma._runtime import is_compiled
+from torchvarma._runtime import is_compiled, is_eager
 from torchvarma._systems.doubling import (
     companion,
     level_limit,
@@ -28,7 +28,9 @@ Solver = Callable[[Tensor, Tensor, int], tuple[Tensor, Tensor]]
 
 def _solve(matrix: Tensor, source: Tensor, levels: int) -> tuple[Tensor, Tensor]:
     powers = squarings(matrix, levels, give_up=True)
-    return lyapunov(powers, source).contiguous(), vanishes(powers).contiguous()
+    # A list that ended early ends in two negligible powers. The eager derivative does not use them.
+    needed = powers[:-2] if 2 < len(powers) < levels and is_eager(source) else powers
+    return lyapunov(needed, source).contiguous(), vanishes(powers).contiguous()
 
 
 def _solve_shapes(matrix: Tensor, source: Tensor, levels: int) -> tuple[Tensor, Tensor]:

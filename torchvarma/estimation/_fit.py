@@ -68,9 +68,9 @@ def fit(
         max_radius: Both radii stay below this.
         root: For `"pacf"`.
         chart: For `"vq"`.
-        starts: The fewest local searches; after the first they come in groups of 24. None means
-            one group for a VARMA whose first search is long or ends on the boundary. More starts
-            never give a lower likelihood.
+        starts: The fewest local searches; after the first they come in groups of 16, or of 32
+            with over three series. None means one group for a VARMA whose first search is long or
+            ends on the boundary. More starts never give a lower likelihood.
         max_iter: The most steps of one search.
         progress: Whether to show a progress bar, in a terminal or a notebook, once the fit has
             taken two seconds.

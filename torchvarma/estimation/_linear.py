@@ -8,6 +8,7 @@ from torch import Tensor
 from torchvarma import functional as F
 from torchvarma._checks import check_count, check_memory
 from torchvarma._runtime import require, widen
+from torchvarma._systems.autoregression import as_lags, as_row
 from torchvarma._systems.doubling import eye_like
 from torchvarma._systems.noise import whitener
 from torchvarma._systems.stationary import is_stable
@@ -15,7 +16,6 @@ from torchvarma._warnings import ConvergenceWarning, warn
 from torchvarma.data._table import as_table
 from torchvarma.estimation._problem.restrictions import LinearRestriction, Subspace, as_subspace
 from torchvarma.estimation._problem.screening import collinear_share, residual_shares
-from torchvarma.estimation._search.regressions import as_lags, as_row
 from torchvarma.functional._arguments import check_series, require_finite, result_dtype
 from torchvarma.functional._sample import block_toeplitz, check_autocovariance
 

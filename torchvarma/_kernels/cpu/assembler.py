@@ -116,7 +116,7 @@ class View:
         if isinstance(value, float | int):
             value = Term(value, self.code.constant([1.0]).changed(down=0, right=0))
         scale, left, right = value if isinstance(value, Term) else Term(1.0, value)
-        if len(self):
+        if len(self) and left.operand.columns:
             self.code.emit(
                 op.ADD if right is None else op.MULTIPLY, left, right, self, sign * scale
             )
@@ -153,6 +153,8 @@ class Program(NamedTuple):
 
     def run(self, items: int, inputs: Sequence[Array]) -> None:
         """Each input is contiguous, with a row of float64 numbers for each item or one for all."""
+        if items == 0:
+            return
         arrays = (*inputs, *[_NO_INPUT] * (op.INPUTS - len(inputs)))
         if self.tiles > 1 and items < threads_for(self.tiles, max(self.tile_work)):
             for item in range(items):

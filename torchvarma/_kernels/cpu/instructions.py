@@ -49,7 +49,7 @@ LEVELS = 54
 """The most squarings."""
 
 ORIGIN = 0
-"""Row of `Places`: where a lane's series begins in the buffer."""
+"""Row of `Places`: the row of the buffer at which a lane's series begins."""
 LENGTH = 1
 """Its number of rows."""
 FIRST_ROW = 2
@@ -75,5 +75,5 @@ class Operand(NamedTuple):
 
 OPERAND_SIZE = len(Operand._fields)
 MOST_BUFFERS = 16
-INPUTS = 6
+INPUTS = 7
 """Buffers besides the first three. With a fixed number, the machine is compiled once."""

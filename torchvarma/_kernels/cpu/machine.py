@@ -103,7 +103,8 @@ def _transfer(series: Matrix, places: Matrix, stretch: Matrix, gather: bool) -> 
     for block in range(0, size, _COPY_BLOCK):
         for k in range(stretch.lanes):
             first = _read(places, op.FIRST_ROW, k) * stretch.columns
-            data = pointer(series.address + 8 * (_read(places, op.ORIGIN, k) + first))
+            origin = _read(places, op.ORIGIN, k) * stretch.columns
+            data = pointer(series.address + 8 * (origin + first))
             end = _read(places, op.LENGTH, k) * stretch.columns - first
             for i in range(max(block, -first), min(block + _COPY_BLOCK, size, end)):
                 if gather:

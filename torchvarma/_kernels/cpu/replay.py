@@ -8,7 +8,13 @@ import numpy as np
 
 from torchvarma._kernels.cpu.dense import invert, matrix, stacked
 from torchvarma._kernels.cpu.jit import helper, kernel
-from torchvarma._kernels.cpu.native import index_pointer, out_of_line, pointer
+from torchvarma._kernels.cpu.native import (
+    address_of,
+    index_pointer,
+    integer_pointer,
+    out_of_line,
+    pointer,
+)
 from torchvarma._kernels.tape import (
     ADD,
     CHOLESKY,
@@ -20,7 +26,6 @@ from torchvarma._kernels.tape import (
     POWER,
     SOLVE,
     SUBTRACT,
-    Recording,
     record,
 )
 from torchvarma._kernels.threads import spread
@@ -39,7 +44,12 @@ def _entry(operation: int, x: float, y: float) -> tuple[float, float, float]:
     if operation == SUBTRACT:
         return x - y, 1.0, -1.0
     if operation == POWER:
-        value = 1.0 / x if y == -1.0 else np.sqrt(x) if y == 0.5 else math.pow(x, y)
+        if y == -1.0 or y == 1.0:
+            value = 1.0 / x if y < 0 else x
+        elif y == 0.5 or y == 0.25:
+            value = np.sqrt(x if y == 0.5 else np.sqrt(x))
+        else:
+            value = math.pow(x, y)
         return value, y * value / x if x else 0.0, 0.0
     if operation == EXP:
         value = math.exp(x)
@@ -49,10 +59,15 @@ def _entry(operation: int, x: float, y: float) -> tuple[float, float, float]:
 
 
 @helper
-def _forward(instruction: tuple[int, ...], at: Any, x: Any, scratch: int) -> None:
+def _fields(row: Any) -> tuple[int, int, int, int, int, int, int]:
+    return row[0], row[1], row[2], row[3], row[4], row[5], row[6]
+
+
+@helper
+def _forward(instruction: Any, at: Any, x: Any, scratch: int) -> None:
     """Entry i of the first operand is x[at[a + i]], and of the result x[out + i]."""
     out_of_line()
-    operation, out, a, b, rows, depth, columns = instruction
+    operation, out, a, b, rows, depth, columns = _fields(instruction)
     if operation == MATMUL:
         for i in range(rows):
             for j in range(columns):
@@ -88,10 +103,10 @@ def _forward(instruction: tuple[int, ...], at: Any, x: Any, scratch: int) -> Non
 
 
 @helper
-def _backward(instruction: tuple[int, ...], at: Any, x: Any, d: Any) -> None:
+def _backward(instruction: Any, at: Any, x: Any, d: Any) -> None:
     """The loops of `_forward` in reverse; d holds the gradient for each number in x."""
     out_of_line()
-    operation, out, a, b, rows, depth, columns = instruction
+    operation, out, a, b, rows, depth, columns = _fields(instruction)
     if operation == MATMUL:
         for i in range(rows):
             for j in range(columns):
@@ -137,61 +152,100 @@ def _replay(
     code: Array,
     operands: Array,
     output: Array,
-    addresses: tuple[int, int],
-    size: int,
+    memory: Array,
     inputs: Array,
-    cotangents: Array,
     results: Array,
+    backward: bool,
+    again: bool,
 ) -> None:
-    """Fill `results` with each item's output or, given cotangents, its input gradients."""
+    """Fill `results` with each item's output. With `backward` they hold its gradient instead, and
+    `inputs` are replaced by theirs. Without `again`, memory still holds the item's forward pass."""
     out_of_line()
-    x, d, count = pointer(addresses[0]), pointer(addresses[1]), len(code)
-    at = index_pointer(operands.ctypes.data)
+    x = pointer(address_of(memory))
+    spare = address_of(memory) + 8 * memory.shape[1]  # for gradients, and before that as scratch
+    d = pointer(spare)
+    at = index_pointer(address_of(operands))
     for index in range(start, stop):
-        for i in range(inputs.shape[1]):
-            x[i] = inputs[index, i]
-        for n in range(count):
-            c = code[n]
-            _forward((c[0], c[1], c[2], c[3], c[4], c[5], c[6]), at, x, addresses[1])
-        for i in range(0 if cotangents.shape[1] else len(output)):
-            results[index, 0, i] = x[output[i]]
-        for which in range(cotangents.shape[1]):
-            for i in range(size):
+        if again:
+            for i in range(inputs.shape[1]):
+                x[i] = inputs[index, i]
+            for n in range(len(code)):
+                _forward(integer_pointer(address_of(code) + 56 * n), at, x, spare)
+        if backward:
+            for i in range(memory.shape[1]):
                 d[i] = 0.0
             for i in range(len(output)):
-                d[output[i]] += cotangents[index, which, i]
-            for n in range(count - 1, -1, -1):
-                c = code[n]
-                _backward((c[0], c[1], c[2], c[3], c[4], c[5], c[6]), at, x, d)
+                d[output[i]] += results[index, i]
+            for n in range(len(code) - 1, -1, -1):
+                _backward(integer_pointer(address_of(code) + 56 * n), at, x, d)
             for i in range(inputs.shape[1]):
-                results[index, which, i] = d[i]
+                inputs[index, i] = d[i]
+        else:
+            for i in range(len(output)):
+                results[index, i] = x[output[i]]
 
 
-def _replay_slice(
-    start: int, stop: int, recording: Recording, inputs: Array, seeds: Array, results: Array
-) -> None:
-    memory = recording.memory.copy()
-    spare = np.empty(len(memory))  # for gradients, and as scratch before those are needed
-    addresses = (memory.ctypes.data, spare.ctypes.data)
-    tape = (recording.instructions, recording.operands, recording.output.ravel())
-    _replay(start, stop, *tape, addresses, len(memory), inputs, seeds, results)
+class Replay:
+    """A program for a batch of `count` items. Fill `inputs`, which has their numbers side by side.
 
-
-def replay(program: Program, inputs: Sequence[Array], cotangents: Array | None = None) -> Array:
-    """Run `program` on each item of the inputs, whose first axis is the batch.
-
-    Given cotangents (batch, k, output size), returns their pullbacks (batch, k, total input size).
-    The adjoint runs the program again, which is cheaper than keeping each item's memory.
+    A lone item's memory is kept from `forward` to `backward`. For a batch that runs the program
+    again, which is cheaper than keeping each item's.
     """
-    recording = record(program, tuple(part.shape[1:] for part in inputs))
-    count, output = len(inputs[0]), recording.output
-    flat = np.concatenate([x.reshape(count, math.prod(x.shape[1:])) for x in inputs], 1)
-    if cotangents is None:
-        seeds, results = np.empty((count, 0, 0)), np.empty((count, 1, output.size))
-    else:
-        seeds = np.ascontiguousarray(cotangents, np.float64)
-        results = np.empty((count, seeds.shape[1], flat.shape[1]))
 
-    work = 10 * len(recording.operands) * (1 + seeds.shape[1])
-    spread(_replay_slice, count, work, recording, flat, seeds, results)
-    return results.reshape(count, *output.shape) if cotangents is None else results
+    def __init__(self, program: Program, shapes: tuple[tuple[int, ...], ...], count: int) -> None:
+        self._recording = record(program, shapes)
+        self._output = self._recording.output.ravel()
+        self._memory = self._new_memory() if count == 1 else None
+        self._has_run = False
+        self.output_size = len(self._output)
+        self.inputs = np.empty((count, sum(map(math.prod, shapes))))
+
+    def _new_memory(self) -> Array:
+        memory = np.empty((2, len(self._recording.memory)))
+        memory[0] = self._recording.memory
+        return memory
+
+    def _run(self, start: int, stop: int, inputs: Array, results: Array, backward: bool) -> None:
+        is_kept = self._memory is not None
+        _replay(
+            start,
+            stop,
+            self._recording.instructions,
+            self._recording.operands,
+            self._output,
+            self._memory if is_kept else self._new_memory(),
+            inputs,
+            results,
+            backward,
+            not (backward and is_kept and self._has_run),
+        )
+
+    def _spread(self, inputs: Array, results: Array, backward: bool) -> None:
+        work = 10 * len(self._recording.operands) * (1 + backward)
+        spread(self._run, len(inputs), work, inputs, results, backward)
+
+    def forward(self) -> Array:
+        results = np.empty((len(self.inputs), len(self._output)))
+        self._spread(self.inputs, results, False)
+        self._has_run = True
+        return results.reshape(len(results), *self._recording.output.shape)
+
+    def backward(self, seeds: Array) -> Array:
+        """The gradient for `inputs`, from that for the result."""
+        gradient = self.inputs.copy()
+        seeds = np.ascontiguousarray(seeds).reshape(len(seeds), len(self._output))
+        self._spread(gradient, seeds, True)
+        return gradient
+
+
+def prepared(program: Program, inputs: Sequence[Array]) -> Replay:
+    """For these inputs, whose first axis is the batch."""
+    count = len(inputs[0])
+    found = Replay(program, tuple([part.shape[1:] for part in inputs]), count)
+    rows = [part.reshape(count, math.prod(part.shape[1:])) for part in inputs]
+    np.concatenate(rows, 1, out=found.inputs)
+    return found
+
+
+def replay(program: Program, inputs: Sequence[Array]) -> Array:
+    return prepared(program, inputs).forward()

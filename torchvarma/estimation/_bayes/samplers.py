@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchvarma._progress import Progress
 from torchvarma._systems.doubling import eye_like
-from torchvarma.estimation._bayes.priors import Density
+from torchvarma.estimation._bayes.density import Density
 from torchvarma.estimation._problem.structure import Array
 from torchvarma.estimation._search.optimizer import Tolerance, minimize
 from torchvarma.estimation._search.quasi_newton import BFGS
@@ -92,23 +92,22 @@ def metropolis(
     """
     count, size = start.mode.shape
     models = np.tile(np.arange(count), chains)
-    root, signs, log_size = (
-        start.root[models],
-        start.reflections[models],
-        np.full(len(models), np.log(2.38 / size**0.5)),
-    )
+    log_density = density.for_models(models)
+    root = start.root[models]
+    signs = start.reflections[models]
+    log_size = np.full(len(models), np.log(2.38 / size**0.5))
 
     def noise() -> Array:
         return (root @ rng.standard_normal((len(models), size, 1)))[..., 0]
 
     def move(point: Array, reflections: Array) -> Array:
-        proposed = density(models, point, reflections, gradient=False)[0]
+        proposed = log_density(point, reflections, gradient=False)[0]
         taken = np.log(rng.random(len(models))) < proposed - value
         theta[taken], signs[taken], value[taken] = point[taken], reflections[taken], proposed[taken]
         return taken
 
     theta = start.mode[models] + noise()
-    value = density(models, theta, signs, gradient=False)[0]
+    value = log_density(theta, signs, gradient=False)[0]
     window, kept = [], []
     for step in range(warmup + draws * thin):
         taken = move(theta + np.exp(log_size)[:, None] * noise(), signs.copy())
@@ -144,17 +143,22 @@ def whitened_density(
     density: Density, start: Laplace, model: int
 ) -> Callable[[Array], tuple[float, Array]]:
     """One model's log posterior and gradient at mode + root z, as a function of z."""
-    models, mode, root = np.array([model]), start.mode[model], start.root[model]
+    log_density = density.for_models(np.array([model]))
+    mode = start.mode[model]
+    root = start.root[model]
 
+    @np.errstate(all="ignore")
     def evaluate(z: Array) -> tuple[float, Array]:
-        with np.errstate(all="ignore"):
-            value, gradient = density(models, (mode + root @ z)[None], start.reflections[models])
-            return float(value[0]), np.nan_to_num(gradient[0] @ root, posinf=0, neginf=0)
+        values, gradient = log_density((mode + root @ z)[None], start.reflections[model])
+        value = float(values[0])
+        return value, gradient[0] @ root if value > -np.inf else np.zeros_like(z)
 
     return evaluate
 
 
-def _run_nutpie(function: Any, size: int, options: dict[str, Any], progress: Progress) -> Any:
+def _run_nutpie(
+    make_function: Callable[[], Any], size: int, options: dict[str, Any], progress: Progress
+) -> Any:
     try:
         import nutpie
         from nutpie.compiled_pyfunc import from_pyfunc
@@ -176,7 +180,7 @@ def _run_nutpie(function: Any, size: int, options: dict[str, Any], progress: Pro
 
     model = from_pyfunc(
         size,
-        lambda: function,
+        make_function,
         expander,
         [np.dtype("float64")],
         [(size,)],
@@ -185,7 +189,12 @@ def _run_nutpie(function: Any, size: int, options: dict[str, Any], progress: Pro
     )
     # One core: the density holds the interpreter lock, so more would only contend for it.
     sampler = nutpie.sample(
-        model, cores=1, progress_bar=False, save_warmup=False, blocking=False, **options
+        model,
+        cores=1,
+        progress_bar=False,
+        save_warmup=False,
+        blocking=False,
+        **options,
     )
     try:
         return sampler.wait()
@@ -214,7 +223,9 @@ def nuts(
             "seed": int(rng.integers(2**63)),
             "target_accept": 0.85,
         }
-        trace = _run_nutpie(whitened_density(density, start, model), len(mode), options, progress)
+        trace = _run_nutpie(
+            partial(whitened_density, density, start, model), len(mode), options, progress
+        )
         points.append(mode + np.asarray(trace.posterior["z"])[:, ::thin] @ root.T)
         stats.append(
             [

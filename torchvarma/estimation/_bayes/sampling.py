@@ -76,7 +76,8 @@ def sample_posterior(
         restrict_ma: The same for `ma`.
         progress: As in `fit`.
     """
-    from torchvarma.estimation._bayes import priors, samplers
+    from torchvarma.estimation._bayes import samplers
+    from torchvarma.estimation._bayes.density import Density
 
     check_choice("sampler", sampler, ("nuts", "metropolis"))
     check_choice("prior", prior, ("pacf", "vq"))
@@ -113,7 +114,7 @@ def sample_posterior(
     )
     rng = np.random.default_rng(None if seed is None else check_count("seed", seed))
 
-    density = priors.Density(problem.on_host(), "symmetric" if prior == "pacf" else chart, scale)
+    density = Density(problem.on_host(), "symmetric" if prior == "pacf" else chart, scale)
     steps = (warmup + draws * thin) * (1 if walks else chains * len(problem.y))
     with Progress("sample_posterior", progress, steps) as bar, np.errstate(all="ignore"):
         start = samplers.laplace(density, Progress("", False))

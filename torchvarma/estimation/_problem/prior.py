@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchvarma._systems.doubling import eye_like
-from torchvarma._systems.noise import whitener
+from torchvarma._systems.noise import precision_matrix
+from torchvarma.estimation._problem.arrays import Values, namespace
 from torchvarma.estimation._problem.structure import Structure
 
 _MOST_LAGS = 4
@@ -32,21 +33,33 @@ class Prior(NamedTuple):
     def precision(self) -> Tensor:
         """(models, p + q, m, m)."""
         ratio = self.variance[:, None, :] / self.variance[:, :, None]
-        return self.weights * (self.strength[:, None, None] * ratio).unsqueeze(1)
+        return self.weights * (self.strength[:, None, None] * ratio)[:, None]
 
     @property
     def scatter(self) -> Tensor:
         """(models, m): what is added to the sums of squared errors, as evidence about cov."""
         return (self.strength / (1 + self.strength))[:, None] * self.variance
 
-    def distance(self, ar: Tensor, ma: Tensor) -> Tensor:
+    def _offsets(self, ar: Values, ma: Values) -> Values:
+        return namespace(ar).concatenate([ar, ma], -3) - self.target
+
+    def distance(self, ar: Values, ma: Values) -> Values:
         """The squared distance from the target, in prior standard deviations."""
-        return (self.precision * (torch.cat([ar, ma], -3) - self.target).square()).sum((-3, -2, -1))
+        return (self.precision * self._offsets(ar, ma) ** 2).sum((-3, -2, -1))
 
     def cost(self, ar: Tensor, ma: Tensor, cov: Tensor) -> Tensor:
         """What is taken from each log-likelihood."""
-        trace = (self.scatter * whitener(cov)[0].square().sum(-2)).sum(-1)
-        return (self.distance(ar, ma) + trace) / 2
+        return self.cost_given_weight(ar, ma, precision_matrix(cov))
+
+    def cost_given_weight(self, ar: Values, ma: Values, weight: Values) -> Values:
+        """`weight` is the inverse of cov."""
+        return (self.distance(ar, ma) + (self.scatter * weight.diagonal(0, -2, -1)).sum(-1)) / 2
+
+    def gradient(self, ar: Values, ma: Values, weight: Values) -> tuple[Values, Values]:
+        """Of the cost, for the lags and for cov."""
+        return self.precision * self._offsets(ar, ma), -(
+            weight * self.scatter[:, None]
+        ) @ weight / 2
 
 
 def _residual_variance(y: Tensor, inside: Tensor, regressors: Tensor, lags: int) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchvarma._systems.autoregression import Gaps
+from torchvarma.estimation._problem.arrays import Values
 from torchvarma.estimation._problem.prior import Prior, make_prior
 from torchvarma.estimation._problem.structure import Structure
 
@@ -16,10 +17,10 @@ from torchvarma.estimation._problem.structure import Structure
 class Coefficients(NamedTuple):
     """In standardised units, with the models' axis last among the leading ones."""
 
-    ar: Tensor
-    ma: Tensor
-    cov: Tensor
-    linear: Tensor
+    ar: Values
+    ma: Values
+    cov: Values
+    linear: Values
     """(..., m, Structure.linear): for the constant, the calendar and the inputs."""
 
     def take(self, index: Tensor | slice) -> "Coefficients":
@@ -47,6 +48,8 @@ class Extent(NamedTuple):
     """The fewest rows in a sequence."""
     most_missing: int
     """The most missing cells in a sequence."""
+    densest: int | None = None
+    """The most in a run of p + 1 rows, if that is known."""
 
 
 _PER_MODEL = ("y", "lengths", "exog", "center", "scale", "exog_center", "exog_scale")
@@ -69,6 +72,8 @@ class Problem:
     extent: Extent
     prior: Prior | None = None
     modes: TermModes | None = None
+    imputed: Tensor | None = None
+    """`y` with a model's expectations in its gaps. `take` drops it."""
 
     def __len__(self) -> int:
         return len(self.y)
@@ -78,7 +83,7 @@ class Problem:
         changes: dict[str, Any] = {name: getattr(self, name)[index] for name in _PER_MODEL}
         if self.terms.dim() > 2:
             changes["terms"] = self.terms[index]
-        return replace(self, prior=self.prior and self.prior.take(index), **changes)
+        return replace(self, prior=self.prior and self.prior.take(index), imputed=None, **changes)
 
     @property
     def count(self) -> int | Tensor:
@@ -89,7 +94,7 @@ class Problem:
     @cached_property
     def gaps(self) -> Gaps | None:
         most = self.extent.most_missing
-        return Gaps.find(self.y.isnan(), most) if most else None
+        return Gaps.find(self.y.isnan(), most, self.extent.densest or most) if most else None
 
     @cached_property
     def rows(self) -> Tensor:
@@ -100,7 +105,9 @@ class Problem:
 
     @cached_property
     def filled(self) -> Tensor:
-        """The data with straight lines across its gaps, for starts and preconditioners."""
+        """The data with its gaps imputed, or else bridged by lines. It serves as a guide."""
+        if self.imputed is not None:
+            return self.imputed
         if not self.extent.most_missing:
             return self.y
         steps = self.y.shape[2]

@@ -147,10 +147,8 @@ def build_problem(
     *batch, steps, m = y.values.shape
     shape = (1, math.prod(batch)) if pooled else (math.prod(batch), 1)
     if y.lengths is None:
-        lengths, known_lengths = (
-            y.values.new_full(shape, steps, dtype=torch.long),
-            np.full(shape, steps),
-        )
+        lengths = y.values.new_full(shape, steps, dtype=torch.long)
+        known_lengths = np.full(shape, steps)
     else:
         lengths = y.lengths.reshape(shape).contiguous()
         known_lengths = lengths.numpy(force=True)
@@ -188,8 +186,10 @@ def build_problem(
 
     place = screen.first()
     bad = ((place >= 0) | (lengths.sum(1) < s.rows_needed))[:, None]
-    missing = absent.unflatten(-1, (-1, steps)).sum((1, 3)).amax(1) * ~bad[:, 0]
-    places, known_missing = torch.stack([place, missing]).int().numpy(force=True)
+    by_row = (absent.sum(1) * ~bad).unflatten(-1, (-1, steps))
+    in_runs = torch.nn.functional.pad(by_row, (0, s.p)).unfold(-1, s.p + 1, 1).sum(-1)
+    facts = torch.stack([place, by_row.sum(-1).amax(1), in_runs.amax((1, 2))])
+    places, known_missing, densest = facts.int().numpy(force=True)
     x = torch.where(bad[..., None], 0, x.masked_fill(absent, torch.nan)).mT.reshape(
         *shape, steps, -1
     )
@@ -205,7 +205,7 @@ def build_problem(
         exog_center=center[:, m:],
         exog_scale=scale[:, m:],
         term_scale=term_scale,
-        extent=Extent(int(known_lengths.min()), int(known_missing.max())),
+        extent=Extent(int(known_lengths.min()), int(known_missing.max()), int(densest.max())),
         modes=_term_modes(terms, s),
     )
     faults = [

@@ -24,11 +24,13 @@ class Structure:
     ar_space: Subspace | None = None
     ma_space: Subspace | None = None
     penalty: Penalty | None = None
+    pulses: int = 0
+    """Regressors that stand in for gaps during the search."""
 
     @property
     def terms(self) -> int:
-        """Regressors that move the mean directly: the constant, then the calendar's."""
-        return self.mean + self.trend + max(self.seasonal - 1, 0)
+        """Regressors that move the mean directly: the constant, the calendar's, and the pulses."""
+        return self.mean + self.trend + max(self.seasonal - 1, 0) + self.pulses
 
     @property
     def linear(self) -> int:
@@ -55,8 +57,8 @@ class Structure:
 
     @property
     def allows_reflection(self) -> bool:
-        """Whether reflecting an MA root in the circle keeps the objective and the form."""
-        free = self.ma_space is None and self.penalty is None and self.max_radius == 1
+        """Whether reflecting an MA root in the circle keeps the likelihood and the form."""
+        free = self.ma_space is None and self.max_radius == 1
         return (
             self.q > 0 and self.method == "exact" and free and (self.dim == 1 or not self.diagonal)
         )

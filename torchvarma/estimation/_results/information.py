@@ -19,6 +19,7 @@ from torchvarma._padding import fill_padding
 from torchvarma._progress import Progress
 from torchvarma._systems import autoregression, kalman
 from torchvarma._systems.algebra import TorchAlgebra
+from torchvarma._systems.autoregression import as_lags, as_row
 from torchvarma._systems.autoregression_hessian import Moments, conditional_products, head_hessian
 from torchvarma._systems.doubling import level_limit
 from torchvarma._systems.noise import whitener
@@ -27,14 +28,15 @@ from torchvarma.estimation._search.coordinates import Coordinates
 from torchvarma.estimation._search.objective import mean_of, penalised_log_likelihood
 from torchvarma.estimation._search.optimizer import value_and_gradient
 from torchvarma.estimation._search.pieces import PIECE, evaluation_size
-from torchvarma.estimation._search.regressions import as_lags, as_row, gram
+from torchvarma.estimation._search.regressions import gram
 
 _CACHED = PIECE // 16
 """Numbers in one batch of differences. More would gain nothing, and leave the cache."""
 
 
 def _is_plain_var(problem: Problem) -> bool:
-    s, (shortest, missing) = problem.structure, problem.extent
+    s = problem.structure
+    shortest, missing, _ = problem.extent
     return not (s.q or missing) and s.method != "whittle" and 0 < s.p < shortest
 
 

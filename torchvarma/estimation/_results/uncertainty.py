@@ -9,7 +9,7 @@ from torch import Tensor
 from torchvarma._checks import check_choice, check_memory
 from torchvarma._progress import Progress
 from torchvarma._runtime import no_autocast
-from torchvarma._systems.autoregression import top_row_companion
+from torchvarma._systems.autoregression import as_lags, top_row_companion
 from torchvarma._systems.doubling import eye_like
 from torchvarma._systems.noise import whitener
 from torchvarma._systems.stationary import is_stable
@@ -18,7 +18,6 @@ from torchvarma.estimation._results.information import Neighbourhood
 from torchvarma.estimation._search.estimate import Estimate
 from torchvarma.estimation._search.local import NEAR_CIRCLE
 from torchvarma.estimation._search.pieces import PIECE, evaluation_size, pieces
-from torchvarma.estimation._search.regressions import as_lags
 from torchvarma.estimation._search.storing import change_in_units, in_units
 
 Kind = Literal["hessian", "sandwich"]

@@ -4,6 +4,8 @@ In raw weights, a root on the unit circle lies at infinity, and a search crawls 
 coefficients it is an ordinary point. A step that leaves the region is rejected instead.
 """
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +14,20 @@ from torch import Tensor
 
 from torchvarma._systems.algebra import TorchAlgebra, gram_root
 from torchvarma.estimation._problem import Coefficients, Problem
+from torchvarma.estimation._problem.arrays import Values, namespace
 from torchvarma.estimation._problem.restrictions import Subspace
+
+
+def _flattened(x: Values, axes: int) -> Values:
+    return x.reshape(*x.shape[:-axes], math.prod(x.shape[-axes:]))
+
+
+def _placed(entries: Values, places: Values, size: int) -> Values:
+    """A vector of this size, which is zero but in these places."""
+    shape = (*entries.shape[:-1], size)
+    vector = namespace(entries).zeros(shape, dtype=entries.dtype, device=entries.device)
+    vector[..., places] = entries
+    return vector
 
 
 class Lags(NamedTuple):
@@ -47,32 +62,31 @@ class Lags(NamedTuple):
     def size(self) -> int:
         if self.basis is not None:
             return self.basis.shape[-1]
-        return int(np.prod(self.shape)) if self.entries is None else len(self.entries)
+        return math.prod(self.shape) if self.entries is None else len(self.entries)
 
     def take(self, index: Tensor | slice) -> "Lags":
         if self.basis is None or self.offset is None:
             return self
         return self._replace(basis=self.basis[index], offset=self.offset[index])
 
-    def push(self, free: Tensor) -> Tensor:
+    def push(self, free: Values) -> Values:
         """The change in the lags for a change (..., models, size) in the free numbers."""
         if self.basis is not None:
-            free = (self.basis @ free.unsqueeze(-1)).squeeze(-1)
+            free = (self.basis @ free[..., None])[..., 0]
         elif self.entries is not None:
-            zeros = free.new_zeros(*free.shape[:-1], int(np.prod(self.shape)))
-            free = zeros.index_add(-1, self.entries, free)
+            free = _placed(free, self.entries, math.prod(self.shape))
         return free.reshape(*free.shape[:-1], *self.shape)
 
-    def pull(self, lags: Tensor) -> Tensor:
+    def pull(self, lags: Values) -> Values:
         """The transpose of `push`. For lags in the subspace it is the inverse of `decode`."""
-        flat = lags.flatten(-3)
+        flat = _flattened(lags, 3)
         if self.basis is not None:
-            return (flat.unsqueeze(-2) @ self.basis).squeeze(-2)
-        return flat if self.entries is None else flat.index_select(-1, self.entries)
+            return (flat[..., None, :] @ self.basis)[..., 0, :]
+        return flat if self.entries is None else flat[..., self.entries]
 
-    def decode(self, free: Tensor) -> Tensor:
+    def decode(self, free: Values) -> Values:
         lags = self.push(free)
-        return lags if self.offset is None else lags + self.offset.unflatten(-1, self.shape)
+        return lags if self.offset is None else lags + self.offset.reshape(-1, *self.shape)
 
 
 class Parts(NamedTuple):
@@ -95,6 +109,7 @@ class Coordinates(NamedTuple):
     linear: int
     cov_entries: Tensor
     """The places of L's free entries in the flattened matrix."""
+    on_diagonal: Tensor
     base: Tensor
 
     @classmethod
@@ -107,7 +122,8 @@ class Coordinates(NamedTuple):
             cell = torch.arange(s.dim**2, device=like.device)
             upper = (cell // s.dim < cell % s.dim).to(torch.int8)
             places = upper.argsort(stable=True)[: s.dim * (s.dim + 1) // 2]
-        return cls(ar, ma, s.linear, places, torch.diag_embed(torch.ones_like(like)))
+        on_diagonal = places % (s.dim + 1) == 0
+        return cls(ar, ma, s.linear, places, on_diagonal, torch.diag_embed(torch.ones_like(like)))
 
     def take(self, index: Tensor | slice) -> "Coordinates":
         return self._replace(ar=self.ar.take(index), ma=self.ma.take(index), base=self.base[index])
@@ -127,35 +143,46 @@ class Coordinates(NamedTuple):
             len(self.cov_entries),
         ]
 
-    @property
-    def on_diagonal(self) -> Tensor:
-        return self.cov_entries % (self.base.shape[-1] + 1) == 0
-
-    def split(self, theta: Tensor) -> Parts:
-        ar, ma, linear, cov = theta.split(self.sizes, -1)
+    def split(self, theta: Values) -> Parts:
+        dim = self.base.shape[-1]
+        first_ma = self.ar.size
+        first_linear = first_ma + self.ma.size
+        first_cov = first_linear + dim * self.linear
         return Parts(
-            ar, ma, linear.reshape(*theta.shape[:-1], self.base.shape[-1], self.linear), cov
+            theta[..., :first_ma],
+            theta[..., first_ma:first_linear],
+            theta[..., first_linear:first_cov].reshape(*theta.shape[:-1], dim, self.linear),
+            theta[..., first_cov:],
         )
 
-    def _triangle(self, entries: Tensor) -> Tensor:
+    def _triangle(self, entries: Values) -> Values:
         dim = self.base.shape[-1]
-        zeros = entries.new_zeros(*entries.shape[:-1], dim * dim)
-        return zeros.index_add(-1, self.cov_entries, entries).unflatten(-1, (dim, dim))
+        return _placed(entries, self.cov_entries, dim * dim).reshape(*entries.shape[:-1], dim, dim)
 
-    def decode(self, theta: Tensor) -> Coefficients:
+    def decode(self, theta: Values) -> tuple[Coefficients, Callable[[Coefficients], Values]]:
+        """The coefficients, and the function that takes a gradient for them to that for theta."""
+        xp = namespace(theta)
         parts = self.split(theta)
-        entries = torch.where(self.on_diagonal, parts.cov.clamp(max=40).exp(), parts.cov)
-        factor = self.base @ self._triangle(entries)
-        return Coefficients(
+        slopes = xp.exp(parts.cov * self.on_diagonal)
+        factor = self.base @ self._triangle(xp.where(self.on_diagonal, slopes, parts.cov))
+        at = Coefficients(
             self.ar.decode(parts.ar), self.ma.decode(parts.ma), factor @ factor.mT, parts.linear
         )
+        return at, lambda gradient: self._pull(gradient, factor, slopes)
+
+    def _pull(self, gradient: Coefficients, factor: Values, slopes: Values) -> Values:
+        by_triangle = self.base.mT @ (gradient.cov + gradient.cov.mT) @ factor
+        parts = [
+            self.ar.pull(gradient.ar),
+            self.ma.pull(gradient.ma),
+            _flattened(gradient.linear, 2),
+            _flattened(by_triangle, 2)[..., self.cov_entries] * slopes,
+        ]
+        return namespace(factor).concatenate(parts, -1)
 
     def pull(self, gradient: Coefficients) -> Tensor:
         """The transpose of `push`."""
-        factor = self.base.mT @ (gradient.cov + gradient.cov.mT) @ self.base
-        lags = [self.ar.pull(gradient.ar), self.ma.pull(gradient.ma)]
-        cov = factor.flatten(-2).index_select(-1, self.cov_entries)
-        return torch.cat([*lags, gradient.linear.flatten(-2), cov], -1)
+        return self._pull(gradient, self.base, 1)
 
     def push(self, change: Tensor) -> Coefficients:
         """The derivative of `decode` at the base, along these directions."""

@@ -10,34 +10,29 @@ import torch
 from torch import Tensor
 
 from torchvarma._padding import fill_padding
+from torchvarma._systems.autoregression import as_lags, as_row
 from torchvarma._systems.doubling import eye_like
 from torchvarma._systems.likelihood import solve
-from torchvarma._systems.noise import whitener
+from torchvarma._systems.noise import precision_matrix, whitener
 from torchvarma.estimation._problem import Coefficients, Problem
 from torchvarma.estimation._search.coordinates import Coordinates
 from torchvarma.estimation._search.quasi_newton import BFGS, Curvature, LimitedBFGS
-from torchvarma.estimation._search.regressions import (
-    Block,
-    as_lags,
-    as_row,
-    gram,
-    innovations,
-    invert_ma,
-    lagged,
-)
+from torchvarma.estimation._search.regressions import Block, gram, innovations, invert_ma, lagged
 from torchvarma.functional._spectral import polynomial
 
 DENSE_LIMIT = 500
 """Coordinates up to which a dense matrix is worth its cost."""
 _DENSE_REGRESSION_LIMIT = 1500
 """The same for a VAR's block under a mask, which spoils the Kronecker form."""
+_ROWS = 1000
+"""Rows from which a VARMA's matrix is estimated."""
+_ROUGH_ROWS = 150
 _DAMPING = 1.0
 """Added to the diagonal, for the directions in which the likelihood is flat."""
 
 
 def _inverse(matrix: Tensor) -> Tensor:
-    whiten = whitener(matrix * (1 + 1e4 * torch.finfo(matrix.dtype).eps * eye_like(matrix)))[0]
-    return whiten.mT @ whiten
+    return precision_matrix(matrix * (1 + 1e4 * torch.finfo(matrix.dtype).eps * eye_like(matrix)))
 
 
 def _regressors(problem: Problem, at: Coefficients, steps: int) -> list[Block]:
@@ -88,12 +83,17 @@ class _DenseRegression(NamedTuple):
 
     @classmethod
     def build(
-        cls, problem: Problem, coordinates: Coordinates, at: Coefficients, damping: float = _DAMPING
+        cls,
+        problem: Problem,
+        coordinates: Coordinates,
+        at: Coefficients,
+        rows: int = _ROWS,
+        damping: float = _DAMPING,
     ) -> "_DenseRegression":
         s, m, (_, sequences, steps, _) = problem.structure, problem.structure.dim, problem.y.shape
         size = s.lag_count + m * s.exog_dim
         if s.q:
-            steps = min(steps, max(1000 // sequences, 4 * size // m, 10 * s.p, 20))
+            steps = min(steps, max(rows // sequences, 4 * size // m, 10 * s.p, 20))
         information = _weigh_derivatives(problem, at, _regressors(problem, at, steps))
         information = information * _sampled_share(problem, steps)
         no_inputs = at.linear[..., s.terms :] * 0
@@ -206,7 +206,9 @@ class _BlockInverse(NamedTuple):
         return torch.cat([ar, ma, linear.flatten(-2), cov * self.by_cov], -1)
 
 
-def initial_curvature(problem: Problem, coordinates: Coordinates, at: Coefficients) -> Curvature:
+def initial_curvature(
+    problem: Problem, coordinates: Coordinates, at: Coefficients, is_rough: bool
+) -> Curvature:
     s, size = problem.structure, sum(coordinates.sizes)
     entries = s.dim * (s.dim * (len(s.active_lags) + s.q) + s.exog_dim)
     dense = _DENSE_REGRESSION_LIMIT if s.q == 0 and s.is_restricted else DENSE_LIMIT if s.q else 100
@@ -214,7 +216,9 @@ def initial_curvature(problem: Problem, coordinates: Coordinates, at: Coefficien
     if entries > dense:
         regression = _KroneckerRegression.build(problem, at)
     elif s.lag_count + s.exog_dim:
-        regression = _DenseRegression.build(problem, coordinates, at)
+        regression = _DenseRegression.build(
+            problem, coordinates, at, _ROUGH_ROWS if is_rough else _ROWS
+        )
     assert problem.modes is not None
     by_cov = 1 / (problem.rows[:, None] * (1 + coordinates.on_diagonal)).to(at.cov.dtype)
     blocks = _BlockInverse(

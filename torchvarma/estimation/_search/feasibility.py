@@ -52,7 +52,7 @@ def _lower_radius(space: Lags, sign: int, free: Tensor, largest: float) -> Tenso
         going = (size >= 0.99 * largest) & (bound > size * (1 + 1e-9))
         if not going.any():
             break
-        curvature = BFGS(eye_like(free).expand(len(free), -1, -1))
+        curvature = BFGS(eye_like(free).repeat(len(free), 1, 1))
         found = minimize(
             _Centring(space, sign, bound), free, curvature, 50, Progress("", False), Tolerance()
         )

@@ -1,21 +1,28 @@
 """One local search from each start: quasi-Newton rounds, reflection, and the barrier path."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchvarma._bijections.shrink import radius_without_wait as radius
+from torchvarma._kernels.dispatch import kernels_apply
 from torchvarma._progress import Progress
 from torchvarma._runtime import known
 from torchvarma._systems.reflection import invertible_twin
 from torchvarma.estimation._problem import Coefficients, Problem
+from torchvarma.estimation._problem.arrays import as_arrays, as_tensors
 from torchvarma.estimation._search.coordinates import Coordinates
 from torchvarma.estimation._search.curvature import initial_curvature
 from torchvarma.estimation._search.feasibility import make_feasible, make_storable, shrink_to
-from torchvarma.estimation._search.objective import Loss, penalised_log_likelihood
-from torchvarma.estimation._search.optimizer import Tolerance, minimize
+from torchvarma.estimation._search.objective import (
+    Loss,
+    Target,
+    penalised_log_likelihood,
+    with_gaps_imputed,
+)
+from torchvarma.estimation._search.optimizer import Minimum, Tolerance, minimize
+from torchvarma.estimation._search.quasi_newton import BFGS
 
 NEAR_CIRCLE = (0.1, 0.5)
 """An AR, or MA, root nearer the circle than this over the number of rows counts as on it."""
@@ -24,12 +31,17 @@ _INSIDE = 1e-3
 across the circle, so that costs about its square."""
 _ROUND = 40
 """The passes of the first round. Each later one is as long as all before it."""
-_HUGE, _HUGE_ROUND = 5000, 10
+_HUGE = 5000
+_HUGE_ROUND = 10
 """With this many coefficients the start is far off, so its preconditioner is soon out of date."""
 _LONG = 150
 """After this many passes a search is on a ridge, where the last digits of the value cost most."""
 _OUTLOOK = 3.0
 """A search goes on if this many rounds like its last would take it past its best rival."""
+_SAME_MODE = 0.005
+"""It must pass that rival by this much, or it is likely to be bound for the same mode."""
+_FINALISTS = 12
+"""The highest searches of a group, which alone go on after twice `_LONG` passes."""
 _BARRIER_WEIGHTS = (0.3, 1e-2, 1e-4)
 
 
@@ -76,6 +88,10 @@ class Optimum(NamedTuple):
 class Budget(NamedTuple):
     max_steps: int
     progress: Progress
+    is_long: bool = False
+    """Whether the search has taken many steps already, so that a looser tolerance applies."""
+    is_rough: bool = False
+    """Whether the start is far off, so that a few rows will do for the preconditioner."""
 
 
 def on_boundary(problem: Problem, at: Coefficients) -> Tensor:
@@ -100,31 +116,67 @@ def _reflect(problem: Problem, at: Coefficients) -> Coefficients:
     return at._replace(ma=shrink_to(at.ma, -1, 1 - margin))
 
 
-def _round(loss: Loss, at: Coefficients, passes: int, is_long: bool, progress: Progress) -> Optimum:
-    """Quasi-Newton passes from a fresh preconditioner. The result can be stored in a model."""
-    problem, (coordinates, theta) = loss.problem, loss.coordinates.centred_on(at)
-    size = theta.shape[-1]
-    # Among tens of thousands of coefficients, a millionth of a unit for each is immaterial.
-    tolerance = Tolerance(1e-10 if size < _HUGE else 1e-6 * size, 2e-3 if is_long else 1e-4)
-    curvature = initial_curvature(problem, coordinates, at)
-    found = minimize(
-        replace(loss, coordinates=coordinates), theta, curvature, passes, progress, tolerance
+def _value_at(problem: Problem, at: Coefficients) -> Tensor:
+    return penalised_log_likelihood(problem, at).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+
+
+def _tolerance(size: int, budget: Budget) -> Tolerance:
+    if size < _HUGE:
+        return Tolerance(1e-10, 2e-3 if budget.is_long else 1e-4)
+    # A gain of g moves each of k coefficients by about sqrt(2 g / k) standard errors. These two
+    # are 0.0014 and 0.045 of one.
+    return Tolerance(1e-6 * size, 1e-3 * size)
+
+
+def _descend(
+    target: Target, coordinates: Coordinates, at: Coefficients, budget: Budget
+) -> tuple[Coefficients, Minimum]:
+    coordinates, theta = coordinates.centred_on(at)
+    curvature = initial_curvature(
+        with_gaps_imputed(target.problem, at), coordinates, at, budget.is_rough
     )
-    at = coordinates.decode(found.point).where(found.value.isfinite(), at)
-    at = _reflect(problem, at) if problem.structure.allows_reflection else at
-    value, converged, stored = -found.value, found.converged, make_storable(problem, at)
-    if stored is not at and not loss.barrier:
-        value = penalised_log_likelihood(problem, stored).nan_to_num(
-            -torch.inf, -torch.inf, -torch.inf
+    loss = Loss(target, coordinates)
+    if isinstance(curvature, BFGS) and kernels_apply(theta):
+        loss = Loss(target.quickest_for_arrays(), as_arrays(coordinates))
+        theta = as_arrays(theta)
+        curvature = as_arrays(curvature)
+    found = as_tensors(
+        minimize(
+            loss,
+            theta,
+            curvature,
+            budget.max_steps,
+            budget.progress,
+            _tolerance(theta.shape[-1], budget),
         )
-        converged = converged & (value > -found.value - 1e-2)
+    )
+    return coordinates.decode(found.point)[0].where(found.value.isfinite(), at), found
+
+
+def _round(target: Target, coordinates: Coordinates, at: Coefficients, budget: Budget) -> Optimum:
+    """Quasi-Newton passes from a fresh preconditioner. The result can be stored in a model."""
+    problem = target.problem
+    at, found = _descend(target, coordinates, at, budget)
+    inside = _reflect(problem, at) if problem.structure.allows_reflection else at
+    stored = make_storable(problem, inside)
+    value = -found.value
+    converged = found.converged
+    # Reflection keeps the likelihood, but not a penalty.
+    if stored is not (inside if problem.prior is None else at) and not target.barrier:
+        value = _value_at(problem, stored)
+        converged = converged & ((value + found.value).abs() < 1e-2)
     return Optimum(stored, value, converged, converged & False, found.steps)
 
 
 def _can_win(best: Optimum, outlook: Tensor, to_beat: Tensor) -> Tensor:
     """Searches are laid out as (starts, models), and `to_beat` has a value for each model."""
     rivals = torch.where(best.converged, best.value, -torch.inf).unflatten(0, (-1, len(to_beat)))
-    return outlook > torch.maximum(rivals.amax(0), to_beat).tile(len(rivals))
+    return outlook > torch.maximum(rivals.amax(0), to_beat).tile(len(rivals)) + _SAME_MODE
+
+
+def _rank(value: Tensor, models: int) -> Tensor:
+    """Of each search among its model's, from 0 for the highest."""
+    return value.unflatten(0, (-1, models)).argsort(0, descending=True).argsort(0).flatten()
 
 
 def _rounds(
@@ -135,24 +187,32 @@ def _rounds(
     to_beat: Tensor | None = None,
 ) -> Optimum:
     """Until each search has converged, gains nothing, cannot win, or has used its steps."""
-    loss, best = Loss(problem, Coordinates.build(problem), barrier), Optimum.nothing(start)
+    target = Target(problem, barrier)
+    coordinates = Coordinates.build(problem)
+    best = Optimum.nothing(start)
     places, spent = torch.arange(len(problem), device=problem.y.device), 0
     first = _ROUND if problem.structure.parameter_count < _HUGE else _HUGE_ROUND
     while True:
         passes = min(max(first, spent), budget.max_steps - spent)
         before = best.take(places)
-        found = _round(loss, before.at, passes, spent > _LONG, budget.progress)
+        this_round = budget._replace(max_steps=passes, is_long=budget.is_long or spent > _LONG)
+        found = _round(target, coordinates, before.at, this_round)
         gain, spent = found.value - before.value, spent + passes
         gaining = ~found.converged & (gain > 1e-6)
         found = found._replace(exhausted=gaining & (spent >= budget.max_steps))
         best = best.put(places, before.replaced(found.converged | (gain > 0), found))
         if to_beat is not None:
             outlook = best.value.index_add(0, places, _OUTLOOK * gain.nan_to_num(0, 1e30, 0))
-            gaining = gaining & _can_win(best, outlook, to_beat)[places]
+            can_win = _can_win(best, outlook, to_beat)
+            if spent > 2 * _LONG:
+                can_win = can_win & (_rank(best.value, len(to_beat)) < _FINALISTS)
+            gaining = gaining & can_win[places]
         left = gaining.nonzero().squeeze(1) if spent < budget.max_steps else places[:0]
         if len(left) == 0:
             return best
-        loss, places = loss.take(left), places[left]
+        target = target.take(left)
+        coordinates = coordinates.take(left)
+        places = places[left]
 
 
 def _barrier_path(problem: Problem, start: Coefficients, budget: Budget) -> Optimum:
@@ -161,8 +221,7 @@ def _barrier_path(problem: Problem, start: Coefficients, budget: Budget) -> Opti
     for weight in _BARRIER_WEIGHTS:
         found = _rounds(problem, best.at, budget, weight)
         best = found._replace(steps=best.steps + found.steps)
-    value = penalised_log_likelihood(problem, best.at)
-    return best._replace(value=value.nan_to_num(-torch.inf, -torch.inf, -torch.inf))
+    return best._replace(value=_value_at(problem, best.at))
 
 
 def local_search(
@@ -174,11 +233,13 @@ def local_search(
     """
     best = _rounds(problem, start, budget, to_beat=to_beat)
     s = problem.structure
-    if s.allows_reflection or s.p + s.q == 0:
+    if (s.allows_reflection and s.penalty is None) or s.p + s.q == 0:
         return best
     # Against a wall the line search takes ever shorter steps, even far from the best point along
     # the wall. So a search that ends there is not believed, and is repeated from inside.
-    blocked = on_boundary(problem, best.at).any(1) | ~(best.converged | best.exhausted)
+    at_edge = on_boundary(problem, best.at)
+    at_wall = at_edge[:, 0] if s.allows_reflection else at_edge.any(1)
+    blocked = at_wall | ~(best.converged | best.exhausted)
     if to_beat is not None:
         blocked = blocked & _can_win(best, best.value + 1, to_beat)
     again = blocked.nonzero().squeeze(1)

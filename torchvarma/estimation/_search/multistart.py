@@ -1,6 +1,7 @@
 """The search for the maximum: one start for each model, and more where that is not enough."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -11,12 +12,17 @@ from torchvarma.estimation._search.curvature import DENSE_LIMIT
 from torchvarma.estimation._search.feasibility import make_feasible
 from torchvarma.estimation._search.local import Budget, Optimum, local_search, on_boundary
 from torchvarma.estimation._search.pieces import searches_in_a_piece
+from torchvarma.estimation._search.pulses import has_few_gaps, with_pulses, without_pulses
 from torchvarma.estimation._search.starts import default_start, regression_start, ridge_starts
 
-_GROUP = 24
-"""Further starts come in groups of this size, whose searches run together and compete."""
-_RESUMPTIONS = 2
-"""How often the highest search of a group goes on, as a new search, if it ran out of steps."""
+_LEADERS = 4
+_RESUMPTIONS = 4
+"""How often the highest searches of a group go on, as new searches, if they ran out of steps."""
+_RESUMED_STEPS = 320
+_SETTLING = 0.5
+"""A resumed search that gains more than this is bound for no maximum."""
+_RIVAL = 2.0
+"""Modes this close, under the stand-in for gaps, may swap places under the exact likelihood."""
 _REGULAR_STEPS = 20
 """In a large sample of a well-identified model the regression start is near the maximum, and the
 Gauss-Newton matrix near the Hessian, so the search is short. A longer one shows a flat or a bent
@@ -42,67 +48,109 @@ def _reorder(at: Coefficients, order: Tensor) -> Coefficients:
     )
 
 
-def _resumed(problem: Problem, best: Optimum, budget: Budget) -> Optimum:
+def _group_size(problem: Problem) -> int:
+    """Further starts come in groups, which compete. Wide models have more modes."""
+    return 16 if problem.structure.dim <= 3 else 32
+
+
+def _resumed(
+    problem: Problem, own: Tensor, best: Optimum, has_rival: Tensor, budget: Budget
+) -> Optimum:
+    """Search i is of model own[i]. `has_rival` says which models have a converged search."""
+    budget = budget._replace(max_steps=min(budget.max_steps, _RESUMED_STEPS), is_long=True)
+    worthwhile = best.exhausted
     for _ in range(_RESUMPTIONS):
-        again = best.exhausted.nonzero().squeeze(1)
+        again = worthwhile.nonzero().squeeze(1)
         if len(again) == 0:
             break
         before = best.take(again)
-        after = local_search(problem.take(again), before.at, budget)
+        after = local_search(problem.take(own[again]), before.at, budget)
         best = best.put(again, before.replaced(after.value >= before.value, after))
+        has_hope = (after.value < before.value + _SETTLING) | ~has_rival[own[again]]
+        worthwhile = worthwhile.index_copy(0, again, after.exhausted & has_hope)
     return best
 
 
+def _highest(found: Optimum, values: Tensor, count: int, models: int) -> Optimum:
+    """The `count` searches of each model with the highest values. Axes are (starts, models)."""
+    chosen = values.unflatten(0, (-1, models)).topk(count, 0).indices
+    return found.take((chosen * models + torch.arange(models, device=values.device)).flatten())
+
+
+def _with_maxima(best: Optimum, found: Optimum) -> Optimum:
+    """`best`, or the highest of the searches that converged if that is higher."""
+    top = _highest(found, torch.where(found.converged, found.value, -torch.inf), 1, len(best.value))
+    return best.replaced(top.converged & (top.value > best.value + 1e-6), top)
+
+
 def _best_of(problem: Problem, best: Optimum, found: Optimum, budget: Budget) -> Optimum:
-    """Of `best`, and the searches `found`, which have the layout (starts, models).
+    """Of `best`, and the searches `found`.
 
     No value falls. A maximum is not given up for a search that will not settle: such a search is
     following a ridge without end, or closing in on a spike where AR and MA roots cancel.
     """
-    models, own = len(problem), torch.arange(len(problem), device=best.value.device)
-    values, converged = (x.unflatten(0, (-1, models)) for x in (found.value, found.converged))
+    models = len(problem)
     steps = best.steps + found.steps.unflatten(0, (-1, models)).sum(0)
-    maximum = found.take(torch.where(converged, values, -torch.inf).argmax(0) * models + own)
-    highest = found.take(values.argmax(0) * models + own)
-    highest = highest.replaced(best.value > highest.value, best)
-    highest = _resumed(problem, highest._replace(steps=steps), budget)
-    best = best.replaced(maximum.converged & (maximum.value > best.value + 1e-6), maximum)
-    wins = (highest.value > best.value + 1e-6) & (highest.converged | ~best.converged)
-    return best.replaced(wins, highest)._replace(steps=highest.steps)
+    best = _with_maxima(best, found)
+    leaders = _highest(found, found.value, _LEADERS, models)
+    own = torch.arange(models, device=steps.device).tile(_LEADERS)
+    is_ahead = (leaders.value > best.value[own]) | ~best.converged[own]
+    leaders = leaders._replace(exhausted=leaders.exhausted & is_ahead)
+    leaders = _resumed(problem, own, leaders, best.converged, budget)
+    best = _with_maxima(best, leaders)
+    top = _highest(leaders, leaders.value, 1, models)
+    return best.replaced(~best.converged & (top.value > best.value + 1e-6), top)._replace(
+        steps=steps
+    )
 
 
 def _further_starts(problem: Problem, best: Optimum, group: int, budget: Budget) -> Optimum:
-    numbers = range(1 + group * _GROUP, 1 + (group + 1) * _GROUP)
+    size = _group_size(problem)
+    numbers = range(1 + group * size, 1 + (group + 1) * size)
     models = torch.arange(len(problem), device=problem.y.device)
-    for some in models.split(max(1, searches_in_a_piece(problem) // _GROUP)):
+    for some in models.split(max(1, searches_in_a_piece(problem) // size)):
         plain = regression_start(problem.take(some), moving_average=False)
-        each, held = problem.take(some.tile(_GROUP)), best.take(some)
+        each = problem.take(some.tile(size))
+        held = best.take(some)
         start = make_feasible(each, ridge_starts(plain, numbers))
-        found = local_search(each, start, budget, to_beat=held.value)
+        found = local_search(each, start, budget._replace(is_rough=True), to_beat=held.value)
         best = best.put(some, _best_of(problem.take(some), held, found, budget))
     return best
 
 
-def _search(problem: Problem, starts: int | None, budget: Budget) -> Optimum:
+def _stages(problem: Problem, starts: int | None, budget: Budget) -> Iterator[Optimum]:
+    """The best so far: after the first search, and after each group of further starts."""
     s = problem.structure
     best = local_search(problem, default_start(problem), budget)
-    if starts == 1 or s.p + s.q == 0:
-        return best
-    if starts is not None:
-        for group in range(math.ceil((starts - 1) / _GROUP)):
+    yield best
+    if starts is not None and s.p + s.q:
+        for group in range(math.ceil((starts - 1) / _group_size(problem))):
             best = _further_starts(problem, best, group, budget)
-        return best
-    if s.q == 0 or s.parameter_count > DENSE_LIMIT:
-        return best
-    regular = (
-        best.converged & (best.steps <= _REGULAR_STEPS) & ~on_boundary(problem, best.at).any(1)
-    )
-    doubtful = (~regular).nonzero().squeeze(1)
-    if len(doubtful) == 0:
-        return best
-    return best.put(
-        doubtful, _further_starts(problem.take(doubtful), best.take(doubtful), 0, budget)
-    )
+            yield best
+    elif s.q and s.parameter_count <= DENSE_LIMIT:
+        is_short = best.converged & (best.steps <= _REGULAR_STEPS)
+        doubtful = (~is_short | on_boundary(problem, best.at).any(1)).nonzero().squeeze(1)
+        if len(doubtful):
+            found = _further_starts(problem.take(doubtful), best.take(doubtful), 0, budget)
+            yield best.put(doubtful, found)
+
+
+def _search(problem: Problem, starts: int | None, budget: Budget) -> Optimum:
+    if not has_few_gaps(problem):
+        return list(_stages(problem, starts, budget))[-1]
+    # The modes are found under the stand-in, and the exact likelihood takes over near each.
+    *earlier, last = _stages(with_pulses(problem), starts, budget)
+    best = local_search(problem, without_pulses(problem, last.at), budget)
+    best = best._replace(steps=best.steps + last.steps)
+    for stage in earlier:
+        gap = last.value - stage.value
+        rivals = ((gap > 1e-6) & (gap < _RIVAL)).nonzero().squeeze(1)
+        if len(rivals):
+            start = without_pulses(problem, stage.at.take(rivals))
+            found = local_search(problem.take(rivals), start, budget)
+            held = best.take(rivals)
+            best = best.put(rivals, held.replaced(found.value > held.value, found))
+    return best
 
 
 def find_maximum(problem: Problem, starts: int | None, budget: Budget) -> Optimum:

@@ -3,9 +3,12 @@
 Coefficients may have further axes before the models'. A value is NaN outside the region.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,8 +21,10 @@ from torchvarma._systems import autoregression, kalman, likelihood
 from torchvarma._systems.doubling import eye_like, level_limit
 from torchvarma._systems.noise import Noise
 from torchvarma.estimation._problem import Coefficients, Problem
+from torchvarma.estimation._problem.arrays import Values, as_arrays, as_tensors
+from torchvarma.estimation._problem.prior import Prior
 from torchvarma.estimation._search.coordinates import Coordinates
-from torchvarma.estimation._search.optimizer import value_and_gradient
+from torchvarma.estimation._search.direct import DirectLikelihood
 from torchvarma.functional._regression import moving_mean
 from torchvarma.functional._spectral import whittle
 
@@ -73,7 +78,8 @@ def _filtered(x: Tensor, count: int | Tensor, ar: Tensor, ma: Tensor, cov: Tenso
 
 def suits_regression_form(problem: Problem) -> bool:
     """Whether `autoregression.exact` applies, and is the quicker way."""
-    s, (shortest, missing) = problem.structure, problem.extent
+    s = problem.structure
+    shortest, missing, _ = problem.extent
     if s.q or s.method != "exact" or not 0 < s.p < shortest:
         return False
     state = s.p * s.dim
@@ -82,6 +88,10 @@ def suits_regression_form(problem: Problem) -> bool:
     filtering = problem.y.shape[2] * s.dim * state**2
     overhead = 3e5 if problem.y.is_cpu else 0  # of its many small operations, beside a kernel
     return overhead + 10 * missing**2 * (s.p + 1) + missing**3 / 30 < filtering
+
+
+def has_long_gaps(problem: Problem) -> bool:
+    return problem.extent.most_missing > problem.y.shape[2] / 20 and suits_regression_form(problem)
 
 
 def log_likelihood(problem: Problem, at: Coefficients) -> Tensor:
@@ -103,6 +113,23 @@ def log_likelihood(problem: Problem, at: Coefficients) -> Tensor:
     return value.sum(-1)
 
 
+def with_gaps_imputed(problem: Problem, at: Coefficients) -> Problem:
+    """For a VAR with long gaps, where straight lines would mislead the regressions."""
+    if not has_long_gaps(problem):
+        return problem
+    assert problem.gaps is not None
+    corrections = autoregression.gap_corrections(
+        problem.filled - mean_of(problem, at),
+        at.ar.unsqueeze(-4),
+        at.cov.unsqueeze(-3),
+        problem.count,
+        problem.structure.active_lags,
+        problem.gaps,
+        linear.stationary_covariance,
+    )
+    return replace(problem, imputed=problem.filled + corrections.nan_to_num(0, 0, 0))
+
+
 def penalised_log_likelihood(problem: Problem, at: Coefficients) -> Tensor:
     value = log_likelihood(problem, at)
     return value if problem.prior is None else value - problem.prior.cost(*at[:3])
@@ -121,37 +148,101 @@ def log_barrier(lags: Tensor, largest: Tensor) -> Tensor:
     return value + order * dim * likelihood.LOG_2PI / 2
 
 
+def value_and_gradients(
+    function: Callable[[Coefficients], Tensor], at: Coefficients
+) -> tuple[Tensor, Coefficients]:
+    with torch.enable_grad():
+        leaves = Coefficients(*(part.detach().requires_grad_() for part in at))
+        value = function(leaves)
+        found = torch.autograd.grad(
+            value, leaves, torch.ones_like(value), allow_unused=True, materialize_grads=True
+        )
+    return value.detach(), Coefficients(*found)
+
+
+class _Penalised(NamedTuple):
+    """The direct likelihood less a prior's cost, in NumPy arrays."""
+
+    likelihood: DirectLikelihood
+    prior: Prior
+
+    def take(self, index: Values) -> "_Penalised":
+        return _Penalised(self.likelihood.take(index), self.prior.take(index))
+
+    def __call__(self, at: Coefficients) -> tuple[Values, Coefficients]:
+        value, gradient = self.likelihood(at)
+        # A singular cov has no likelihood, and NumPy would raise on it.
+        weight = np.linalg.inv(
+            np.where(np.isfinite(value)[:, None, None], at.cov, np.eye(at.cov.shape[-1]))
+        )
+        by_lags, by_cov = self.prior.gradient(at.ar, at.ma, weight)
+        p = at.ar.shape[1]
+        return value - self.prior.cost_given_weight(at.ar, at.ma, weight), gradient._replace(
+            ar=gradient.ar - by_lags[:, :p],
+            ma=gradient.ma - by_lags[:, p:],
+            cov=gradient.cov - by_cov,
+        )
+
+
 @dataclass(frozen=True)
-class Loss:
-    """The objective's negative as a function of coordinates, for one search of each model."""
+class Target:
+    """The objective of one search for each model, with its gradient by autograd."""
 
     problem: Problem
-    coordinates: Coordinates
     barrier: float = 0.0
 
-    def take(self, index: Tensor) -> "Loss":
-        return Loss(self.problem.take(index), self.coordinates.take(index), self.barrier)
+    def take(self, index: Values) -> "Target":
+        return Target(self.problem.take(as_tensors(index)), self.barrier)
 
     def _needs_barrier(self, name: str) -> bool:
         """Even at weight zero, a barrier rejects the steps that the likelihood would accept."""
         s = self.problem.structure
-        if name == "ma" and s.allows_reflection:
+        if (s.q if name == "ma" else s.p) == 0:
             return False
+        if name == "ma" and s.allows_reflection:
+            return self.barrier > 0 and s.penalty is not None
         accepts_all = (
             s.method == "conditional" if name == "ar" else self.problem.extent.most_missing > 0
         )
         return self.barrier > 0 or s.max_radius < 1 or accepts_all
 
-    def value(self, theta: Tensor) -> Tensor:
-        at, s = self.coordinates.decode(theta), self.problem.structure
+    def _value(self, at: Coefficients) -> Tensor:
         value = penalised_log_likelihood(self.problem, at)
         for name, lags, sign in (("ar", at.ar, 1), ("ma", at.ma, -1)):
-            if lags.shape[-3] and self._needs_barrier(name):
-                value = value + self.barrier * log_barrier(
-                    sign * lags, theta.new_full((), s.max_radius)
-                )
-        return -value
+            if self._needs_barrier(name):
+                largest = lags.new_full((), self.problem.structure.max_radius)
+                value = value + self.barrier * log_barrier(sign * lags, largest)
+        return value
 
-    def __call__(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """The values and the gradients."""
-        return value_and_gradient(self.value, theta)
+    def __call__(self, at: Coefficients) -> tuple[Values, Coefficients]:
+        found = value_and_gradients(self._value, as_tensors(at))
+        return found if isinstance(at.cov, Tensor) else as_arrays(found)
+
+    def quickest_for_arrays(self) -> "Target | DirectLikelihood | _Penalised":
+        problem = self.problem
+        is_bare = not any(map(self._needs_barrier, ("ar", "ma")))
+        if is_bare and DirectLikelihood.applies(problem) and not suits_regression_form(problem):
+            likelihood = DirectLikelihood.build(
+                problem, tolerant=problem.structure.allows_reflection
+            )
+            return (
+                likelihood
+                if problem.prior is None
+                else _Penalised(likelihood, as_arrays(problem.prior))
+            )
+        return self
+
+
+class Loss(NamedTuple):
+    """The objective's negative as a function of coordinates, as the optimiser takes it."""
+
+    target: Target | DirectLikelihood | _Penalised
+    coordinates: Coordinates
+
+    def take(self, index: Values) -> "Loss":
+        return Loss(self.target.take(index), self.coordinates.take(index))
+
+    def __call__(self, theta: Values) -> tuple[Values, Values]:
+        at, pull = self.coordinates.decode(theta)
+        value, gradient = self.target(at)
+        return -value, -pull(gradient)

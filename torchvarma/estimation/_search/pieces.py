@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchvarma.estimation._problem import Problem
 from torchvarma.estimation._search.curvature import DENSE_LIMIT
+from torchvarma.estimation._search.pulses import most_pulses
 
 PIECE = 2**26
 """Numbers, of 8 bytes, that the work on one piece may use."""
@@ -42,10 +43,11 @@ def pieces(
 ) -> Iterator[tuple[Tensor, Problem]]:
     """The places of up to `most` of the chosen models at a time, and their problem.
 
-    `missing` counts each model's missing cells. Complete data never shares a piece with gaps.
+    `missing` counts each model's missing cells. No gaps, few gaps and many do not share a piece.
     """
-    for group in (chosen & (missing == 0), chosen & (missing > 0)):
-        members = np.flatnonzero(group)
+    kinds = np.digitize(missing, [1, most_pulses(problem) + 1])
+    for kind in range(3):
+        members = np.flatnonzero(chosen & (kinds == kind))
         for first in range(0, len(members), most):
             some = members[first : first + most]
             if len(some) == len(problem):

@@ -65,12 +65,3 @@ def innovations(
         e = e - problem.exog[:, :, :steps] @ coefs[:, :, s.terms :]
     settled = torch.arange(x.shape[2], device=x.device)[:, None] >= s.p
     return x, invert_ma(e * settled, at.ma)
-
-
-def as_lags(row: Tensor, order: int) -> Tensor:
-    """From [A1 ... Ap], (..., m, p m), to (..., p, m, m)."""
-    return row.reshape(*row.shape[:-1], order, row.shape[-2]).transpose(-3, -2)
-
-
-def as_row(lags: Tensor) -> Tensor:
-    return lags.transpose(-3, -2).flatten(-2)

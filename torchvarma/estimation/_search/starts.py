@@ -5,15 +5,17 @@ import math
 import torch
 from torch import Tensor
 
+from torchvarma._systems.autoregression import as_lags, as_row
 from torchvarma._systems.doubling import eye_like
 from torchvarma.estimation._problem import Coefficients, Problem
 from torchvarma.estimation._search.feasibility import make_feasible
-from torchvarma.estimation._search.regressions import Block, as_lags, as_row, gram, subtract_lags
+from torchvarma.estimation._search.regressions import Block, gram, subtract_lags
 
 _SAMPLE_ROWS = 5000
 """Rows enough for the long autoregression."""
-_COMMON_ROOTS = (-0.9, 0.0, 0.5, 0.9)
-_NOISE = 0.1
+_COMMON_ROOTS = (-0.95, 0.0, 0.5, 0.8, 0.97, 0.97)
+"""Most modes have a root near 1, from a slow trend or from differencing, so many starts do too."""
+_NOISE = 0.02
 
 
 def _solve(moments: Tensor, right: Tensor) -> Tensor:

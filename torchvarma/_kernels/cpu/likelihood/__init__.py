@@ -4,6 +4,6 @@
 the small matrices, and `program` puts them in order.
 """
 
-from torchvarma._kernels.cpu.likelihood.program import Evaluation, evaluate
+from torchvarma._kernels.cpu.likelihood.program import Likelihood, Series
 
-__all__ = ["Evaluation", "evaluate"]
+__all__ = ["Likelihood", "Series"]

@@ -27,6 +27,10 @@ class Plan(NamedTuple):
     dim: int
     p: int
     q: int
+    terms: int
+    """Regressors that move the mean."""
+    inputs: int
+    """Regressors that enter the recursion."""
     exact: bool
     model_lanes: int
     series_lanes: int
@@ -51,26 +55,27 @@ class Plan(NamedTuple):
     @property
     def height(self) -> int:
         """Rows in a block of coefficients."""
-        return (self.p + self.q + 1) * self.dim + 1
+        return (self.p + self.q + 1) * self.dim + 1 + self.terms + self.inputs
 
 
 @lru_cache(maxsize=256)
-def make_plan(models: int, steps: int, dim: int, p: int, q: int, exact: bool) -> Plan:
-    plan = Plan(dim, p, q, exact, 1, WIDTH if dim <= _WIDEST_IN_LANES else 1, 1, 0)
+def make_plan(
+    models: int, steps: int, dim: int, p: int, q: int, terms: int, inputs: int, exact: bool
+) -> Plan:
+    plan = Plan(dim, p, q, terms, inputs, exact, 1, WIDTH if dim <= _WIDEST_IN_LANES else 1, 1, 0)
     state = plan.order * dim
     rows = steps - plan.given
+    numbers = rows * (dim + (terms + inputs) // 2)
     # Lanes cost the same whether they are filled or not, and a larger state suits BLAS better.
     if (
         plan.series_lanes > 1
         and models >= max(5, state // 2)
         and state <= _LARGEST_STATE_IN_LANES
-        and steps * dim <= _LONGEST_IN_LANES
+        and numbers <= _LONGEST_IN_LANES
     ):
         plan = plan._replace(model_lanes=WIDTH)
     else:
-        plan = plan._replace(
-            tiles=-(-rows * dim // (_TILE if plan.series_lanes > 1 else 8 * _TILE))
-        )
+        plan = plan._replace(tiles=-(-numbers // (_TILE if plan.series_lanes > 1 else 8 * _TILE)))
     # Writing a program takes milliseconds. With the length rounded up, by an eighth at most, series
     # of nearly the same length share one.
     length = max(-(-rows // plan.stretches), plan.order)
@@ -86,12 +91,24 @@ class Parts(NamedTuple):
     ma: View
     cov: View
     mean: View
+    terms: View
+    """A row for each regressor, as for the inputs."""
+    inputs: View
 
     @classmethod
     def of(cls, plan: Plan, block: View) -> "Parts":
         split = plan.p * plan.dim
         lags = split + plan.q * plan.dim
-        return cls(block, block[:split], block[split:lags], block[lags:-1], block[-1:])
+        linear = block[lags + plan.dim :]
+        return cls(
+            whole=block,
+            ar=block[:split],
+            ma=block[split:lags],
+            cov=block[lags : lags + plan.dim],
+            mean=linear[:1],
+            terms=linear[1 : 1 + plan.terms],
+            inputs=linear[1 + plan.terms :],
+        )
 
 
 class Group(NamedTuple):
@@ -100,9 +117,13 @@ class Group(NamedTuple):
     plan: Plan
     code: Assembler
     model: Parts
-    series: View
-    """The origin and the length of each model's data, and the origin of its gradient."""
+    source: View
+    """The row of the data at which each model's series begins."""
+    lengths: View
+    target: View
+    """The same as `source`, for the data's gradient."""
     data: View
+    regressors: View
     deviance: View
     """-2 log L, so far."""
     gradient: Parts
@@ -128,11 +149,15 @@ class Group(NamedTuple):
         m = plan.dim
         lanes = plan.model_lanes
         state = plan.order * m
+        places = code.input(1, 3, 1, lanes)
         return cls(
             plan=plan,
             code=code,
             model=Parts.of(plan, code.input(0, plan.height, m, lanes)),
-            series=code.input(1, 3, 1, lanes),
+            source=places[:1],
+            lengths=places[1:2],
+            target=places[2:],
+            regressors=code.input(6, 0, plan.terms + plan.inputs, 1),
             data=code.input(2, 0, m, 1),
             deviance=code.input(3, 1, 1, lanes),
             gradient=Parts.of(plan, code.input(4, plan.height, m, lanes)),

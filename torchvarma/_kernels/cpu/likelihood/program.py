@@ -1,5 +1,6 @@
 """The likelihood's stages in order, and the call that runs them on a batch."""
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ Array = np.ndarray
 
 
 def _prepare(group: Group, tolerant: bool) -> None:
-    group.counts[:] = group.series[op.LENGTH : op.LENGTH + 1]
+    group.counts[:] = group.lengths
     group.counts[:] -= group.plan.given
     group.gradient.whole[:] = 0
     presample.invert_noise(group)
@@ -29,6 +30,8 @@ def _finish_gradient(group: Group, sums: Parts) -> None:
     gradient = group.gradient
     gradient.ar[:] += sums.ar
     gradient.ma[:] += sums.ma
+    gradient.terms[:] += sums.terms
+    gradient.inputs[:] += sums.inputs
 
     # For cov it is (W S W - T W) / 2, where S is the sum of the errors' squares.
     weighed = group.new(m, m)
@@ -51,7 +54,7 @@ def _program(plan: Plan, tolerant: bool, gradient: bool, data_gradient: bool) ->
     series = Stretches(group)
     is_cut = plan.stretches > 1
     one_product = plan.length * plan.dim * (plan.dim + 12)
-    whole_pass = one_product * (plan.p + plan.q + 2)
+    whole_pass = one_product * (plan.p + plan.q + 2 + (plan.terms + plan.inputs) / plan.dim)
 
     with code.stage():
         _prepare(group, tolerant)
@@ -110,57 +113,73 @@ class Evaluation(NamedTuple):
     data_gradient: Array
 
 
+class Series(NamedTuple):
+    """Model b has the first lengths[b] rows of y[source[b]]. The arrays are contiguous."""
+
+    y: Array
+    source: Array
+    lengths: Array
+    regressors: Array = np.empty((1, 0, 0))
+    """The terms and then the inputs, with a row for each row of y."""
+    inputs: int = 0
+
+
 def _into_lanes(rows: Array, lanes: int) -> Array:
     """One row for each group. Lanes past the batch's end repeat its last model."""
     if lanes == 1:
-        return rows.reshape(len(rows), -1)
+        return np.ascontiguousarray(rows).reshape(len(rows), math.prod(rows.shape[1:]))
     models = np.minimum(np.arange(-(-len(rows) // lanes) * lanes), len(rows) - 1)
     grouped = rows[models].reshape(len(models) // lanes, lanes, -1)
     return np.ascontiguousarray(grouped.swapaxes(1, 2)).reshape(len(grouped), -1)
 
 
-def evaluate(
-    y: Array,
-    source: Array,
-    lengths: Array,
-    blocks: Array,
-    p: int,
-    *,
-    exact: bool = True,
-    tolerant: bool = False,
-    gradient: bool = True,
-    data_gradient: bool = False,
-) -> Evaluation:
-    """Model b's log-likelihood of the first lengths[b] rows of y[source[b]], and its gradients.
+class Likelihood:
+    """Each model's log-likelihood of its series, for any number of calls.
 
-    blocks[b] has the rows of the model's ar, ma, cov and mean, and so has its gradient. The value
-    is not finite for a model outside the domain. With `tolerant`, an MA root may lie just outside
-    the circle, as in `_systems.likelihood.exact`. All arrays are contiguous.
+    With `tolerant`, an MA root may lie just outside the circle, as in `_systems.likelihood.exact`.
     """
-    models, height, m = blocks.shape
-    steps = y.shape[1]
-    if models == 0:
-        return Evaluation(np.empty(0), blocks, np.empty((0, steps, m)))
-    plan = make_plan(models, steps, m, p, (height - 1) // m - 1 - p, exact)
-    lanes = plan.model_lanes
-    groups = -(-models // lanes)
 
-    series = np.zeros((models, 3))
-    series[:, op.ORIGIN] = source * (steps * m)
-    series[:, op.LENGTH] = lengths
-    series = _into_lanes(series, lanes)
-    if data_gradient:
-        series[:, 2 * lanes :] = np.arange(lanes) * (steps * m)
-    deviances = np.empty((groups, lanes))
-    gradients = np.empty((groups, height * m * lanes))
-    by_data = np.zeros((groups, lanes * steps * m * data_gradient))
-    inputs = (_into_lanes(blocks, lanes), series, y.reshape(1, -1), deviances, gradients, by_data)
-    _program(plan, tolerant, gradient, data_gradient).run(groups, inputs)
+    def __init__(self, series: Series, p: int, q: int, *, exact: bool, tolerant: bool) -> None:
+        _, steps, dim = series.y.shape
+        models = len(series.source)
+        terms = series.regressors.shape[2] - series.inputs
+        self._plan = make_plan(models, steps, dim, p, q, terms, series.inputs, exact)
+        self._tolerant = tolerant
+        self._steps = steps
+        self._data = series.y.reshape(1, -1)
+        self._regressors = series.regressors.reshape(1, -1)
+        lanes = self._plan.model_lanes
+        places = np.empty((-(-models // lanes), 3, lanes))
+        places[:, 0] = _into_lanes(series.source * steps, lanes)
+        places[:, 1] = _into_lanes(series.lengths, lanes)
+        places[:, 2] = np.arange(lanes) * steps
+        self._places = places.reshape(len(places), 3 * lanes)
 
-    if lanes > 1:
-        gradients = gradients.reshape(groups, -1, lanes).swapaxes(1, 2)
-    return Evaluation(
-        -0.5 * deviances.ravel()[:models],
-        gradients.reshape(-1, height, m)[:models],
-        by_data.reshape(-1, steps, m)[:models],
-    )
+    def __call__(self, blocks: Array, gradient: bool = True, for_data: bool = False) -> Evaluation:
+        """blocks[b] has the rows of model b's ar, ma, cov and mean, and one for each regressor.
+
+        So has its gradient. The value is not finite for a model outside the domain.
+        """
+        models, height, dim = blocks.shape
+        lanes = self._plan.model_lanes
+        groups = len(self._places)
+        deviances = np.empty((groups, lanes))
+        gradients = np.empty((groups, height * dim * lanes))
+        by_data = np.zeros((groups, lanes * self._steps * dim * for_data))
+        inputs = (
+            _into_lanes(blocks, lanes),
+            self._places,
+            self._data,
+            deviances,
+            gradients,
+            by_data,
+            self._regressors,
+        )
+        _program(self._plan, self._tolerant, gradient, for_data).run(groups, inputs)
+        if lanes > 1:
+            gradients = gradients.reshape(groups, -1, lanes).swapaxes(1, 2)
+        return Evaluation(
+            -0.5 * deviances.ravel()[:models],
+            gradients.reshape(-1, height, dim)[:models],
+            by_data.reshape(-1, self._steps, dim)[:models] if for_data else by_data,
+        )

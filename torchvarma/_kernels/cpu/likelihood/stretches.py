@@ -20,10 +20,13 @@ class Stretches:
         plan = self.plan = group.plan
         self.group = group
         self.code = group.code
-        self.x = self._for_each_tile(plan.p + plan.length)
+        self.x = self._for_each_tile(plan.p + plan.length, plan.dim)
         """The centred data, behind the p rows before it."""
-        self.errors = self._for_each_tile(plan.length)
-        self.sums = Parts.of(plan, self._for_each_tile(plan.height))
+        self.regressors = self._for_each_tile(plan.p + plan.length, plan.terms + plan.inputs)
+        self.terms = self.regressors[:, : plan.terms]
+        self.inputs = self.regressors[plan.p :, plan.terms :]
+        self.errors = self._for_each_tile(plan.length, plan.dim)
+        self.sums = Parts.of(plan, self._for_each_tile(plan.height, plan.dim))
         """The tile's share of the gradient, with the errors' squares in place of cov."""
         self.starts = self._states()
         """The state in which a pass enters each stretch."""
@@ -35,9 +38,9 @@ class Stretches:
         first_rows = [plan.given + number * step for number in range(plan.tiles * lanes)]
         self.first_rows = self.code.constant(first_rows).changed(lanes=lanes, by_tile=lanes)
 
-    def _for_each_tile(self, rows: int) -> View:
+    def _for_each_tile(self, rows: int, columns: int) -> View:
         plan = self.plan
-        first = self.code.empty(rows, plan.dim, plan.series_lanes, count=plan.tiles, lasting=True)
+        first = self.code.empty(rows, columns, plan.series_lanes, count=plan.tiles, lasting=True)
         return first.changed(by_tile=rows * first.operand.down)
 
     def _states(self) -> View:
@@ -55,11 +58,11 @@ class Stretches:
         lanes = self.plan.model_lanes
         return states.flat.changed(lanes=lanes, by_tile=0).stacked(stretch, lanes)
 
-    def _places(self, lead: int, origin: int = op.ORIGIN) -> View:
+    def _places(self, lead: int, origin: View) -> View:
         """For a series that begins `lead` rows before each stretch."""
         places = self.code.new(3, 1, self.plan.series_lanes)
-        places[op.ORIGIN : op.ORIGIN + 1] += self.group.series[origin : origin + 1]
-        places[op.LENGTH : op.LENGTH + 1] += self.group.series[op.LENGTH : op.LENGTH + 1]
+        places[op.ORIGIN : op.ORIGIN + 1] += origin
+        places[op.LENGTH : op.LENGTH + 1] += self.group.lengths
         places[op.FIRST_ROW :] += self.first_rows
         places[op.FIRST_ROW :] -= lead
         return places
@@ -68,13 +71,18 @@ class Stretches:
         return self.x[self.plan.p - lag :][: self.plan.length]
 
     def filter_from_rest(self) -> None:
-        """errors = Theta(B)^-1 Phi(B) x within each stretch, and the state that it leaves."""
+        """errors = Theta(B)^-1 (Phi(B) x - inputs) in each stretch, and the state at its end."""
         taps = self.group.taps
-        places = self._places(self.plan.p)
+        places = self._places(self.plan.p, self.group.source)
         self.code.emit(op.GATHER, self.group.data, places, self.x)
         self.x -= taps.mean.repeated(len(self.x))
+        if self.plan.terms + self.plan.inputs:
+            self.code.emit(op.GATHER, self.group.regressors, places, self.regressors)
+            self.code.emit(op.MASK, b=places, out=self.regressors)
+        self.x -= self.terms @ taps.terms
         self.code.emit(op.MASK, b=places, out=self.x)
         self.errors[:] = self._lagged(0)
+        self.errors -= self.inputs @ taps.inputs
         for j in range(self.plan.p):
             self.errors -= self._lagged(j + 1) @ taps.ar.block(j).T
         self.code.emit(op.RECURSE, taps.ma, out=self.errors, scale=-1)
@@ -115,7 +123,7 @@ class Stretches:
         self.errors.changed(limited=1)[:] += response
 
     def mask(self) -> None:
-        self.code.emit(op.MASK, b=self._places(0), out=self.errors)
+        self.code.emit(op.MASK, b=self._places(0, self.group.source), out=self.errors)
 
     def project(self) -> None:
         """Run W errors backward through the filter from rest, for the state that it leaves."""
@@ -133,7 +141,7 @@ class Stretches:
 
             sum_t dual[t] errors[t-1-j]'  for ma[j],      sum_t dual[t] x[t-1-j]'  for ar[j],
 
-        and -Phi(B)' dual for the data. That last one replaces x.
+        and -Phi(B)' dual for the data. That last one replaces x, and gives the terms' gradient.
         """
         plan = self.plan
         taps = self.group.taps
@@ -147,15 +155,17 @@ class Stretches:
             self.sums.ma.block(j)[:] += extended[j + 1 :][: plan.length].T @ self.errors
         for j in range(plan.p):
             self.sums.ar.block(j)[:] += dual.T @ self._lagged(j + 1)
-        if for_data:
+        self.sums.inputs[:] += self.inputs.T @ dual
+        if for_data or plan.terms:
             self.x[:] = 0
             self._lagged(0)[:] -= dual
             for j in range(plan.p):
                 self._lagged(j + 1)[:] += dual @ taps.ar.block(j)
+            self.sums.terms[:] -= self.terms.T @ self.x
 
     def store_data_gradient(self) -> None:
         """Neighbouring stretches share p rows, so this is for one thread."""
-        places = self._places(self.plan.p, origin=2)
+        places = self._places(self.plan.p, self.group.target)
         self.code.emit(op.SCATTER, self.group.data_gradient, places, self.x)
 
     def total(self) -> Parts:
