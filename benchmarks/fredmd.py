@@ -9,7 +9,7 @@ import pandas as pd
 from common import data_file
 
 _SPANS = (("1960-01", "2018-12"), ("1984-01", "2007-12"), ("1984-01", "2018-12"))
-_ORDERS = ((1, 1), (1, 1), (2, 1), (1, 2), (2, 2), (0, 2), (4, 1))
+_ORDERS = ((1, 1), (2, 1), (1, 2), (2, 2), (0, 2), (4, 1))
 
 
 def _stationary(series: pd.Series, code: int) -> pd.Series:
@@ -56,7 +56,8 @@ def listed_cases() -> list[Case]:
 def drawn_cases(count: int, seed: int) -> list[Case]:
     rng, cases = np.random.default_rng(seed), []
     for _ in range(count):
-        series, dim = complete(*_SPANS[rng.integers(len(_SPANS))]), rng.integers(2, 7)
-        p, q = _ORDERS[rng.integers(len(_ORDERS) if dim < 4 else 3)]
+        series = complete(*_SPANS[rng.integers(len(_SPANS))])
+        dim = rng.integers(2, 7)
+        p, q = _ORDERS[rng.integers(len(_ORDERS))]
         cases.append(Case(series[rng.choice(series.columns, dim, replace=False)], p, q))
     return cases

@@ -17,7 +17,7 @@ import torchvarma as tv
 fit = partial(tv.fit, progress=False)
 PEER_SECONDS = 20
 """A peer is stopped after this long on one case. statsmodels then counts with its best point."""
-DRAWN = 12
+DRAWN = 18
 
 
 class Outcome(NamedTuple):
@@ -26,8 +26,9 @@ class Outcome(NamedTuple):
     seconds: float
 
 
-def _ours(case: fredmd.Case, device: str) -> tuple[float, bool]:
-    result = fit(torch.tensor(case.y.to_numpy().copy(), device=device), case.p, case.q)
+def _ours(case: fredmd.Case, device: str, starts: int | None = None) -> tuple[float, bool]:
+    y = torch.tensor(case.y.to_numpy().copy(), device=device)
+    result = fit(y, case.p, case.q, starts=starts)
     return float(result.log_likelihood), bool(result.converged)
 
 
@@ -59,15 +60,16 @@ def _outcomes(search: Any, cases: list[fredmd.Case], device: str) -> list[Outcom
 
 
 def maximum(device: str) -> None:
-    """The best known is the highest of the listed value and of any fit here."""
+    """The best known is the highest of any fit here, and of the listed value or else 65 starts."""
     warnings.simplefilter("ignore")
     searches = {"torchvarma": _ours, "drvarma": _drvarma, "statsmodels": _statsmodels}
     print("| cases | fit | converged | within 0.01 | within 1 | median time | longest |")
     print("|---|---|---|---|---|---|---|")
-    for title, cases in (
-        ("listed", fredmd.listed_cases()),
-        ("drawn", fredmd.drawn_cases(DRAWN, 0)),
-    ):
+    drawn = [
+        case._replace(best_known=_ours(case, device, starts=65)[0])
+        for case in fredmd.drawn_cases(DRAWN, 0)
+    ]
+    for title, cases in (("listed", fredmd.listed_cases()), ("drawn", drawn)):
         found = {name: _outcomes(search, cases, device) for name, search in searches.items()}
         values = np.array([[x.log_likelihood for x in each] for each in found.values()])
         best = np.maximum(values.max(0), [case.best_known for case in cases])

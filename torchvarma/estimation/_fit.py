@@ -69,8 +69,8 @@ def fit(
         root: For `"pacf"`.
         chart: For `"vq"`.
         starts: The fewest local searches; after the first they come in groups of 16, or of 32
-            with over three series. None means one group for a VARMA whose first search is long or
-            ends on the boundary. More starts never give a lower likelihood.
+            with over three series. None means one group for a VARMA whose first search is slow, or
+            ends where the likelihood is flat. More starts never give a lower likelihood.
         max_iter: The most steps of one search.
         progress: Whether to show a progress bar, in a terminal or a notebook, once the fit has
             taken two seconds.

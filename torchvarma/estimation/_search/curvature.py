@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchvarma._bijections.shrink import radius_without_wait
 from torchvarma._padding import fill_padding
 from torchvarma._systems.autoregression import as_lags, as_row
 from torchvarma._systems.doubling import eye_like
@@ -26,7 +27,7 @@ _DENSE_REGRESSION_LIMIT = 1500
 """The same for a VAR's block under a mask, which spoils the Kronecker form."""
 _ROWS = 1000
 """Rows from which a VARMA's matrix is estimated."""
-_ROUGH_ROWS = 150
+_ROUGH_ROWS = 100
 _DAMPING = 1.0
 """Added to the diagonal, for the directions in which the likelihood is flat."""
 
@@ -230,6 +231,12 @@ def initial_curvature(
     return BFGS(
         blocks.solve(unit.unsqueeze(1).expand(-1, len(problem), -1)).transpose(0, 1).contiguous()
     )
+
+
+def largest_variance(problem: Problem, at: Coefficients) -> Tensor:
+    """Of any unit combination of the estimated lags and inputs' coefficients."""
+    inverse = _DenseRegression.build(problem, Coordinates.build(problem), at).inverse
+    return radius_without_wait(inverse.unsqueeze(1))
 
 
 def effective_coefficients(problem: Problem, at: Coefficients) -> Tensor:

@@ -91,7 +91,8 @@ class Budget(NamedTuple):
     is_long: bool = False
     """Whether the search has taken many steps already, so that a looser tolerance applies."""
     is_rough: bool = False
-    """Whether the start is far off, so that a few rows will do for the preconditioner."""
+    """Whether it is one of many from far off. Then a few rows will do for the preconditioner,
+    and fewer digits for the result."""
 
 
 def on_boundary(problem: Problem, at: Coefficients) -> Tensor:
@@ -122,7 +123,7 @@ def _value_at(problem: Problem, at: Coefficients) -> Tensor:
 
 def _tolerance(size: int, budget: Budget) -> Tolerance:
     if size < _HUGE:
-        return Tolerance(1e-10, 2e-3 if budget.is_long else 1e-4)
+        return Tolerance(1e-6 if budget.is_rough else 1e-10, 2e-3 if budget.is_long else 1e-4)
     # A gain of g moves each of k coefficients by about sqrt(2 g / k) standard errors. These two
     # are 0.0014 and 0.045 of one.
     return Tolerance(1e-6 * size, 1e-3 * size)

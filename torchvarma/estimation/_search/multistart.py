@@ -8,25 +8,28 @@ import torch
 from torch import Tensor
 
 from torchvarma.estimation._problem import Coefficients, Problem
-from torchvarma.estimation._search.curvature import DENSE_LIMIT
+from torchvarma.estimation._search.curvature import DENSE_LIMIT, largest_variance
 from torchvarma.estimation._search.feasibility import make_feasible
-from torchvarma.estimation._search.local import Budget, Optimum, local_search, on_boundary
+from torchvarma.estimation._search.local import Budget, Optimum, local_search
 from torchvarma.estimation._search.pieces import searches_in_a_piece
 from torchvarma.estimation._search.pulses import has_few_gaps, with_pulses, without_pulses
 from torchvarma.estimation._search.starts import default_start, regression_start, ridge_starts
 
+_MOST_GROUPS = 3
+"""Unless more are asked for. A second or third is tried where no search has converged."""
 _LEADERS = 4
 _RESUMPTIONS = 4
 """How often the highest searches of a group go on, as new searches, if they ran out of steps."""
 _RESUMED_STEPS = 320
+_POLISH_STEPS = 40
 _SETTLING = 0.5
 """A resumed search that gains more than this is bound for no maximum."""
 _RIVAL = 2.0
 """Modes this close, under the stand-in for gaps, may swap places under the exact likelihood."""
-_REGULAR_STEPS = 20
-"""In a large sample of a well-identified model the regression start is near the maximum, and the
-Gauss-Newton matrix near the Hessian, so the search is short. A longer one shows a flat or a bent
-likelihood, which is the kind that has several modes."""
+_QUICK_STEPS = 12
+_SLOW_STEPS = 60
+_FLAT = 0.2
+"""A standard error of standardised coefficients. With it, a move of 1 along a ridge costs 12."""
 
 
 def _reorder_columns(problem: Problem, order: Tensor) -> Problem:
@@ -77,10 +80,19 @@ def _highest(found: Optimum, values: Tensor, count: int, models: int) -> Optimum
     return found.take((chosen * models + torch.arange(models, device=values.device)).flatten())
 
 
-def _with_maxima(best: Optimum, found: Optimum) -> Optimum:
+def _with_maxima(problem: Problem, best: Optimum, found: Optimum, budget: Budget) -> Optimum:
     """`best`, or the highest of the searches that converged if that is higher."""
-    top = _highest(found, torch.where(found.converged, found.value, -torch.inf), 1, len(best.value))
-    return best.replaced(top.converged & (top.value > best.value + 1e-6), top)
+    top = _highest(found, torch.where(found.converged, found.value, -torch.inf), 1, len(problem))
+    winners = (top.converged & (top.value > best.value + 1e-6)).nonzero().squeeze(1)
+    if len(winners) == 0:
+        return best
+    # Further starts stop at a rough tolerance, and a winner is given the last digits.
+    top = top.take(winners)
+    polish = budget._replace(max_steps=min(budget.max_steps, _POLISH_STEPS))
+    polished = local_search(problem.take(winners), top.at, polish)
+    return best.put(
+        winners, top.replaced(polished.converged & (polished.value >= top.value), polished)
+    )
 
 
 def _best_of(problem: Problem, best: Optimum, found: Optimum, budget: Budget) -> Optimum:
@@ -91,13 +103,13 @@ def _best_of(problem: Problem, best: Optimum, found: Optimum, budget: Budget) ->
     """
     models = len(problem)
     steps = best.steps + found.steps.unflatten(0, (-1, models)).sum(0)
-    best = _with_maxima(best, found)
+    best = _with_maxima(problem, best, found, budget)
     leaders = _highest(found, found.value, _LEADERS, models)
     own = torch.arange(models, device=steps.device).tile(_LEADERS)
     is_ahead = (leaders.value > best.value[own]) | ~best.converged[own]
     leaders = leaders._replace(exhausted=leaders.exhausted & is_ahead)
     leaders = _resumed(problem, own, leaders, best.converged, budget)
-    best = _with_maxima(best, leaders)
+    best = _with_maxima(problem, best, leaders, budget)
     top = _highest(leaders, leaders.value, 1, models)
     return best.replaced(~best.converged & (top.value > best.value + 1e-6), top)._replace(
         steps=steps
@@ -118,21 +130,41 @@ def _further_starts(problem: Problem, best: Optimum, group: int, budget: Budget)
     return best
 
 
+def _is_doubtful(problem: Problem, first: Optimum) -> Tensor:
+    """Whether the likelihood is of the kind that has several modes: bent, or flat along a ridge.
+
+    In a large sample of a well-identified model the regression start is near the maximum, and the
+    Gauss-Newton matrix near the Hessian, so the search is quick. A slow one shows a bend.
+    Between the two, the largest standard error of any combination of coefficients decides.
+    """
+    doubtful = ~first.converged | (first.steps > _SLOW_STEPS)
+    unsure = (~doubtful & (first.steps > _QUICK_STEPS)).nonzero().squeeze(1)
+    if len(unsure) == 0:
+        return doubtful
+    variance = largest_variance(problem.take(unsure), first.at.take(unsure))
+    return doubtful.index_copy(0, unsure, ~(variance < _FLAT**2))
+
+
 def _stages(problem: Problem, starts: int | None, budget: Budget) -> Iterator[Optimum]:
     """The best so far: after the first search, and after each group of further starts."""
     s = problem.structure
     best = local_search(problem, default_start(problem), budget)
     yield best
-    if starts is not None and s.p + s.q:
-        for group in range(math.ceil((starts - 1) / _group_size(problem))):
-            best = _further_starts(problem, best, group, budget)
-            yield best
-    elif s.q and s.parameter_count <= DENSE_LIMIT:
-        is_short = best.converged & (best.steps <= _REGULAR_STEPS)
-        doubtful = (~is_short | on_boundary(problem, best.at).any(1)).nonzero().squeeze(1)
-        if len(doubtful):
-            found = _further_starts(problem.take(doubtful), best.take(doubtful), 0, budget)
-            yield best.put(doubtful, found)
+    if starts == 1 or s.p + s.q == 0:
+        return
+    if starts is None and (s.q == 0 or s.parameter_count > DENSE_LIMIT):
+        return
+    asked = 0 if starts is None else math.ceil((starts - 1) / _group_size(problem))
+    for group in range(max(asked, _MOST_GROUPS)):
+        if group < asked:
+            wanted = torch.ones_like(best.converged)
+        else:
+            wanted = _is_doubtful(problem, best) if group == 0 else ~best.converged
+        some = wanted.nonzero().squeeze(1)
+        if len(some) == 0:
+            return
+        best = best.put(some, _further_starts(problem.take(some), best.take(some), group, budget))
+        yield best
 
 
 def _search(problem: Problem, starts: int | None, budget: Budget) -> Optimum:
