@@ -8,6 +8,5 @@ data:
   transform: logdiff
 trainer:
   max_steps: 1000
-  precision: 64-true
   log_every_n_steps: 1
   default_root_dir: outputs/macro_adam

@@ -8,7 +8,6 @@ data:
   transform: logdiff
 trainer:
   max_steps: 10
-  precision: 64-true
   log_every_n_steps: 1
   default_root_dir: outputs/macro_lbfgs
   callbacks:

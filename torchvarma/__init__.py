@@ -3,7 +3,6 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from torchvarma import distributions, functional, parametrizations
 from torchvarma._moved import forward_old_paths as _forward_old_paths
 from torchvarma._warnings import (
     ConvergenceWarning,
@@ -11,11 +10,18 @@ from torchvarma._warnings import (
     OutlierWarning,
     StabilityWarning,
 )
-from torchvarma.functional import Forecast
-from torchvarma.models import VAR, VARMA, load
 
 if _TYPE_CHECKING:
-    from torchvarma import analysis, data, estimation, lightning, nn
+    from torchvarma import (
+        analysis,
+        data,
+        distributions,
+        estimation,
+        functional,
+        lightning,
+        nn,
+        parametrizations,
+    )
     from torchvarma.estimation import (
         FitResult,
         LinearRestriction,
@@ -23,6 +29,8 @@ if _TYPE_CHECKING:
         sample_posterior,
         select_order,
     )
+    from torchvarma.functional import Forecast
+    from torchvarma.models import VAR, VARMA, load
 
 __version__ = "0.1.0"
 
@@ -53,12 +61,27 @@ __all__ = [
 ]
 
 
+_PACKAGES = (
+    "analysis",
+    "data",
+    "distributions",
+    "estimation",
+    "functional",
+    "lightning",
+    "models",
+    "nn",
+    "parametrizations",
+)
+_HOMES = {"Forecast": "functional", "VAR": "models", "VARMA": "models", "load": "models"}
+
+
 def __getattr__(name: str) -> object:
-    """Import the heavier packages on first use."""
-    if name in ("analysis", "data", "estimation", "lightning", "nn"):
+    """Import each part on first use, so that `torchvarma --help` does not wait for torch."""
+    if name in _PACKAGES:
         return _import_module(f"torchvarma.{name}")
     if name in __all__:
-        return getattr(_import_module("torchvarma.estimation"), name)
+        home = _import_module(f"torchvarma.{_HOMES.get(name, 'estimation')}")
+        return globals().setdefault(name, getattr(home, name))
     raise AttributeError(f"module 'torchvarma' has no attribute {name!r}")
 
 

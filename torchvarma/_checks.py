@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvarma._runtime import moved_to
+
 _DEFAULT_MEMORY_LIMIT_GIB = 16.0
 
 
@@ -21,7 +23,10 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
                 array = array.astype(np.float64)
             if np.ma.isMaskedArray(value):
                 array = np.where(np.ma.getmaskarray(value), np.nan, array)
-            value = torch.as_tensor(array, device=device)
+            if device is not None and array.dtype == np.float64:
+                value = moved_to(torch.as_tensor(array, device="cpu"), device)
+            else:
+                value = torch.as_tensor(array, device=device)
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if value.is_complex():

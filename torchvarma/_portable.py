@@ -63,11 +63,16 @@ def _reduce_layer(module: Any, protocol: SupportsIndex) -> Any:
     return blank_layer, (kind, list(module.parametrizations)), state
 
 
-def _reset_layer(module: Any) -> None:
-    """The layer's own `reset_parameters`, whose writes in place miss a parametrized weight."""
-    for link in module.parametrizations.modules():
+def reset_buffers(module: Any) -> None:
+    """Of the parametrizations within it, which `to_empty` leaves holding anything."""
+    for link in module.modules():
         if hasattr(link, "reset_buffers"):
             link.reset_buffers()
+
+
+def _reset_layer(module: Any) -> None:
+    """The layer's own `reset_parameters`, whose writes in place miss a parametrized weight."""
+    reset_buffers(module.parametrizations)
     kind: Any = parametrize.type_before_parametrizations(module)
     with torch.no_grad(), parametrize.cached():  # each weight is now one tensor, however often read
         kind.reset_parameters(module)

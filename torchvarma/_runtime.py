@@ -33,6 +33,31 @@ def is_eager(*tensors: Tensor) -> bool:
     )
 
 
+def allows_own_gradient() -> bool:
+    """Whether an `autograd.Function` made of torch operations may stand in for them."""
+    return not (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or torch._C._are_functorch_transforms_active()
+        or torch.autograd.forward_ad._current_level >= 0
+    )
+
+
+def rounds_products(tensor: Tensor) -> bool:
+    """Whether matrix products of this tensor are done in TF32, which has ten bits."""
+    return tensor.is_cuda and tensor.dtype == torch.float32 and _allows_tf32()
+
+
+def _allows_tf32() -> bool:
+    settings = torch.backends.cuda.matmul
+    precision = getattr(settings, "fp32_precision", None)  # since torch 2.9
+    return settings.allow_tf32 if precision is None else precision == "tf32"
+
+
+# What `torch.compiler.assume_constant_result` does, without its import of the compiler.
+_allows_tf32._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
 def is_compiled() -> bool:
     """Whether a graph is being captured, with no `torch.func` transform, where custom ops work."""
     transformed = torch._C._are_functorch_transforms_active()
@@ -98,6 +123,13 @@ def widest_dtype(device: torch.device) -> torch.dtype:
 def widen(tensor: Tensor) -> Tensor:
     """The tensor in float64, where its device has that."""
     return tensor.to(widest_dtype(tensor.device))
+
+
+def moved_to(tensor: Tensor, device: torch.device | None) -> Tensor:
+    """On the device, and narrowed first if that has no float64."""
+    if device is not None and tensor.dtype == torch.float64:
+        tensor = tensor.to(widest_dtype(device))
+    return tensor.to(device)
 
 
 def no_autocast(device: torch.device) -> AbstractContextManager[object]:

@@ -1,13 +1,8 @@
 """The warning categories, and a `warn` that points at the caller's line."""
 
-import os
 import sys
 import warnings
 from types import FrameType
-
-import torch
-
-_LIBRARIES = (os.path.dirname(__file__) + os.sep, os.path.dirname(torch.__file__) + os.sep)
 
 
 class StabilityWarning(UserWarning):
@@ -26,9 +21,15 @@ class OutlierWarning(UserWarning):
     """A few extreme values dominate a fit's innovation variance."""
 
 
+def _is_in_library(frame: FrameType) -> bool:
+    package = frame.f_globals.get("__name__", "").partition(".")[0]
+    return package in ("torchvarma", "torch")
+
+
 def warn(message: str, category: type[Warning]) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_LIBRARIES):
-        frame, level = frame.f_back, level + 1
+    while frame is not None and _is_in_library(frame):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)

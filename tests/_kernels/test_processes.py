@@ -178,6 +178,14 @@ def test_importing_loads_nothing_heavy():
     )
 
 
+def test_the_commands_help_does_not_import_torch():
+    code = "import sys, runpy; sys.argv[1:] = ['--help']\n"
+    code += "try: runpy.run_module('torchvarma', run_name='__main__')\n"
+    code += "except SystemExit: print('torch' in sys.modules)"
+    printed = python(code).split()
+    assert (printed[0], printed[-1]) == ("usage:", "False")
+
+
 def test_a_wheel_runs_where_nothing_is_writable(tmp_path):
     pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation"]
     subprocess.run([*pip, "--target", tmp_path / "site", ROOT], check=True)

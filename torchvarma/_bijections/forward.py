@@ -63,7 +63,7 @@ class StableMap:
         variance = ops.sum_of_squares(root)
         if extra is not None and self.chart != "cayley":
             variance = variance * ops.sum_of_squares(ops.solve_lower(base, ops.eye(dim)))
-        guard = guard_factor(ops.sum_of_squares(row), variance, lags, self.limits)
+        guard = guard_factor(ops, ops.sum_of_squares(row), variance, lags, self.limits)
         return scale_radius(ops, ar, guard * self.max_radius)
 
 

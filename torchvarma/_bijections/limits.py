@@ -47,13 +47,16 @@ def limits_for(dtype: torch.dtype) -> Limits:
 def cap_factor(ops: Algebra, x: Value, limit: float) -> Value:
     """The factor that leaves |x|_F^2 alone up to `limit`, and saturates it at twice that."""
     inverse = (ops.sum_of_squares(x) * (1 / limit)).clamp(min=1.0) ** -1.0
-    return (inverse * (inverse * -1.0 + 2.0)) ** 0.5
+    return (inverse * (2.0 - inverse)) ** 0.5
 
 
-def guard_factor(squared_norm: Value, variance: Value, lags: int, limits: Limits) -> Value:
+def guard_factor(
+    ops: Algebra, squared_norm: Value, variance: Value, lags: int, limits: Limits
+) -> Value:
     """The r above, from |ar|_F^2 and tr C."""
     condition = squared_norm * variance
-    excess = (condition * (1 / _CONDITION)).clamp(min=0.0, max=1e60) ** 4.0
+    ceiling = min(1e60, ops.largest**0.24)  # a device without float64 must not overflow either
+    excess = (condition * (1 / _CONDITION)).clamp(min=0.0, max=ceiling) ** 4.0
     return (condition * (lags * limits.rounding**2) + 1.0) ** -0.5 * (excess + 1.0) ** (-1 / 10)
 
 

@@ -99,7 +99,7 @@ def squash(raw: Tensor, limits: Limits, max_radius: float) -> Tensor:
         lyapunov(powers, first.mT @ first)[..., :dim, :dim].diagonal(dim1=-2, dim2=-1).sum(-1)
     )
     variance = torch.where(vanishes(powers), variance.abs().nan_to_num(1e30, 1e30), torch.inf)
-    guard = guard_factor((column * column).sum((-2, -1)), variance, lags, limits)
+    guard = guard_factor(ops, (column * column).sum((-2, -1)), variance, lags, limits)
     return shrink(ar, guard * max_radius)
 
 

@@ -68,6 +68,30 @@ def unpack(blocks: Array, p: int, linear: int) -> tuple[Array, Array, Array, Arr
     )
 
 
+def likelihood_of_blocks(
+    y: Tensor,
+    blocks: Array,
+    orders: tuple[int, int],
+    exact: bool,
+    count: int | Tensor,
+    batch: Sequence[int],
+    needs: Sequence[bool],
+    tolerant: bool = False,
+) -> tuple[Tensor, list[Tensor]]:
+    """The values; and, as far as they are needed, the gradients for the blocks and for y."""
+    from torchvarma._kernels.cpu import likelihood
+
+    series = y.shape[:-2]  # a series that many models share is not copied
+    source = np.arange(math.prod(series))
+    if series != batch:
+        source = np.broadcast_to(source.reshape(series), batch).ravel()
+    data = likelihood.Series(flatten(y, series, 2), source, _counts(count, batch))
+    evaluate = likelihood.Likelihood(data, *orders, exact=exact, tolerant=tolerant)
+    found = evaluate(blocks, any(needs), needs[0])
+    wanted = [found.gradient] * any(needs) + [found.data_gradient] * needs[0]
+    return unflatten(found.value, batch), [unflatten(each, batch) for each in wanted]
+
+
 def _pull_back_blocks(
     p: int, grad: Tensor, inputs: Sequence[Tensor], kept: Sequence[Tensor]
 ) -> list[Tensor | None]:
@@ -86,26 +110,16 @@ def complete_likelihood(
     tolerant: bool = False,
 ) -> Evaluated:
     """A `dispatch.Kernel` of (y, ar, ma, cov, mean)."""
-    from torchvarma._kernels.cpu import likelihood
-
     y, ar, ma, cov, mean = inputs
-    series = y.shape[:-2]  # a series that many models share is not copied
-    source = np.empty(batch, np.int64)
-    source[...] = np.arange(math.prod(series)).reshape(series)
     blocks = pack(
         flatten(ar, batch, 3),
         flatten(ma, batch, 3),
         flatten(cov, batch, 2),
         flatten(mean, batch, 1)[:, None],
     )
-    data = likelihood.Series(flatten(y, series, 2), source.ravel(), _counts(count, batch))
-    evaluate = likelihood.Likelihood(
-        data, ar.shape[-3], ma.shape[-3], exact=exact, tolerant=tolerant
-    )
-    found = evaluate(blocks, any(needs), needs[0])
-    wanted = [found.gradient] * any(needs) + [found.data_gradient] * needs[0]
-    kept = [unflatten(each, batch) for each in wanted]
-    return Evaluated(unflatten(found.value, batch), partial(_pull_back_blocks, ar.shape[-3]), kept)
+    orders = (ar.shape[-3], ma.shape[-3])
+    value, kept = likelihood_of_blocks(y, blocks, orders, exact, count, batch, needs, tolerant)
+    return Evaluated(value, partial(_pull_back_blocks, orders[0]), kept)
 
 
 def kalman_filter(

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvarma._recompute import gradients_by_rerun
 from torchvarma._runtime import is_eager, records_gradient
 
 
@@ -35,8 +36,9 @@ def kernels_apply(*tensors: Tensor) -> bool:
 
 def flatten(tensor: Tensor, batch: Sequence[int], event_dims: int) -> np.ndarray:
     """A contiguous float64 array with the leading axes broadcast to `batch` and merged."""
-    plain = tensor.dtype == torch.float64 and not tensor.is_neg()
-    array = tensor.detach().numpy() if plain else tensor.double().numpy(force=True)
+    array = (tensor if tensor.dtype is torch.float64 else tensor.double()).numpy(force=True)
+    if not batch:
+        return np.ascontiguousarray(array)[None]
     event = array.shape[array.ndim - event_dims :]
     if array.shape != (*batch, *event):
         array = np.broadcast_to(array, (*batch, *event)).copy()
@@ -68,32 +70,8 @@ class _Fused(torch.autograd.Function):
             # Autograd sums broadcast axes and restores the dtype.
             found = ctx.pullback(grads if len(grads) > 1 else grads[0], inputs, saved[len(needs) :])
         else:  # a kernel's gradient is a constant to autograd, which would make Hessians zero
-            found = _through_twin(ctx.twin, inputs, needs, grads)
+            found = gradients_by_rerun(ctx.twin, inputs, needs, grads)
         return None, None, *[x if need else None for x, need in zip(found, needs, strict=True)]
-
-
-def _through_twin(
-    twin: Callable[..., Any],
-    inputs: Sequence[Tensor],
-    needs: Sequence[bool],
-    grads: Sequence[Tensor | None],
-) -> list[Tensor | None]:
-    again = torch.is_grad_enabled()
-    with torch.enable_grad():
-        inputs = [x.view_as(x) for x in inputs]  # keeps two uses of one tensor apart
-        outputs = twin(*inputs)
-    outputs = outputs if len(grads) > 1 else [outputs]
-    used = [
-        (output, grad.to(output.dtype))
-        for output, grad in zip(outputs, grads, strict=True)
-        if grad is not None and output.requires_grad
-    ]
-    if not used:
-        return [None] * len(needs)
-    outputs, seeds = zip(*used, strict=True)
-    wanted = [x for x, need in zip(inputs, needs, strict=True) if need]
-    found = iter(torch.autograd.grad(outputs, wanted, seeds, create_graph=again, allow_unused=True))
-    return [next(found) if need else None for need in needs]
 
 
 def fused(kernel: Kernel, twin: Callable[..., Any], *inputs: Tensor) -> Any:

@@ -14,10 +14,10 @@ from torch import Tensor
 from torch.nn.functional import linear
 
 from torchvarma._kernels import cascade as cascade_kernel
-from torchvarma._kernels import selective
+from torchvarma._kernels import sections, selective
 from torchvarma._kernels.dispatch import fused, kernels_apply
 from torchvarma._kernels.layout import swap_blocks
-from torchvarma._runtime import is_exported, widen
+from torchvarma._runtime import is_exported, rounds_products, widen
 from torchvarma._systems import cascade, lattice, lti
 from torchvarma._systems.scan import LEVELS, last_row, scan_any_length
 
@@ -84,6 +84,23 @@ def _linear_step(x: Tensor, state: Tensor, matrix: Tensor, powers: Tensor | None
     return both[..., size:].flatten(1), both[..., :size].flatten(1)
 
 
+def _avoiding_tf32(
+    function: Callable[..., Outputs], x: Tensor, state: Tensor, *others: object
+) -> Outputs:
+    if not rounds_products(x):
+        return function(x, state, *others)
+    y, state = function(x.double(), state.double(), *others)
+    return y.float(), state.float()
+
+
+def _by_products(scan: Callable[..., Outputs], step: Callable[..., Outputs]) -> Recurrence:
+    """TF32 would round a pole of 0.9999 past 1. Where it is on, products are done in float64."""
+    return Recurrence(partial(_avoiding_tf32, scan), partial(_avoiding_tf32, step))
+
+
+_LINEAR = _by_products(_linear_scan, _linear_step)
+
+
 def cascade_matrix(weights: Sequence[Tensor]) -> Tensor:
     return lti.step_matrix(cascade.system(cascade.Cascade(*map(widen, weights))))
 
@@ -94,17 +111,26 @@ def _cascade_in_torch(count: Tensor | None, x: Tensor, state: Tensor, *others: T
     control = others[5] if len(others) > 5 else None
     if control is None:
         matrix = cascade_matrix(weights)
-        return (
-            _linear_step(x, state, matrix)
-            if x.dim() == 2
-            else _linear_scan(x, state, count, matrix)
-        )
+        if x.dim() == 2:
+            return _LINEAR.step(x, state, matrix)
+        return _LINEAR.scan(x, state, count, matrix)
     state = _by_head(state, x.shape[-1])
     if x.dim() == 2:
         y, state = cascade.step(weights, x, state, control)
         return y, state.flatten(1)
-    y, states = cascade.scan(weights, x, state, control)
+    y, states = cascade.scan(weights, x, state, control, sections.scan_section)
     return y, last_row(states.flatten(2), count)
+
+
+def _exact_linear(x: Tensor, weight: Tensor) -> Tensor:
+    """To float32's precision even under TF32, by splitting each factor (Ootomo and Yokota 2022)."""
+    if not rounds_products(x):
+        return linear(x, weight)
+    x_high, weight_high = (each.detach().bfloat16().float() for each in (x, weight))
+    x_low = x - x_high
+    return (
+        linear(x_high, weight_high) + linear(x_high, weight - weight_high) + linear(x_low, weight)
+    )
 
 
 def _cascade_scan(x: Tensor, state: Tensor, count: Tensor | None, *weights: Tensor) -> Outputs:
@@ -112,7 +138,7 @@ def _cascade_scan(x: Tensor, state: Tensor, count: Tensor | None, *weights: Tens
     dtype = x.dtype
     inputs = [x, state, *[each if each.dtype is dtype else each.to(dtype) for each in weights]]
     if len(weights) > 5:
-        inputs[-1] = linear(x, inputs[-1])
+        inputs[-1] = _exact_linear(x, inputs[-1])
     if kernels_apply(*inputs):
         kernel = partial(cascade_kernel.evaluate, None if count is None else count.contiguous())
         return fused(kernel, partial(_cascade_in_torch, count), *inputs)
@@ -160,8 +186,10 @@ def _lattice_step(angles: bool, x: Tensor, state: Tensor, *weights: Tensor) -> O
 
 
 RECURRENCES = {
-    "linear": Recurrence(_linear_scan, _linear_step),
+    "linear": _LINEAR,
     "cascade": Recurrence(_cascade_scan, _cascade_step),
-    "lattice": Recurrence(partial(_lattice_scan, True), partial(_lattice_step, True)),
-    "first_order_lattice": Recurrence(partial(_lattice_scan, False), partial(_lattice_step, False)),
+    "lattice": _by_products(partial(_lattice_scan, True), partial(_lattice_step, True)),
+    "first_order_lattice": _by_products(
+        partial(_lattice_scan, False), partial(_lattice_step, False)
+    ),
 }

@@ -12,7 +12,8 @@ import numpy as np
 
 from torchvarma._systems.algebra import Program
 
-MATMUL, ADD, SUBTRACT, MULTIPLY, POWER, MAXIMUM, MINIMUM, EXP, CHOLESKY, SOLVE, INVERSE = range(11)
+MATMUL, CHOLESKY, SOLVE, INVERSE = range(4)
+ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, MAXIMUM, MINIMUM, EXP, NARROW = range(4, 13)
 
 
 class Recording(NamedTuple):
@@ -55,11 +56,21 @@ class Symbol:
     def exp(self) -> "Symbol":
         return self.tape.entrywise(EXP, self, 0.0)
 
+    def narrowed(self) -> "Symbol":
+        """Rounded to float32."""
+        return self.tape.entrywise(NARROW, self, 0.0)
+
+    def __truediv__(self, other: "Symbol") -> "Symbol":
+        return self.tape.entrywise(DIVIDE, self, other)
+
     def __add__(self, other: "Symbol | float") -> "Symbol":
         return self.tape.entrywise(ADD, self, other)
 
     def __sub__(self, other: "Symbol | float") -> "Symbol":
         return self.tape.entrywise(SUBTRACT, self, other)
+
+    def __rsub__(self, other: float) -> "Symbol":
+        return self.tape.constant(other) - self
 
     def __mul__(self, other: "Symbol | float") -> "Symbol":
         return self.tape.entrywise(MULTIPLY, self, other)
@@ -73,6 +84,8 @@ class Symbol:
 
 class Tape:
     """An `Algebra` that records."""
+
+    largest = float(np.finfo(np.float64).max)
 
     def __init__(self) -> None:
         self._instructions: list[tuple[int, ...]] = []

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchvarma._checks import broadcast_batch
+from torchvarma._runtime import allows_own_gradient
 
 Value = Any
 """A tensor, or the `tape.Symbol` that stands for one."""
@@ -20,6 +21,9 @@ _POLAR_STEPS = 10
 
 
 class Algebra(Protocol):
+    largest: float
+    """The largest finite number."""
+
     def eye(self, rows: int) -> Value: ...
     def zeros(self, rows: int, columns: int) -> Value: ...
     def arange(self, start: int, stop: int) -> Value: ...
@@ -47,7 +51,9 @@ class TorchAlgebra:
     """Operations that run on every device and never wait for the host."""
 
     def __init__(self, like: Tensor) -> None:
-        self.dtype, self.device = like.dtype, like.device
+        self.dtype = like.dtype
+        self.device = like.device
+        self.largest = torch.finfo(like.dtype).max
 
     def eye(self, rows: int) -> Tensor:
         return torch.eye(rows, dtype=self.dtype, device=self.device)
@@ -70,7 +76,7 @@ class TorchAlgebra:
 
     def cholesky(self, x: Tensor) -> Tensor:
         factor, info = torch.linalg.cholesky_ex(x)
-        return torch.where((info == 0)[..., None, None], factor, torch.nan)
+        return factor.masked_fill(info.bool()[..., None, None], torch.nan)
 
     def solve_lower(self, factor: Tensor, x: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(factor, x, upper=False)
@@ -89,9 +95,34 @@ def gram_root(ops: Algebra, *blocks: Value) -> Value:
     (CholeskyQR2, Yamamoto et al. 2015).
     """
     x = ops.join(blocks)
+    if isinstance(x, Tensor) and allows_own_gradient():
+        return _GramRoot.apply(x)
+    return _factor_twice(ops, x)
+
+
+def _factor_twice(ops: Algebra, x: Value) -> Value:
     first = ops.cholesky(x @ x.mT)
     x = ops.solve_lower(first, x)
     return first @ ops.cholesky(x @ x.mT)
+
+
+class _GramRoot(torch.autograd.Function):
+    """With L L' = X X', the gradient for X is L'^-1 S L^-1 X, where S is the symmetric matrix that
+    has the lower triangle of L' dL. That is a fifth of the operations of retracing both factors."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor) -> Tensor:
+        factor = _factor_twice(TorchAlgebra(x), x)
+        ctx.save_for_backward(x, factor)
+        return factor
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        x, factor = ctx.saved_tensors
+        lower = factor.mT @ grad
+        symmetric = lower.tril() + lower.tril(-1).mT
+        pulled = symmetric @ torch.linalg.solve_triangular(factor, x, upper=False)
+        return torch.linalg.solve_triangular(factor.mT, pulled, upper=True)
 
 
 def lower_factor_by_qr(x: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ For a slow pole these are about log(2 / |1 - z|) and -log(memory) / 2. So an opt
 changes frequency and memory by a *ratio*, whatever their size, and leaves other sections alone.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -31,6 +32,9 @@ LARGEST_ANGLE = 20.0
 INNER_GAIN, OUTER_GAIN = 1.0, -0.5
 """How a control signal g moves the two angles. In this ratio it slows a section's clock by exp(g):
 the frequency falls and the memory grows alike. Part of the file format."""
+
+SectionScan = Callable[..., tuple[Tensor, Tensor]]
+"""`scan_section`, or a back end's equal of it."""
 
 
 class Cascade(NamedTuple):
@@ -60,12 +64,17 @@ def _rotation(angle: Tensor) -> tuple[Tensor, Tensor]:
     return grown * scale, DAMPING - scale
 
 
-def _rotations(weights: Cascade, section: int, control: Tensor) -> tuple[Tensor, ...]:
+def _rotations(outer: Tensor, inner: Tensor | None, control: Tensor) -> tuple[Tensor, ...]:
     """c0, s0, c1 and s1. A section with no inner stage reflects f into its outer state."""
-    outer = _rotation(weights.outer[:, section] + OUTER_GAIN * control)
-    if section == weights.inner.shape[-1]:
-        return torch.zeros_like(outer[0]), torch.full_like(outer[0], -DAMPING), *outer
-    return *_rotation(weights.inner[:, section] + INNER_GAIN * control), *outer
+    c1, s1 = _rotation(outer + OUTER_GAIN * control)
+    if inner is None:
+        return torch.zeros_like(c1), torch.full_like(c1, -DAMPING), c1, s1
+    return *_rotation(inner + INNER_GAIN * control), c1, s1
+
+
+def _angles(weights: Cascade, section: int) -> tuple[Tensor, Tensor | None]:
+    has_inner = section < weights.inner.shape[-1]
+    return weights.outer[:, section], weights.inner[:, section] if has_inner else None
 
 
 def _section_states(state: Tensor, section: int) -> Tensor:
@@ -82,7 +91,7 @@ def step(weights: Cascade, x: Tensor, state: Tensor, control: Tensor) -> tuple[T
     """The output and the next state, for x (..., channels) and the state (..., channels, order)."""
     signal, pairs = weights.drive * x, []
     for section in range(weights.outer.shape[-1]):
-        c0, s0, c1, s1 = _rotations(weights, section, control)
+        c0, s0, c1, s1 = _rotations(*_angles(weights, section), control)
         inner, outer = _section_states(state, section).unbind(-1)
         middle = c1 * signal + s1 * outer
         signal = c1 * outer - s1 * signal
@@ -100,17 +109,28 @@ def system(weights: Cascade) -> System:
     return System(upper[..., :order], upper[..., order:], lower[..., :order], lower[..., order:])
 
 
-def scan(weights: Cascade, x: Tensor, state: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
+def scan_section(
+    signal: Tensor, control: Tensor, start: Tensor, outer: Tensor, inner: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """One section's states after each step, (batch, T, channels, 2), and what it passes on."""
+    c0, s0, c1, s1 = _rotations(outer, inner, control)
+    moves = torch.stack([s0, c0 * s1, c0, -s0 * s1], -1).unflatten(-1, (2, 2))
+    shifts = (torch.stack([c0, -s0], -1) * (c1 * signal).unsqueeze(-1)).unsqueeze(-1)
+    found = run_varying(moves.transpose(1, 2), shifts.transpose(1, 2), start.unsqueeze(-1))
+    states = found[..., 0].transpose(1, 2)
+    outer_before = torch.cat([start[:, None, :, 1], states[..., 1]], 1)[:, :-1]
+    return states, c1 * outer_before - s1 * signal
+
+
+def scan(
+    weights: Cascade, x: Tensor, state: Tensor, control: Tensor, by_section: SectionScan
+) -> tuple[Tensor, Tensor]:
     """The outputs, and the states after each step, for x and control (batch, T, channels)."""
-    signal, pairs = weights.drive * x, []
+    signal = weights.drive * x
+    pairs = []
     for section in range(weights.outer.shape[-1]):
-        c0, s0, c1, s1 = _rotations(weights, section, control)
-        moves = torch.stack([s0, c0 * s1, c0, -s0 * s1], -1).unflatten(-1, (2, 2))
-        shifts = (torch.stack([c0, -s0], -1) * (c1 * signal).unsqueeze(-1)).unsqueeze(-1)
         start = _section_states(state, section)
-        found = run_varying(moves.transpose(1, 2), shifts.transpose(1, 2), start.unsqueeze(-1))
-        pairs.append(found[..., 0].transpose(1, 2))
-        outer_before = torch.cat([start[:, None, :, 1], pairs[-1][..., 1]], 1)[:, :-1]
-        signal = c1 * outer_before - s1 * signal
+        states, signal = by_section(signal, control, start, *_angles(weights, section))
+        pairs.append(states)
     states = _join(pairs, state.shape[-1])
     return (states * weights.readout).sum(-1) + weights.skip * x, states

@@ -5,12 +5,14 @@ first m entries are the series itself, observed without noise. The filter's scan
 and Garcia-Fernandez (2021); the smoother runs Durbin and Koopman's r and N backward.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchvarma._checks import broadcast_batch
+from torchvarma._recompute import recomputed
 from torchvarma._systems.doubling import (
     companion,
     eye_like,
@@ -20,6 +22,9 @@ from torchvarma._systems.likelihood import LOG_2PI, solve
 from torchvarma._systems.noise import whitener
 from torchvarma._systems.scan import Elements, associative_scan
 from torchvarma._systems.stationary import Solver, stationary_covariance
+
+_PIECE = 2**22
+"""Numbers in one covariance for each row of a piece. With its gradient that needs about 1.5 GiB."""
 
 
 class StateModel(NamedTuple):
@@ -104,9 +109,28 @@ def standardised_errors(x: Tensor, mean: Tensor, cov: Tensor) -> Tensor:
     return torch.where(x.isnan(), torch.nan, _observe(x, mean, cov)[1].squeeze(-1))
 
 
-def log_likelihood(x: Tensor, *parts: Tensor) -> Tensor:
+def _filter_piece(x: Tensor, *parts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The log-density of these rows, and the mean and covariance of the state after them."""
     mean, cov = predict_states(x, StateModel(*parts))
-    return row_log_likelihoods(x, mean[..., :-1, :, :], cov[..., :-1, :, :]).sum(-1)
+    value = row_log_likelihoods(x, mean[..., :-1, :, :], cov[..., :-1, :, :]).sum(-1)
+    return value, mean[..., -1, :, :].clone(), cov[..., -1, :, :].clone()
+
+
+def log_likelihood(x: Tensor, *parts: Tensor) -> Tensor:
+    """A scan keeps some forty covariances for each row, so long data is filtered in pieces of time.
+
+    The backward pass runs each piece again.
+    """
+    column, noise, mean, cov = parts
+    batch = broadcast_batch(x.shape[:-2], *(part.shape[:-2] for part in parts))
+    rows = max(_PIECE // max(math.prod(batch) * cov.shape[-1] ** 2, 1), 8)
+    if x.shape[-2] <= rows:
+        return _filter_piece(x, *parts)[0]
+    values = []
+    for piece in x.split(rows, -2):
+        value, mean, cov = recomputed(_filter_piece, piece, column, noise, mean, cov)
+        values.append(value)
+    return torch.stack(values).sum(0)
 
 
 def _combine_smoothers(later: Elements, earlier: Elements) -> Elements:

@@ -6,7 +6,7 @@ innovations are z - H u, where z is the data filtered from rest. Integrating u o
     -2 log L = T m log 2 pi + T log|cov| + z'z + log|I + P G| - b' (I + P G)^-1 P b
 
 with G = H'H and b = H'z, once z and H are whitened by cov. P may be singular, so it is never
-factored, and H is never formed.
+factored. H is formed for a small problem alone, where the operations cost more than the arithmetic.
 """
 
 import math
@@ -16,7 +16,9 @@ import torch
 from torch import Tensor
 
 from torchvarma._checks import broadcast_batch
+from torchvarma._runtime import allows_own_gradient
 from torchvarma._systems import lti
+from torchvarma._systems.convolution import convolve
 from torchvarma._systems.doubling import (
     companion,
     eye_like,
@@ -38,6 +40,10 @@ LARGEST_GROWTH = 1e8
 grows over the sample. A search may cross the unit circle until that growth reaches this."""
 
 
+_LARGEST_TRANSFORM = 2**23
+"""Numbers in H, for all sequences."""
+
+
 class Health(NamedTuple):
     """Which models of a batch met the formula's conditions."""
 
@@ -49,24 +55,37 @@ class Health(NamedTuple):
         return self.positive & self.stable & self.invertible
 
 
-class _Evidence(NamedTuple):
-    """What the sample says about the state before it."""
+class _Filtered(NamedTuple):
+    """z, G and b; and how far the MA filter's transition was squared."""
 
     residuals: Tensor
-    prior: Tensor
     gramian: Tensor
     projection: Tensor
-    final_state: Tensor
-    ma_powers: list[Tensor]
-    stable: Tensor
+    last_power: Tensor
+    powers: int
+
+
+def _presample_equation(ar: Tensor, ma: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
+    """F and K cov K'."""
+    order = max(ar.shape[-3], ma.shape[-3], 1)
+    column = stack_lags(ar, order)
+    gain = column + stack_lags(ma, order)
+    return companion(column), gain @ cov @ gain.mT
 
 
 def presample_covariance(ar: Tensor, ma: Tensor, cov: Tensor, levels: int) -> tuple[Tensor, Tensor]:
     """P = F P F' + K cov K', and whether `ar` is stable."""
-    order = max(ar.shape[-3], ma.shape[-3], 1)
-    column = stack_lags(ar, order)
-    gain = column + stack_lags(ma, order)
-    return stationary_covariance(companion(column), gain @ cov @ gain.mT, levels)
+    return stationary_covariance(*_presample_equation(ar, ma, cov), levels)
+
+
+def _presample_and_test(
+    ar: Tensor, ma: Tensor, cov: Tensor, other: Tensor, levels: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The same, and whether `other` is stable. It rides along in the same squarings."""
+    transition, source = _presample_equation(ar, ma, cov)
+    both = torch.stack(torch.broadcast_tensors(transition, other.detach()), -3)
+    solutions, stable = stationary_covariance(both, source.unsqueeze(-3), levels)
+    return solutions[..., 0, :, :], stable[..., 0], stable[..., 1]
 
 
 def _within(rows: Tensor, count: int | Tensor) -> Tensor:
@@ -83,23 +102,51 @@ def innovation_filter(ar: Tensor, ma: Tensor, whiten: Tensor) -> lti.System:
     return lti.System(companion(-column), stack_lags(ar, order) + column, observe, whiten)
 
 
-def _evidence(
-    x: Tensor, ar: Tensor, ma: Tensor, cov: Tensor, whiten: Tensor, count: int | Tensor, levels: int
-) -> _Evidence:
-    system = innovation_filter(ar, ma, whiten)
+def _by_chunks(
+    x: Tensor, system: lti.System, count: int | Tensor
+) -> tuple[_Filtered, Tensor, list[Tensor]]:
+    """Also the state after the last row, and the filter's powers."""
     powers = squarings(system.A, x.shape[-2].bit_length())
     chunked = lti.lift(system, powers, x.shape[-2], width=256 if x.numel() < 20_000 else 96)
     residuals, final_state = lti.run(chunked, x)
     residuals = _within(residuals, count)
-    prior, stable = presample_covariance(ar, ma, cov, levels)
     gramian = finite_gramian(powers, system.C.mT @ system.C, count)
     projection = -lti.observe_adjoint(chunked, residuals).unsqueeze(-1)
-    return _Evidence(residuals, prior, gramian, projection, final_state, powers, stable)
+    return _Filtered(residuals, gramian, projection, powers[-1], len(powers)), final_state, powers
 
 
-def _invertible(powers: list[Tensor], levels: int) -> Tensor:
-    """Goes on squaring from where the filter stopped."""
-    return decays(powers[-1], max(levels - len(powers), 0) + 1)
+def _by_transform(x: Tensor, system: lti.System, count: int | Tensor) -> _Filtered:
+    """H row by row, and z as a convolution by FFT, in a third of the operations."""
+    steps = x.shape[-2]
+    size = system.A.shape[-1]
+    # With A^t above C, C A, ..., C A^(t-1), one product squares the first and doubles the others.
+    rows = system.C + torch.zeros_like(system.A[..., :1, :1])
+    power = system.A.expand(*rows.shape[:-2], -1, -1)
+    levels = steps.bit_length()
+    for _ in range(levels):
+        last = power
+        power, later = (torch.cat([power, rows], -2) @ power).split([size, rows.shape[-2]], -2)
+        rows = torch.cat([rows, later], -2)
+    rows = rows[..., : steps * x.shape[-1], :]
+
+    response = (rows @ system.B).unflatten(-2, (steps, -1))
+    delayed = convolve(response, torch.nn.functional.pad(x, (0, 0, 1, -1)).unsqueeze(-1))
+    residuals = _within(x @ system.D.mT + delayed.squeeze(-1), count)
+    counted = _within(rows, count * x.shape[-1])
+    projection = -(residuals.flatten(-2).unsqueeze(-2) @ rows).mT
+    return _Filtered(residuals, counted.mT @ counted, projection, last, levels)
+
+
+def _suits_transform(x: Tensor, system: lti.System) -> bool:
+    shapes = [x.shape[:-2], system.B.shape[:-2], system.C.shape[:-2]]
+    numbers = math.prod(broadcast_batch(*shapes)) * x.shape[-2] * system.C.shape[-2:].numel()
+    on_accelerator = not x.is_cpu and x.dtype == torch.float64 and allows_own_gradient()
+    return on_accelerator and 0 < numbers <= _LARGEST_TRANSFORM
+
+
+def _invertible(last: Tensor, done: int, levels: int) -> Tensor:
+    """Goes on squaring from the last of the `done` powers that the filter needed."""
+    return decays(last, max(levels - done, 0) + 1)
 
 
 def _sum_of_squares(rows: Tensor) -> Tensor:
@@ -128,17 +175,23 @@ def exact(
     With `tolerant`, an MA part counts as invertible while it stays within `LARGEST_GROWTH`.
     """
     cov, whiten, log_det, positive = noise
-    found = _evidence(x, ar, ma, cov, whiten, count, levels)
-    coupling = eye_like(found.prior) + found.prior @ found.gramian
-    explained = found.projection.mT @ solve(coupling, found.prior @ found.projection)
-    deviance = count * (x.shape[-1] * LOG_2PI + log_det) + _sum_of_squares(found.residuals)
-    deviance = deviance + torch.linalg.slogdet(coupling)[1] - explained[..., 0, 0]
-    if tolerant:
-        last = found.ma_powers[-1].detach()
-        invertible = _sum_of_squares(last @ last) < LARGEST_GROWTH
+    system = innovation_filter(ar, ma, whiten)
+    is_small = _suits_transform(x, system)
+    found = _by_transform(x, system, count) if is_small else _by_chunks(x, system, count)[0]
+    last = found.last_power.detach()
+    if is_small and not tolerant:
+        prior, stable, invertible = _presample_and_test(ar, ma, cov, system.A, levels)
     else:
-        invertible = _invertible(found.ma_powers, levels)
-    return -deviance / 2, Health(positive, found.stable, invertible)
+        prior, stable = presample_covariance(ar, ma, cov, levels)
+        if tolerant:
+            invertible = _sum_of_squares(last @ last) < LARGEST_GROWTH
+        else:
+            invertible = _invertible(last, found.powers, levels)
+    coupling = eye_like(prior) + prior @ found.gramian
+    explained = found.projection.mT @ solve(coupling, prior @ found.projection)
+    deviance = count * (x.shape[-1] * LOG_2PI + log_det) + _sum_of_squares(found.residuals)
+    deviance = deviance + torch.linalg.slogdet(coupling)[1] - explained.squeeze((-2, -1))
+    return deviance * -0.5, Health(positive, stable, invertible)
 
 
 def conditional(
@@ -153,15 +206,18 @@ def conditional(
     residuals, _ = lti.run(lti.lift(system, powers, driven.shape[-2]), driven)
     deviance = (count - order) * (x.shape[-1] * LOG_2PI + log_det)
     deviance = deviance + _sum_of_squares(_within(residuals, count - order))
-    return -deviance / 2, Health(positive, torch.ones_like(positive), _invertible(powers, levels))
+    invertible = _invertible(powers[-1], len(powers), levels)
+    return -deviance / 2, Health(positive, torch.ones_like(positive), invertible)
 
 
 def final_state(
     x: Tensor, ar: Tensor, ma: Tensor, cov: Tensor, levels: int
 ) -> tuple[Tensor, Tensor]:
     """Mean and covariance, given x, of the state through which x reaches later rows."""
-    found = _evidence(x, ar, ma, cov, whitener(cov)[0], x.shape[-2], levels)
-    posterior = solve(eye_like(found.prior) + found.prior @ found.gramian, found.prior)
-    carry = matrix_power(found.ma_powers, x.shape[-2])
-    mean = found.final_state + (carry @ posterior @ found.projection).squeeze(-1)
+    steps = x.shape[-2]
+    found, state, powers = _by_chunks(x, innovation_filter(ar, ma, whitener(cov)[0]), steps)
+    prior = presample_covariance(ar, ma, cov, levels)[0]
+    posterior = solve(eye_like(prior) + prior @ found.gramian, prior)
+    carry = matrix_power(powers, steps)
+    mean = state + (carry @ posterior @ found.projection).squeeze(-1)
     return mean, carry @ posterior @ carry.mT

@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchvarma._runtime import is_eager, known, peek
 from torchvarma._systems.doubling import eye_like
 
 SINGULAR = 1e14
@@ -56,6 +58,22 @@ def inflation(factor: Tensor) -> Tensor:
     factor = factor.detach()
     unit = factor / torch.linalg.vector_norm(factor, dim=-1, keepdim=True)
     return _invert(unit)[0].square().sum(-2).amax(-1)
+
+
+def is_well_conditioned(factor: Tensor, *, wait: bool) -> bool:
+    """False also where the values cannot be read now."""
+    values = peek(factor, wait=wait)
+    if values is None:
+        return False
+    if values.is_cpu and is_eager(factor):
+        # A bound in a few cheap operations, which most factors pass. The correlation matrix has
+        # eigenvalues that sum to m, so the largest of their inverses is under e / its determinant.
+        rows = values.numpy(force=True)
+        with np.errstate(all="ignore"):
+            shares = rows.diagonal(0, -2, -1) ** 2 / (rows * rows).sum(-1)
+        if (shares.prod(-1) > 3 / ILL_CONDITIONED).all():
+            return True
+    return bool(known(inflation(factor) < ILL_CONDITIONED, wait=wait))
 
 
 def positive_product(factor: Tensor) -> Tensor:

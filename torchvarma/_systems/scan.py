@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchvarma._runtime import is_eager, is_exported, is_fixed_size
+from torchvarma._runtime import allows_own_gradient, is_exported, is_fixed_size
 
 Elements = Sequence[Tensor]
 """Stacks of matrices, (..., T, rows, columns), with equal leading axes."""
@@ -81,7 +81,7 @@ def _affine_scan_exported(moves: Tensor, shifts: Tensor) -> Tensor:
 def _affine_scan(moves: Tensor, shifts: Tensor) -> Tensor:
     if is_exported():
         return _affine_scan_exported(moves, shifts)
-    if is_eager(moves, shifts):
+    if allows_own_gradient():
         return _AffineScan.apply(moves, shifts)
     return associative_scan(_compose, (moves, shifts))[1]
 

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from torchvarma._checks import broadcast_batch
-from torchvarma._runtime import is_compiled, is_eager
+from torchvarma._runtime import allows_own_gradient, is_compiled, is_eager
 from torchvarma._systems.doubling import (
     companion,
+    eye_like,
     level_limit,
     lyapunov,
     lyapunov_gradient,
@@ -26,7 +27,51 @@ Solver = Callable[[Tensor, Tensor, int], tuple[Tensor, Tensor]]
 """`stationary_covariance`, or a back end's equal of it."""
 
 
+_LARGEST_STACK = 2**18
+"""Numbers in a stack of powers, up to which launching an operation costs more than doing it."""
+
+
+class _SumByStacks(torch.autograd.Function):
+    """Doubling with a large radix r: a round sums over the stack I, B, ..., B^(r-1), and then takes
+    B^r for B. That is far more arithmetic, in a third of the operations."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, source: Tensor, stacks: list[Tensor]) -> Tensor:
+        for stack in stacks:
+            source = (stack @ source.unsqueeze(-3) @ stack.mT).sum(-3)
+        ctx.save_for_backward(matrix, source, *stacks)
+        return source
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
+        matrix, solution, *stacks = ctx.saved_tensors
+        dual = _SumByStacks.apply(matrix.mT, grad, [stack.mT for stack in stacks])
+        return lyapunov_gradient(matrix, solution, dual), dual, None
+
+
+def _solve_by_stacks(matrix: Tensor, source: Tensor, levels: int) -> tuple[Tensor, Tensor]:
+    size = matrix.shape[-1]
+    digits = 9 if matrix.numel() << 9 <= _LARGEST_STACK else 6
+    rounds = -(-levels // digits)
+    last = matrix.detach().reshape(-1, size, size)
+    powers = matrix.new_empty(rounds, len(last), 2**digits + 1, size, size)
+    powers[:, :, 0] = eye_like(matrix)
+    for stack in powers:
+        stack[:, 1] = last
+        for level in range(digits):
+            known = 2**level
+            later = stack[:, known + 1 : 2 * known + 1].flatten(1, 2)
+            torch.bmm(stack[:, 1 : known + 1].flatten(1, 2), stack[:, known], out=later)
+        last = stack[:, -1]
+    stacks = powers[:, :, :-1].reshape(rounds, *matrix.shape[:-2], -1, size, size)
+    solution = _SumByStacks.apply(matrix, source, list(stacks.contiguous()))
+    return solution, vanishes([last.reshape(matrix.shape)])
+
+
 def _solve(matrix: Tensor, source: Tensor, levels: int) -> tuple[Tensor, Tensor]:
+    # On the CPU, plain doubling reads its powers, and so can stop early.
+    if not matrix.is_cpu and 0 < matrix.numel() << 6 <= _LARGEST_STACK and allows_own_gradient():
+        return _solve_by_stacks(matrix, source, levels)
     powers = squarings(matrix, levels, give_up=True)
     # A list that ended early ends in two negligible powers. The eager derivative does not use them.
     needed = powers[:-2] if 2 < len(powers) < levels and is_eager(source) else powers

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchvarma._checks import check_count, check_memory, check_shape
-from torchvarma._runtime import widen
+from torchvarma._runtime import moved_to, widen
 from torchvarma.analysis._backtest import Backtest
 from torchvarma.analysis._levels import forecast_levels
 from torchvarma.data._alignment import aligned_inputs, append_rows, future_inputs
@@ -54,7 +54,7 @@ class Forecaster:
             y, lengths, name, names=metadata.get("names"), calendars=remembered(metadata), fill=fill
         )
         check_shape(name, table.values, T=None, m=self.model.dim)
-        return table._replace(values=widen(table.values.to(self.model.exog_level.device)))
+        return table._replace(values=widen(moved_to(table.values, self.model.exog_level.device)))
 
     def _bind(self, original: Table, exog: Data) -> None:
         metadata = self.model.metadata

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchvarma._checks import broadcast_batch, check_shape
-from torchvarma._runtime import widen
+from torchvarma._runtime import moved_to, widen
 from torchvarma._warnings import warn
 from torchvarma.data._calendar import Calendar
 from torchvarma.data._table import Data, Table, read_table, spread_rows, stack_tables
@@ -94,7 +94,7 @@ def aligned_inputs(
     check_shape(f"{name} (one row for each row of y)", table.values, T=rows, inputs=None)
     if broadcast_batch(y=y.values.shape[:-2], exog=table.values.shape[:-2]) != y.values.shape[:-2]:
         raise ValueError(f"{name} has more leading axes than y: {tuple(table.values.shape)}.")
-    values = widen(table.values.detach().to(y.values.device))
+    values = widen(moved_to(table.values.detach(), y.values.device))
     return Table(values, y.lengths, table.names, y.axes)
 
 
@@ -135,7 +135,7 @@ def future_inputs(
     """The inputs over the `steps` rows after y. It has axes only if their dates were matched."""
     table = read_table(exog, name, names=names, fill=False)
     if not _are_dated_alike(y, table):
-        return Table(table.values.detach().to(y.values.device), None, table.names)
+        return Table(moved_to(table.values.detach(), y.values.device), None, table.names)
     ends = [len(axis) for axis in y.axes]
     if y.lengths is not None:
         ends = y.lengths.flatten().tolist()
@@ -146,7 +146,7 @@ def future_inputs(
         for i, end in enumerate(ends)
     ]
     table = members[0] if len(members) == 1 else stack_tables(members, name)
-    return table._replace(values=table.values.to(y.values.device))
+    return table._replace(values=moved_to(table.values, y.values.device))
 
 
 def _check_not_repeated(old: Table, new: Table) -> None:

@@ -44,9 +44,10 @@ class Transform(NamedTuple):
 
     def take_logs(self, table: Table, names: Sequence[str], *, strict: bool = True) -> Tensor:
         """Unless `strict`, a value with no logarithm gives inf, and spoils one series."""
-        values, logged = table.values, self.columns("log", table.values)
-        if not logged.any():
+        values = table.values
+        if not any("log" in kind for kind in self.kinds):
             return values
+        logged = self.columns("log", values)
         if (bad := logged & (values <= 0)).any() and strict:
             *_, row, column = where = bad.nonzero()[0].tolist()
             raise ValueError(

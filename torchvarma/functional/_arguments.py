@@ -10,7 +10,7 @@ from torch import Tensor
 from torchvarma._bijections.shrink import radius
 from torchvarma._checks import as_tensor, broadcast_batch, check_lags, check_rows, check_shape
 from torchvarma._kernels.dispatch import kernels_apply
-from torchvarma._runtime import known, require, widen
+from torchvarma._runtime import known, moved_to, require, widen
 from torchvarma._systems.doubling import level_limit
 from torchvarma._systems.likelihood import ASYMMETRY
 from torchvarma._systems.noise import whitener
@@ -47,7 +47,7 @@ def check_series(y: Any, name: str = "y", device: torch.device | None = None) ->
         table = read_table(y, name)
         if table.lengths is not None:
             raise ValueError(f"The frames of {name} differ in length; pad them, and pass lengths.")
-        return table.values.to(device)
+        return moved_to(table.values, device)
     return check_rows(name, as_tensor(name, y, device))
 
 

@@ -1,5 +1,6 @@
 """The log-likelihood: chooses the algorithm and the backend, and explains failures."""
 
+import math
 from functools import partial
 from typing import Any, Literal
 
@@ -11,10 +12,11 @@ from torchvarma._checks import broadcast_batch, check_choice, check_state_size
 from torchvarma._kernels import backends, linear
 from torchvarma._kernels.dispatch import fused, kernels_apply
 from torchvarma._padding import check_lengths, fill_padding
-from torchvarma._runtime import is_eager, known, no_autocast, records_gradient, require, widen
+from torchvarma._runtime import is_eager, known, no_autocast, peek, records_gradient, require, widen
 from torchvarma._systems import kalman, likelihood, square_root, stationary
+from torchvarma._systems.doubling import level_limit
 from torchvarma._systems.likelihood import Health
-from torchvarma._systems.noise import ILL_CONDITIONED, Noise, inflation, positive_product, whitener
+from torchvarma._systems.noise import Noise, is_well_conditioned, positive_product, whitener
 from torchvarma.functional._arguments import (
     Process,
     as_process,
@@ -34,6 +36,13 @@ METHODS = ("exact", "conditional", "whittle")
 _FORMULAS = {"exact": likelihood.exact, "conditional": likelihood.conditional, "whittle": whittle}
 
 _LARGEST_DESIGN = 2e7
+LARGEST_SHORTCUT_STATE = 48
+"""Past this, the checks cost little beside the kernel."""
+
+_ANY_FAULT = (
+    "The log-likelihood is not defined. If y has missing cells (NaN), pass missing=True. For the "
+    "exact cause, repeat the call under torch.no_grad(), or on the CPU."
+)
 
 
 def log_likelihood(
@@ -78,7 +87,42 @@ def log_likelihood(
         >>> F.log_likelihood(y, ar, None, torch.eye(1))
         tensor(-2.4817)
     """
+    if lengths is None and suits_shortcut(method, backend, missing):
+        value = _one_model_at_once(y, ar, ma, cov, mean, method)
+        if value is not None:
+            return value
     return compute(y, ar, ma, cov, mean, lengths, method, backend, missing, strict=True)
+
+
+def suits_shortcut(method: object, backend: object, missing: bool | None) -> bool:
+    return method in ("exact", "conditional") and backend in ("auto", "numba") and not missing
+
+
+def _one_model_at_once(y: Any, ar: Any, ma: Any, cov: Any, mean: Any, method: str) -> Tensor | None:
+    """The commonest call, without the checks that would cost as much as its kernel.
+
+    It returns None for anything else, and for a value that is not finite, as from a gap or a bad
+    argument. `compute` then finds out why.
+    """
+    given = [each for each in (y, cov, ar, ma, mean) if each is not None]
+    if y is None or cov is None or not kernels_apply(*given) or y.dim() != 2:
+        return None
+    dim = y.shape[1]
+    square = (dim, dim)
+    ar = y.new_zeros(0, *square) if ar is None else ar
+    ma = y.new_zeros(0, *square) if ma is None else ma
+    mean = y.new_zeros(dim) if mean is None else mean
+    fits = cov.shape == ar.shape[1:] == ma.shape[1:] == square and mean.shape == (dim,)
+    if not (fits and y.is_floating_point() and all([each.dtype is y.dtype for each in given])):
+        return None
+    steps = y.shape[0]
+    order = max(ar.shape[0], ma.shape[0])
+    if steps <= order or not 0 < dim * max(order, 1) <= LARGEST_SHORTCUT_STATE:
+        return None
+    formula = partial(_in_torch, method, steps, level_limit(y.dtype))
+    kernel = partial(backends.complete_likelihood, method == "exact", steps, ())
+    value = fused(kernel, lambda *inputs: formula(*inputs)[0], y, ar, ma, cov, mean)
+    return value.to(y.dtype) if math.isfinite(value.item()) else None
 
 
 def compute(
@@ -100,10 +144,7 @@ def compute(
     A module passes `factor`, the Cholesky factor of its covariance, in place of `cov`.
     """
     if factor is not None:
-        harmless = known(inflation(factor) < ILL_CONDITIONED, wait=not records_gradient(factor))
-        with no_autocast(factor.device):
-            cov = factor @ factor.mT if harmless else positive_product(factor)
-        factor = None if harmless else factor
+        cov, factor = _from_module(factor, missing)
     check_choice("method", method, METHODS)
     check_choice("backend", backend, ("auto", "torch", "numba"))
     y = check_series(y, device=cov.device if isinstance(cov, Tensor) else None)
@@ -135,11 +176,22 @@ def compute(
         else:
             value, health = _from_factor(y, process, factor, count, method, wait)
         if health is not None and strict:
-            _explain_failure(y, process, value, health, gaps, wait)
+            _explain_failure(y, process, value, health, gaps, wait, factor is None)
         elif health is not None:
             valid = health.holds() & is_symmetric(process.cov).all(-1).all(-1) & value.isfinite()
             value = torch.where(valid, value, -torch.inf)
     return value.to(process.dtype)
+
+
+def _from_module(factor: Tensor, missing: bool | None) -> tuple[Tensor, Tensor | None]:
+    """cov, and its factor if the likelihood must work from that."""
+    wait = not records_gradient(factor)
+    with no_autocast(factor.device):
+        if is_well_conditioned(factor, wait=wait):
+            return factor @ factor.mT, None
+        # cov itself now serves the filter for gaps, and the search for a failure's cause.
+        is_used = missing or torch.compiler.is_compiling() or peek(factor, wait=wait) is not None
+        return positive_product(factor) if is_used else factor @ factor.mT, factor
 
 
 def evaluate(
@@ -186,8 +238,13 @@ def _from_factor(
     """For a factor that is, or may be, too ill conditioned for its product to stand in for it."""
     ar, ma, _ = process.widened()
     x = widen(y) - widen(process.mean).unsqueeze(-2)
-    finite = process.mean.isfinite().all() & factor.isfinite().all()
-    if method == "exact" and is_eager(x, factor) and known(finite, wait=wait):
+    is_readable = is_eager(x, factor) and peek(factor, wait=wait) is not None
+    if (
+        method == "exact"
+        and is_readable
+        and process.mean.isfinite().all()
+        and factor.isfinite().all()
+    ):
         return square_root.exact(x, ar, ma, factor, count, process.levels)
     return _FORMULAS[method](x, ar, ma, Noise.from_factor(factor), count, process.levels)
 
@@ -208,13 +265,24 @@ def _with_gaps(
 
 
 def _explain_failure(
-    y: Tensor, process: Process, value: Tensor, health: Health, gaps: bool, wait: bool
+    y: Tensor,
+    process: Process,
+    value: Tensor,
+    health: Health,
+    gaps: bool,
+    wait: bool,
+    uses_cov: bool,
 ) -> None:
-    fine = is_symmetric(process.cov).all()
-    fine = fine & (value.isfinite() & health.holds()).all()
+    fine = (value.isfinite() & health.holds()).all()
+    if uses_cov:
+        fine = fine & is_symmetric(process.cov).all()
     if gaps:
         fine = fine & process.mean.isfinite().all()
-    if known(fine, wait=wait):
+    holds = known(fine, wait=wait)
+    if holds:
+        return
+    if holds is None and not torch.compiler.is_compiling():  # each check would be more launches
+        require(fine, _ANY_FAULT, wait=wait)
         return
     require_finite("y", y, gaps=True, wait=wait)
     if not gaps:

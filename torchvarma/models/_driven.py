@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchvarma._checks import check_memory, check_shape
 from torchvarma._padding import check_lengths, fill_padding
-from torchvarma._runtime import records_gradient, widen
+from torchvarma._runtime import moved_to, records_gradient, widen
 from torchvarma.data._alignment import aligned_inputs, future_inputs
 from torchvarma.data._calendar import read_clocks, remembered
 from torchvarma.data._table import Data, Table, is_labelled, lengths_on_axes, read_table
@@ -68,10 +68,10 @@ class Driven(Parameters):
     def _observe(self, y: Data, exog: Data, lengths: Any, like: Tensor) -> Observed:
         inputs = self._by_name(exog, "exog", fill=False) if _has_labels(exog) else None
         if not _has_labels(y):
-            exog = exog if inputs is None else inputs.values.to(like.device)
+            exog = exog if inputs is None else moved_to(inputs.values, like.device)
             return Observed(self._series(y, like), exog, lengths)
         table = self._by_name(y, "y")
-        table = table._replace(values=table.values.to(like.device))
+        table = table._replace(values=moved_to(table.values, like.device))
         if lengths is not None:
             counts: Any = check_lengths(lengths_on_axes(lengths, table), table.values)
             table = table._replace(lengths=counts)

@@ -17,7 +17,7 @@ from torchvarma._checks import (
     check_max_radius,
     check_memory,
 )
-from torchvarma._portable import Portable
+from torchvarma._portable import Portable, reset_buffers
 from torchvarma._runtime import widen
 from torchvarma._systems.doubling import eye_like
 from torchvarma._systems.noise import positive_product
@@ -166,9 +166,7 @@ class Parameters(Portable):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Make the model white noise again, in unit scale, as a new one is."""
-        for link in self.modules():
-            if hasattr(link, "reset_buffers"):
-                link.reset_buffers()  # type: ignore[operator]
+        reset_buffers(self)
         self.exog_level.zero_()
         for name in _COEFFICIENTS:
             if name not in self._absent:

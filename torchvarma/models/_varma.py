@@ -10,15 +10,15 @@ from torch import Tensor
 from torchvarma import functional as F
 from torchvarma._checks import check_count, check_shape
 from torchvarma._padding import check_lengths, fill_padding
-from torchvarma._runtime import widen
+from torchvarma._runtime import moved_to, widen
 from torchvarma._systems.kalman import standardised_errors
 from torchvarma.data._table import Data, Table, is_labelled
 from torchvarma.data._time import TimeAxis
 from torchvarma.distributions import VARMAProcess
 from torchvarma.functional import Forecast
 from torchvarma.functional._arguments import as_process, check_series, require_valid
-from torchvarma.functional._likelihood import Backend, Method, compute
-from torchvarma.models import _files
+from torchvarma.functional._likelihood import Backend, Method, compute, suits_shortcut
+from torchvarma.models import _files, _shortcut
 from torchvarma.models._driven import Driven, Observed
 
 
@@ -123,6 +123,10 @@ class VARMA(Driven):
 
         The options are those of `functional.log_likelihood`.
         """
+        if exog is None and lengths is None and suits_shortcut(method, backend, missing):
+            value = _shortcut.log_prob(self, y, method)
+            if value is not None:
+                return value
         ar = self.ar
         data = self._observe(y, exog, lengths, ar)
         y, lengths = data.y, data.lengths
@@ -237,7 +241,8 @@ class VARMA(Driven):
         axes: tuple[TimeAxis, ...] = ()
         if not isinstance(exog, Tensor) and is_labelled(exog):
             inputs = self._by_name(exog, "exog")
-            exog, axes = inputs.values.to(ar.device), inputs.axes
+            exog = moved_to(inputs.values, ar.device)
+            axes = inputs.axes
         moved = self._moving_mean(ar, steps, exog, axes=axes)
         offset = None if moved is None else moved.to(ar.dtype)
         return VARMAProcess._from_factor(ar, self.ma, self._cov_factor(), steps, self.mean, offset)

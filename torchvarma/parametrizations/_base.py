@@ -102,7 +102,9 @@ class StableParametrization(ShapeGuard):
         least = torch.full_like(size, torch.inf)
         for _ in range(5):
             raw = self._release(shrink(aim, to_unit), limits)
-            if not (raw.any() or target.any()):  # a new model need not compile the map
+            if is_zero_on_cpu(raw) and is_zero_on_cpu(
+                target
+            ):  # a new model need not compile the map
                 return raw, size > 0
             miss = target - self._constrain(raw.nan_to_num(0, 0, 0), limits)
             error = miss.abs().amax((-3, -2, -1)) / size
@@ -150,6 +152,11 @@ class StableParametrization(ShapeGuard):
             "start from a smaller weight to avoid this.",
             StabilityWarning,
         )
+
+
+def is_zero_on_cpu(weight: Tensor) -> bool:
+    """For shortcuts that are not worth a wait for another device."""
+    return weight.is_cpu and not weight.any()
 
 
 def _as_lags(weight: Tensor) -> Tensor:

@@ -45,10 +45,13 @@ class Arranged(ShapeGuard):
         self.layout, self.sign = layout, sign
 
     def stable_lags(self, raw: Tensor) -> Tensor:
-        return self.stable(self.sign * _to_lags(raw, self.layout))
+        return self.stable(self._signed(_to_lags(raw, self.layout)))
+
+    def _signed(self, lags: Tensor) -> Tensor:
+        return lags if self.sign > 0 else -lags
 
     def forward(self, raw: Tensor) -> Tensor:
-        return _from_lags(self.sign * self.stable_lags(raw), self.layout).contiguous()
+        return _from_lags(self._signed(self.stable_lags(raw)), self.layout).contiguous()
 
     def right_inverse(self, weight: Tensor) -> Tensor:
         self._check_assignment(weight)

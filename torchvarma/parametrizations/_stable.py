@@ -12,7 +12,7 @@ from torchvarma._bijections.limits import Limits
 from torchvarma._bijections.shrink import squash, unsquash
 from torchvarma._checks import check_choice
 from torchvarma._kernels import programs
-from torchvarma.parametrizations._base import StableParametrization
+from torchvarma.parametrizations._base import StableParametrization, is_zero_on_cpu
 
 
 class _WithFlags(StableParametrization):
@@ -65,7 +65,7 @@ class PACF(StableParametrization):
         return programs.run(StableMap(self.root, limits, self.max_radius), raw)
 
     def _release(self, ar: Tensor, limits: Limits) -> Tensor:
-        return ar_to_raw(ar, self.root) if ar.any() else ar
+        return ar if is_zero_on_cpu(ar) else ar_to_raw(ar, self.root)
 
     def extra_repr(self) -> str:
         return f"root={self.root!r}, max_radius={self.max_radius}"
@@ -104,7 +104,7 @@ class VQ(_WithFlags):
         return programs.run(program, raw, delta[..., None, None])
 
     def _release(self, ar: Tensor, limits: Limits) -> Tensor:
-        gains = ar_to_raw(ar, self.chart) if ar.any() else ar
+        gains = ar if is_zero_on_cpu(ar) else ar_to_raw(ar, self.chart)
         if self.chart == "free":
             return gains
         raw, delta = cayley_coordinates(gains.nan_to_num(0, 0, 0))
@@ -157,7 +157,7 @@ class Masked(_WithFlags):
         return squash(torch.where(self.free, raw, 0), limits, self.max_radius)
 
     def _release(self, ar: Tensor, limits: Limits) -> Tensor:
-        return unsquash(ar, limits) if ar.any() else ar
+        return ar if is_zero_on_cpu(ar) else unsquash(ar, limits)
 
     def right_inverse(self, weight: Tensor) -> Tensor:
         self._check_assignment(weight)

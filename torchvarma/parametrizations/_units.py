@@ -7,10 +7,14 @@ from torchvarma._runtime import no_autocast, peek, widen
 from torchvarma.functional._arguments import require_covariance, require_finite
 from torchvarma.parametrizations._base import ShapeGuard
 
+LARGEST_LOG_SCALE = 40.0
+
 
 def lower_factor(raw: Tensor, diagonal: bool = False) -> Tensor:
     """A Cholesky factor from its entries below the diagonal and its diagonal's logarithm."""
-    factor = torch.diag_embed(raw.diagonal(dim1=-2, dim2=-1).clamp(-40, 40).exp())
+    factor = torch.diag_embed(
+        raw.diagonal(dim1=-2, dim2=-1).clamp(-LARGEST_LOG_SCALE, LARGEST_LOG_SCALE).exp()
+    )
     return factor if diagonal else factor + raw.tril(-1)
 
 

@@ -18,11 +18,13 @@ from torchvarma._kernels.cpu.native import (
 from torchvarma._kernels.tape import (
     ADD,
     CHOLESKY,
+    DIVIDE,
     EXP,
     INVERSE,
     MATMUL,
     MAXIMUM,
     MULTIPLY,
+    NARROW,
     POWER,
     SOLVE,
     SUBTRACT,
@@ -51,6 +53,10 @@ def _entry(operation: int, x: float, y: float) -> tuple[float, float, float]:
         else:
             value = math.pow(x, y)
         return value, y * value / x if x else 0.0, 0.0
+    if operation == DIVIDE:
+        return x / y, 1.0 / y, -x / (y * y)
+    if operation == NARROW:
+        return np.float64(np.float32(x)), 1.0, 0.0
     if operation == EXP:
         value = math.exp(x)
         return value, value, 0.0

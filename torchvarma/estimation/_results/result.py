@@ -3,6 +3,7 @@
 import copy
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -47,17 +48,28 @@ class FitResult(Forecaster):
     """
 
     def __init__(self, found: Estimate) -> None:
-        self._estimate, self.model = found, found.model
+        self._estimate = found
+        self.model = found.model
         self._uncertainties: dict[str, Uncertainty] = {}
-        self.log_likelihood = self._per_model(found.log_likelihood)
-        self.converged = self._per_model(found.converged)
-        self.on_boundary = self._per_model(found.boundary.any(1))
-        self.iterations = self._per_model(found.steps)
+        facts = [
+            found.log_likelihood,
+            found.converged,
+            found.boundary.any(1),
+            found.steps,
+            found.usable,
+        ]
+        value, converged, on_boundary, steps, usable = self._per_model(np.stack(facts))
+        self.log_likelihood = value
+        self.converged = converged.bool()
+        self.on_boundary = on_boundary.bool()
+        self.iterations = steps.long()
         self.nobs = found.problem.rows.reshape(self.model.batch_shape)
         self.num_parameters = found.problem.structure.parameter_count
         self.messages = [found.message(i) for i in range(len(found.faults))]
         # Copies, so that the caller may reuse their arrays; a failed series is blanked.
-        y, exog, usable = found.sample.y, found.sample.exog, self._per_model(found.usable)
+        y = found.sample.y
+        exog = found.sample.exog
+        usable = usable.bool()
         keep = usable[..., None, None]
         inputs = None if exog is None else torch.where(keep, exog.values, 0)
         self._bind(y._replace(values=torch.where(keep, y.values, torch.nan)), inputs)
@@ -78,10 +90,10 @@ class FitResult(Forecaster):
             else self._unflatten(prior.strength)
         )
 
-    def _per_model(self, array: Any) -> Tensor:
-        like = self.model.exog_level
-        tensor = torch.tensor(array, device="cpu").reshape(self.model.batch_shape)
-        return tensor.to(like) if tensor.is_floating_point() else tensor.to(like.device)
+    def _per_model(self, rows: np.ndarray) -> Tensor:
+        """Rows of numbers for each model, moved to the model's device together."""
+        tensor = torch.tensor(rows, dtype=self.model.exog_level.dtype, device="cpu")
+        return tensor.reshape(-1, *self.model.batch_shape).to(self.model.exog_level.device)
 
     def _unflatten(self, x: Tensor, axis: int = 0) -> Tensor:
         return x.reshape((*x.shape[:axis], *self.model.batch_shape, *x.shape[axis + 1 :]))

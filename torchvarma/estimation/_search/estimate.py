@@ -182,25 +182,27 @@ def _estimate(sample: Sample, structure: Structure, settings: Settings, budget: 
         # A maximum that the model cannot hold does not count as reached.
         cost = 0 if piece.prior is None else piece.prior.cost(*stored[:3])
         flags[index, 0] &= found - cost > best.value[index] - 0.02 - resolution * found.abs()
-        value[index], flags[index, 2:] = found + _log_jacobian(piece), _boundary(piece, stored)
+        value[index] = found + _log_jacobian(piece)
+        flags[index, 2:] = _boundary(piece, stored)
         if by_place := find_outliers(piece, stored):
             models = index.tolist()
             outliers |= {
                 models[i]: messages.describe_outliers(sample, models[i], x)
                 for i, x in by_place.items()
             }
-    known_flags = flags.numpy(force=True)
+    facts = torch.cat([value[:, None], best.steps[:, None], flags], 1).numpy(force=True)
+    known_flags = facts[:, 2:] > 0
     return Estimate(
         sample=sample,
         problem=problem,
         settings=settings,
         model=model,
         at=held,
-        log_likelihood=value.numpy(force=True),
+        log_likelihood=facts[:, 0],
         converged=known_flags[:, 0] & usable,
         exhausted=known_flags[:, 1],
         boundary=known_flags[:, 2:],
-        steps=best.steps.numpy(force=True),
+        steps=facts[:, 1].astype(np.int64),
         missing=missing,
         faults=tuple(faults),
         outliers=outliers,

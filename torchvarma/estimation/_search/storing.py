@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torchvarma._bijections.limits import limits_for
 from torchvarma._bijections.shrink import shrink
+from torchvarma._portable import reset_buffers
+from torchvarma._runtime import moved_to
 from torchvarma.estimation._problem import Coefficients, Problem, Structure
 from torchvarma.estimation._problem.restrictions import Subspace
 from torchvarma.functional._regression import steady_response
@@ -65,8 +67,14 @@ def change_in_units(problem: Problem, at: Coefficients, change: Coefficients) ->
     return moved
 
 
-def blank_model(structure: Structure, **options: Any) -> VARMA:
+def blank_model(structure: Structure, device: torch.device, **options: Any) -> VARMA:
+    """For `write_into`, which sets every weight."""
     s = structure
+    if device.type not in ("cpu", "meta"):  # initialising on a device would wait for it many times
+        model = blank_model(s, torch.device("meta"), **options).to_empty(device=device)
+        reset_buffers(model)
+        return model
+    options["device"] = device
     masks = {
         f"{name}_mask": None if x is None else x.mask
         for name, x in (("ar", s.ar_space), ("ma", s.ma_space))
@@ -101,7 +109,7 @@ def write_into(model: VARMA, problem: Problem, at: Coefficients) -> Coefficients
     named, held = in_units(problem, at), at
 
     def put(target: Tensor, value: Tensor) -> None:
-        target.copy_(value.reshape(target.shape))
+        target.copy_(value.reshape(target.shape).to(target.dtype))
 
     for index, (name, (order, sign, space)) in enumerate(zip(("ar", "ma"), s.parts, strict=True)):
         if not order:
@@ -113,7 +121,7 @@ def write_into(model: VARMA, problem: Problem, at: Coefficients) -> Coefficients
                 unit[:, None, None, :] / unit[:, None, :, None]
             )
         stable, limits = chains[name][0].stable, limits_for(raw.dtype)
-        target = sign * lags.reshape(raw.shape).to(raw.device)
+        target = sign * moved_to(lags.reshape(raw.shape), raw.device)
         found, factor = stable._enter(target, limits, _SLACK if space is None else 0.0)
         put(raw, sign * found)
         put(chains[name][1].scale, unit)

@@ -152,7 +152,7 @@ class Likelihood:
         places = np.empty((-(-models // lanes), 3, lanes))
         places[:, 0] = _into_lanes(series.source * steps, lanes)
         places[:, 1] = _into_lanes(series.lengths, lanes)
-        places[:, 2] = np.arange(lanes) * steps
+        places[:, 2] = range(0, lanes * steps, steps)
         self._places = places.reshape(len(places), 3 * lanes)
 
     def __call__(self, blocks: Array, gradient: bool = True, for_data: bool = False) -> Evaluation:

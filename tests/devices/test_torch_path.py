@@ -7,10 +7,12 @@ import torch
 from oracles import close, random_model, simulated
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.func import functional_call
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchvarma as tv
 from torchvarma import functional as F
+from torchvarma._systems import kalman
 from torchvarma.parametrizations import PACF, VQ
 
 WAITS = {
@@ -63,6 +65,25 @@ def training_step(name, module, parameters, y, lengths=None):
     return loss.sum(), *torch.autograd.grad(loss.sum(), wanted)
 
 
+class PeakMemory(TorchDispatchMode):
+    """The most bytes that the operations' results hold at once."""
+
+    def __init__(self):
+        super().__init__()
+        self.live = {}
+        self.peak = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        self.live = {key: size for key, size in self.live.items() if not key.expired()}
+        for tensor in result if isinstance(result, tuple | list) else [result]:
+            if isinstance(tensor, torch.Tensor):
+                storage = tensor.untyped_storage()
+                self.live[StorageWeakRef(storage)] = storage.nbytes()
+        self.peak = max(self.peak, sum(self.live.values()))
+        return result
+
+
 def state_of(module):
     return dict([*module.named_parameters(), *module.named_buffers()])
 
@@ -94,6 +115,23 @@ def test_operations_grow_as_log_t_and_work_as_t(name):
         numbers.append(recorder.numbers)
     assert counts[2] - counts[1] <= 1.1 * (counts[1] - counts[0]) < counts[0]
     assert numbers[2] < 8.2 * numbers[1]
+
+
+@pytest.mark.parametrize("head_dim", [None, 4])
+def test_a_selective_layer_peaks_under_100_times_its_input(head_dim):
+    layer = tv.nn.StateSpace(512, head_dim=head_dim, selective=True).to("meta")
+    x = torch.empty(8, 4096, 512, device="meta", requires_grad=True)
+    with PeakMemory() as memory:
+        layer(x)[0].sum().backward()
+    assert memory.peak <= 100 * x.nbytes
+
+
+def test_a_likelihood_with_gaps_needs_the_memory_of_one_piece(monkeypatch):
+    monkeypatch.setattr(kalman, "_PIECE", 32 * 8 * 32**2)
+    model = tv.VARMA(8, 4, 1).to("meta")
+    with PeakMemory() as memory:
+        model(torch.empty(32, 32, 8, device="meta"), missing=True).sum().backward()
+    assert memory.peak < 48 * 8 * kalman._PIECE
 
 
 @pytest.mark.parametrize("missing", [False, True])
