@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import peers
 import torch
-from common import COMPARISON, compare, duration, require, simulated, timed
+from common import COMPARISON, compare, duration, race, require, simulated, timed
 
 import torchvarma as tv
 from torchvarma import functional as F
@@ -34,8 +34,9 @@ def _single(work: str, y: torch.Tensor, p: int, q: int, device: str, target: flo
         if q
         else (peers.statsmodels_var, "statsmodels `VAR`, least squares")
     )
-    theirs, estimate = timed(partial(peer, y.numpy(), p), warm=False)
-    ours, result = timed(partial(fit, y.to(device), p, q))
+    (theirs, estimate), (ours, result) = race(
+        partial(peer, y.numpy(), p), partial(fit, y.to(device), p, q), rounds=2
+    )
     compare(work, name, theirs, ours, target, _gap(result.log_likelihood, _score(y, estimate)))
     return ours
 
@@ -46,7 +47,7 @@ def _consumption_and_income(device: str) -> None:
         print("| PCE/DSPI: not run; it needs pce_dspi_tsay.csv in TORCHVARMA_DATA | | | | | | |")
         return
     y = 100 * torch.tensor(tv.data.read_series(path).to_numpy()).log().diff(dim=0).contiguous()
-    ours = _single("PCE/DSPI, VARMA(3, 1)", y, 3, 1, device, 1.5)
+    ours = _single("PCE/DSPI, VARMA(3, 1)", y, 3, 1, device, 3)
     theirs, value = timed(partial(peers.statsmodels_fit, y.numpy(), 3, 1), warm=False)
     compare(
         "PCE/DSPI, VARMA(3, 1)",
@@ -65,10 +66,10 @@ def fitting(device: str) -> None:
     print(COMPARISON)
     _consumption_and_income(device)
     for size, target in {
-        (4, 2, 1, 2000): 15,
+        (4, 2, 1, 2000): 50,
         (6, 1, 1, 1000): 15,
         (10, 5, 0, 80000): 1,
-        (2, 1, 1, 200): None,
+        (2, 1, 1, 200): 1,
         (2, 2, 0, 200): None,
     }.items():
         _single(str(size), simulated(size)[0], *size[1:3], device, target)
@@ -82,7 +83,7 @@ def fitting(device: str) -> None:
         result.log_likelihood.cpu().numpy() > np.array(list(map(_score, y, estimates))) - 0.01
     ).mean()
     require(share >= 0.98, f"only {share:.1%} of our fits reach the peer's likelihood")
-    compare("1,000 of (2, 1, 1, 200)", "a drvarma loop", theirs, ours, 5, f"{share:.1%} as high")
+    compare("1,000 of (2, 1, 1, 200)", "a drvarma loop", theirs, ours, 30, f"{share:.1%} as high")
 
     seconds, result = timed(partial(fit, simulated((100, 4, 0, 5000))[0].to(device), 4), warm=False)
     require(result.converged, "the VAR(4) of 100 series did not converge")

@@ -15,11 +15,13 @@ from common import (
     value_and_grad,
 )
 
+import torchvarma as tv
+
 TARGETS = {
-    (2, 3, 1, 672): (40, 3),
-    (4, 2, 1, 2000): (100, 10),
-    (8, 2, 1, 10000): (100, 30),
-    (3, 1, 1, 100000): (100, 50),
+    (2, 3, 1, 672): (50, 3),
+    (4, 2, 1, 2000): (200, 10),
+    (8, 2, 1, 10000): (400, 30),
+    (3, 1, 1, 100000): (1000, 50),
 }
 
 
@@ -57,6 +59,26 @@ def _gaps_and_statsmodels(size: Size, device: str) -> None:
     compare(f"{size}, 10% missing", "dynamax, none missing", dynamax[0], missing[0], 10, check)
 
 
+def _training_step(size: Size, device: str) -> None:
+    y, *parts = simulated(size)
+    model = tv.VARMA.from_coefficients(*parts, torch.zeros(size[0]).double()).to(device)
+    on_device = y.to(device)
+
+    def step() -> torch.Tensor:
+        model.zero_grad()
+        value = model(on_device)
+        value.backward()
+        return value
+
+    (theirs, (value, _)), (ours, found) = race(
+        peers.dynamax_value_and_grad(*(x.numpy() for x in (y, *parts))), step, rounds=6
+    )
+    error = abs(found.item() / float(value) - 1)
+    require(error < 1e-7, f"the values differ by {error}")
+    work = f"{size}, `model(y).backward()`"
+    compare(work, "dynamax", theirs, ours, 100, f"value to {error:.0e}")
+
+
 def likelihood(device: str) -> None:
     print(COMPARISON)
     for size, targets in TARGETS.items():
@@ -71,6 +93,7 @@ def likelihood(device: str) -> None:
         ):
             check = _agreement(found, float(value), np.asarray(gradients[0]))
             compare(f"{size}{label}", "dynamax", theirs, ours, target, check)
+    _training_step((4, 2, 1, 2000), device)
     _gaps_and_statsmodels((4, 2, 1, 2000), device)
 
 

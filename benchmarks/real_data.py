@@ -10,7 +10,7 @@ import fredmd
 import numpy as np
 import peers
 import torch
-from common import data_file, duration, race, timed
+from common import COMPARISON, compare, data_file, duration, race, timed
 
 import torchvarma as tv
 
@@ -78,6 +78,26 @@ def maximum(device: str) -> None:
             seconds = [x.seconds for x in each]
             cells = [*map(str, counts), duration(np.median(seconds)), duration(max(seconds))]
             print(f"| {len(cases)} {title} | {name} | {' | '.join(cells)} |", flush=True)
+
+
+def small_real_fits(device: str) -> None:
+    """The listed cases with up to three series, where drvarma is at its best."""
+    warnings.simplefilter("ignore")
+    ratios = []
+    print(COMPARISON)
+    for case in fredmd.listed_cases():
+        y = case.y.to_numpy().copy()
+        if y.shape[1] <= 3:
+            (theirs, estimate), (ours, (value, _)) = race(
+                partial(peers.drvarma_fit, y, case.p, case.q),
+                partial(_ours, case, device),
+                rounds=1,
+            )
+            ahead = value - peers.statsmodels_score(y, *estimate)
+            size = (y.shape[1], case.p, case.q, len(y))
+            compare(str(size), "drvarma", theirs, ours, None, f"log L {ahead:+.2f}")
+            ratios.append(theirs / ours)
+    print(f"\nThe median ratio is {np.median(ratios):.2g}x (target: 2x).")
 
 
 def _with_errors(y: torch.Tensor, p: int, kind: str = "hessian") -> Any:

@@ -91,3 +91,10 @@ def helper(function: Callable[..., Any]) -> Any:
 def inlined(function: Callable[..., Any]) -> Any:
     """A few lines that are pasted into each caller."""
     return numba.njit(inline="always", **_OPTIONS)(function)
+
+
+def borrowing(dispatcher: Any) -> Any:
+    """For a kernel or helper that makes no array. Its slices then need no reference counts, which
+    cost more than a small model's arithmetic."""
+    dispatcher.targetoptions["_nrt"] = False
+    return dispatcher

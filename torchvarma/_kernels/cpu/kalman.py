@@ -5,12 +5,11 @@ missing cells cost anything in the time step. The gradient for a predicted mean 
 r, and for a predicted covariance (r r' - N) / 2 (Koopman and Shephard 1992).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from torchvarma._kernels.cpu.jit import helper, kernel
-from torchvarma._kernels.cpu.native import pointer
+from torchvarma._kernels.cpu.jit import borrowing, inlined, kernel
 from torchvarma._kernels.threads import spread
 from torchvarma._systems.likelihood import LOG_2PI
 
@@ -27,154 +26,213 @@ class Filtered(NamedTuple):
     """For x, column, noise, mean and cov."""
 
 
-@helper
-def _at(address: int, offset: int) -> Any:
-    return pointer(address + 8 * offset)
+_VARIANCE = -2
+_ERROR = -1
+_LEVEL = -1
+"""The *trail* keeps a vector for each cell, and two numbers after it. For an observed cell these
+are its gain, its variance and its error. For a missing one they are its column of F P, and its
+filtered mean."""
 
 
+@inlined
+def _observe(row: Array, mean: Array, cov: Array, trail: Array) -> float:
+    """Condition the state on each observed cell in turn. Returns -2 times their log-density."""
+    size = len(mean)
+    deviance = 0.0
+    for i in range(len(row)):
+        if np.isnan(row[i]):
+            continue
+        variance = cov[i, i]
+        error = row[i] - mean[i]
+        deviance += LOG_2PI + np.log(variance) + error * error / variance
+        trail[i, _VARIANCE] = variance
+        trail[i, _ERROR] = error
+        for u in range(size):
+            trail[i, u] = cov[i, u] / variance
+            mean[u] += trail[i, u] * error
+        for u in range(size):
+            weight = trail[i, u] * variance
+            for v in range(size):
+                cov[u, v] -= weight * trail[i, v]
+    return deviance
+
+
+@inlined
+def _predict(
+    row: Array, column: Array, noise: Array, mean: Array, cov: Array, trail: Array, shifted: Array
+) -> None:
+    """mean <- F mean and cov <- F cov F' + noise, for F = [column | shifted identity].
+
+    Of the first m columns of cov, just the missing cells' are not zero.
+    """
+    size, m = column.shape
+    for j in range(m):
+        if np.isnan(row[j]):
+            trail[j, _LEVEL] = mean[j]
+            for u in range(size):
+                shifted[j, u] = cov[j, u + m] if u + m < size else 0.0
+                trail[j, u] = shifted[j, u]
+                for i in range(m):
+                    trail[j, u] += column[u, i] * cov[i, j]
+    for u in range(size):
+        mean[u] = mean[u + m] if u + m < size else 0.0
+        for v in range(size):
+            cov[u, v] = noise[u, v] + (cov[u + m, v + m] if max(u, v) + m < size else 0.0)
+    for j in range(m):
+        missing = np.isnan(row[j])
+        for u in range(size):
+            mean[u] += column[u, j] * (trail[j, _LEVEL] if missing else row[j])
+            for v in range(size if missing else 0):
+                cov[u, v] += trail[j, u] * column[v, j] + column[u, j] * shifted[j, v]
+
+
+@borrowing
 @kernel
 def _forward(
-    sizes: tuple[int, ...], inputs: tuple[int, ...], outputs: tuple[int, ...], trail: int
+    x: Array,
+    column: Array,
+    noise: Array,
+    mean: Array,
+    cov: Array,
+    trail: Array,
+    shifted: Array,
+    row_means: Array,
+    row_covs: Array,
 ) -> float:
-    """Filter one series in place on the state at outputs[:2].
-
-    For each cell the trail keeps a vector and two numbers: the gain, variance and error if it is
-    observed, else its column of F P and its filtered mean. Without `keep` one row is reused.
-    """
-    steps, m, n, keep = sizes
-    x, column, noise = pointer(inputs[0]), pointer(inputs[1]), pointer(inputs[2])
-    a, p, shifted = pointer(outputs[0]), pointer(outputs[1]), pointer(trail)
+    """Filter one series, in place on the state. A trail of one row is reused at every step."""
+    m = x.shape[1]
     deviance = 0.0
-    for t in range(steps):
-        row = m * n + t * keep * m * (n + 2)
-        for i in range(m if outputs[2] else 0):
-            pointer(outputs[2])[t * m + i] = a[i]
+    for t in range(len(x)):
+        for i in range(m if len(row_means) else 0):
+            row_means[t, i] = mean[i]
             for j in range(m):
-                pointer(outputs[3])[(t * m + i) * m + j] = p[i * n + j]
-        for i in range(m):
-            if not np.isnan(x[t * m + i]):
-                k = _at(trail, row + i * (n + 2))
-                k[n], k[n + 1] = p[i * n + i], x[t * m + i] - a[i]
-                variance, error = k[n], k[n + 1]
-                deviance += LOG_2PI + np.log(variance) + error * error / variance
-                for u in range(n):
-                    k[u] = p[i * n + u] / variance
-                    a[u] += k[u] * error
-                for u in range(n):
-                    weight = k[u] * variance
-                    for v in range(n):
-                        p[u * n + v] -= weight * k[v]
-        for j in range(m):
-            k = _at(trail, row + j * (n + 2))
-            if np.isnan(x[t * m + j]):
-                k[n] = a[j]
-                for u in range(n):
-                    k[u] = shifted[j * n + u] = p[j * n + u + m] if u + m < n else 0.0
-                    for i in range(m):
-                        k[u] += column[u * m + i] * p[i * n + j]
-        for u in range(n):
-            a[u] = a[u + m] if u + m < n else 0.0
-            for v in range(n):
-                carried = p[(u + m) * n + v + m] if max(u, v) + m < n else 0.0
-                p[u * n + v] = noise[u * n + v] + carried
-        for j in range(m):
-            k, missing = _at(trail, row + j * (n + 2)), np.isnan(x[t * m + j])
-            for u in range(n):
-                a[u] += column[u * m + j] * (k[n] if missing else x[t * m + j])
-                for v in range(n if missing else 0):
-                    p[u * n + v] += (
-                        k[u] * column[v * m + j] + column[u * m + j] * shifted[j * n + v]
-                    )
+                row_covs[t, i, j] = cov[i, j]
+        kept = trail[min(t, len(trail) - 1)]
+        deviance += _observe(x[t], mean, cov, kept)
+        _predict(x[t], column, noise, mean, cov, kept, shifted)
     return -0.5 * deviance
 
 
+@inlined
+def _predict_adjoint(
+    row: Array, column: Array, trail: Array, r: Array, big_n: Array, d_column: Array, work: Array
+) -> None:
+    """r <- F' r and N <- F' N F, and F's gradient r mean' + (r r' - N) F cov."""
+    size, m = column.shape
+    for j in range(m):
+        missing = np.isnan(row[j])
+        level = trail[j, _LEVEL] if missing else row[j]
+        work[j, size] = 0.0
+        for u in range(size):
+            work[j, size] += column[u, j] * r[u]
+            level += r[u] * trail[j, u] if missing else 0.0
+        for u in range(size):
+            slope = r[u] * level
+            work[j, u] = 0.0  # N column, which an observed cell does not need
+            for v in range(size if missing else 0):
+                slope -= big_n[u, v] * trail[j, v]
+                work[j, u] += big_n[u, v] * column[v, j]
+            d_column[u, j] += slope
+    for u in range(size - 1, -1, -1):
+        r[u] = r[u - m] if u >= m else work[u, size]
+        for v in range(size if u >= m else 0):
+            big_n[u, v] = big_n[u - m, v - m] if v >= m else work[v, u - m]
+    for j in range(m):
+        for v in range(size):
+            total = work[j, v - m] if v >= m else 0.0
+            for u in range(size if v < m and np.isnan(row[v]) else 0):
+                total += work[j, u] * column[u, v]
+            big_n[j, v] = total
+
+
+@inlined
+def _observe_adjoint(
+    row: Array, trail: Array, r: Array, big_n: Array, d_row: Array, pulled: Array
+) -> None:
+    """The smoother's step back over each observed cell i, with L = I - gain e_i':
+
+    r <- L' r + e_i error / variance,      N <- L' N L + e_i e_i' / variance.
+    """
+    size = len(r)
+    for i in range(len(row) - 1, -1, -1):
+        if np.isnan(row[i]):
+            continue
+        surprise = trail[i, _ERROR] / trail[i, _VARIANCE]
+        curvature = 1.0 / trail[i, _VARIANCE]
+        for u in range(size):
+            total = 0.0
+            for v in range(size):
+                total += big_n[u, v] * trail[i, v]
+            pulled[u] = total
+            surprise -= trail[i, u] * r[u]
+            curvature += trail[i, u] * total
+        for u in range(size):
+            big_n[i, u] -= pulled[u]
+            big_n[u, i] -= pulled[u]
+        big_n[i, i] += curvature
+        r[i] += surprise
+        d_row[i] = -surprise
+
+
+@inlined
+def _add_covariance_gradient(r: Array, big_n: Array, out: Array) -> None:
+    for u in range(len(r)):
+        for v in range(len(r)):
+            out[u, v] += 0.5 * (r[u] * r[v] - big_n[u, v])
+
+
+@borrowing
 @kernel
 def _backward(
-    sizes: tuple[int, ...], inputs: tuple[int, ...], grads: tuple[int, ...], trail: int
+    x: Array,
+    column: Array,
+    trail: Array,
+    big_n: Array,
+    work: Array,
+    d_x: Array,
+    d_column: Array,
+    d_noise: Array,
+    r: Array,
+    d_cov: Array,
 ) -> None:
-    """r and N build up in the gradients for the first mean and covariance."""
-    steps, m, n, _ = sizes
-    x, column = pointer(inputs[0]), pointer(inputs[1])
-    d_x, d_column, d_noise = pointer(grads[0]), pointer(grads[1]), pointer(grads[2])
-    r, big_n, w = pointer(grads[3]), pointer(grads[4]), pointer(trail)
-    head = _at(trail, m * n + steps * m * (n + 2))
-    for t in range(steps - 1, -1, -1):
-        row = m * n + t * m * (n + 2)
-        for u in range(n):
-            for v in range(n):
-                d_noise[u * n + v] += 0.5 * (r[u] * r[v] - big_n[u * n + v])
-        # Back through F: r becomes F' r and N becomes F' N F, where the cell was missing.
-        for j in range(m):
-            k, missing = _at(trail, row + j * (n + 2)), np.isnan(x[t * m + j])
-            level, head[j] = k[n] if missing else x[t * m + j], 0.0
-            for u in range(n):
-                head[j] += column[u * m + j] * r[u]
-                level += r[u] * k[u] if missing else 0.0
-            for u in range(n):
-                total, w[j * n + u] = r[u] * level, 0.0
-                for v in range(n if missing else 0):
-                    total -= big_n[u * n + v] * k[v]
-                    w[j * n + u] += big_n[u * n + v] * column[v * m + j]
-                d_column[u * m + j] += total
-        for u in range(n - 1, -1, -1):
-            r[u] = r[u - m] if u >= m else head[u]
-            for v in range(n if u >= m else 0):
-                big_n[u * n + v] = big_n[(u - m) * n + v - m] if v >= m else w[v * n + u - m]
-        for j in range(m):
-            for v in range(n):
-                total = w[j * n + v - m] if v >= m else 0.0
-                for u in range(n if v < m and np.isnan(x[t * m + v]) else 0):
-                    total += w[j * n + u] * column[u * m + v]
-                big_n[j * n + v] = total
-        for i in range(m - 1, -1, -1):
-            if not np.isnan(x[t * m + i]):
-                k = _at(trail, row + i * (n + 2))
-                surprise, curvature = k[n + 1] / k[n], 1.0 / k[n]
-                for u in range(n):
-                    total = 0.0
-                    for v in range(n):
-                        total += big_n[u * n + v] * k[v]
-                    w[u] = total
-                    surprise -= k[u] * r[u]
-                    curvature += k[u] * total
-                for u in range(n):
-                    big_n[i * n + u] -= w[u]
-                    big_n[u * n + i] -= w[u]
-                big_n[i * n + i] += curvature
-                r[i] += surprise
-                d_x[t * m + i] = -surprise
-    for u in range(n):
-        for v in range(n):
-            big_n[u * n + v] = 0.5 * (r[u] * r[v] - big_n[u * n + v])
+    """N and the gradients start at zero. r ends as that for the first mean."""
+    for t in range(len(x) - 1, -1, -1):
+        _add_covariance_gradient(r, big_n, d_noise)
+        _predict_adjoint(x[t], column, trail[t], r, big_n, d_column, work)
+        _observe_adjoint(x[t], trail[t], r, big_n, d_x[t], work[0])
+    _add_covariance_gradient(r, big_n, d_cov)
 
 
 def _run_slice(start: int, stop: int, inputs: list[Array], lengths: Array, out: Filtered) -> None:
-    """This frame holds every array whose address the kernels are given."""
-    _, steps, m = inputs[0].shape
-    n = inputs[1].shape[1]
-    gradient = bool(out.gradients)
-    trail = np.empty(m * n + (steps if gradient else 1) * m * (n + 2) + m)
-    written = [out.final_mean, out.final_cov, out.row_means, out.row_covs]
-    layout = [(part.ctypes.data, part[:1].nbytes) for part in (*inputs, *written, *out.gradients)]
+    x, column, noise = inputs
+    _, steps, m = x.shape
+    size = column.shape[1]
+    trail = np.empty((steps if out.gradients else 1, m, size + 2))
+    work = np.empty((m, size + 1))
     for b in range(start, stop):
-        at = tuple(first + b * size if size else 0 for first, size in layout)
-        sizes = (int(lengths[b]), m, n, int(gradient))
-        out.value[b] = _forward(sizes, at[:3], at[3:7], trail.ctypes.data)
-        if gradient:
-            _backward(sizes, at[:3], at[7:], trail.ctypes.data)
+        rows = x[b, : lengths[b]]
+        state = (out.final_mean[b, :, 0], out.final_cov[b])
+        out.value[b] = _forward(
+            rows, column[b], noise[b], *state, trail, work, out.row_means[b], out.row_covs[b]
+        )
+        if out.gradients:
+            d_x, d_column, d_noise, d_mean, d_cov = (each[b] for each in out.gradients)
+            kept = (trail, np.zeros((size, size)), work)
+            _backward(rows, column[b], *kept, d_x, d_column, d_noise, d_mean[:, 0], d_cov)
 
 
 def run(arrays: list[Array], lengths: Array, *, gradient: bool, rows: bool) -> Filtered:
     """Filter the first lengths[b] rows of each x[b]. The arrays are contiguous, batch first."""
     x, column, noise, mean, cov = arrays
-    (models, steps, m), n = x.shape, column.shape[1]
+    models, steps, m = x.shape
     out = Filtered(
         np.empty(models),
         np.zeros((models, steps * rows, m)),
         np.zeros((models, steps * rows, m, m)),
         mean.copy(),
         cov.copy(),
-        [np.zeros(part.shape) for part in (x, column, noise, mean, cov) if gradient],
+        [np.zeros(part.shape) for part in arrays if gradient],
     )
-    spread(_run_slice, models, steps * (m + 2) * n * n * 4, [x, column, noise], lengths, out)
+    work = 4 * steps * (m + 2) * column.shape[1] ** 2
+    spread(_run_slice, models, work, [x, column, noise], lengths, out)
     return out

@@ -19,7 +19,7 @@ from torchvarma._kernels.cpu.dense import (
     stacked,
 )
 from torchvarma._kernels.cpu.instructions import OPERAND_SIZE
-from torchvarma._kernels.cpu.jit import helper, inlined, kernel
+from torchvarma._kernels.cpu.jit import borrowing, helper, inlined, kernel
 from torchvarma._kernels.cpu.native import address_of, integer_pointer, out_of_line, pointer
 from torchvarma._kernels.cpu.recursion import recurse
 from torchvarma._systems.likelihood import ASYMMETRY
@@ -183,6 +183,7 @@ def _execute(code: Array, scales: Array, start: int, stop: int, bases: int, tile
             _transfer(a, b, out, operation == op.GATHER)
 
 
+@borrowing
 @kernel
 def run(
     start: int,
