@@ -2,16 +2,21 @@
 PYTHON ?= python3
 VENV ?= .venv
 TORCH := torch==2.13.0
+MARKS ?= not slow
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs bench bench-learning test-lowest test-install
+.PHONY: demo test test-slow lint docs bench bench-learning bench-forecasting test-lowest test-install
 .PRECIOUS: $(VENV)/.with-%
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.with-test
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "$(MARKS)" $(ARGS)
+
+# The tests that start other processes, compile or export.
+test-slow:
+	$(MAKE) test MARKS=slow
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
@@ -28,11 +33,14 @@ bench: $(VENV)/.with-bench
 bench-learning: $(VENV)/.base
 	$(BIN)/python benchmarks/learning.py $(ARGS)
 
+bench-forecasting: $(VENV)/.base
+	$(BIN)/python benchmarks/forecasting.py $(ARGS)
+
 # The tests, with every dependency at the lower bound that pyproject.toml declares.
 test-lowest:
 	mkdir -p outputs
 	sed -n '/^dependencies/,/^]/s/^ *"\([^[>]*\).*>=\(.*\)",/\1==\2/p' pyproject.toml > outputs/lowest.txt
-	$(MAKE) test VENV=.venv-lowest PINS="-c outputs/lowest.txt" TORCH=torch
+	$(MAKE) test VENV=.venv-lowest PINS="-c outputs/lowest.txt" TORCH=torch MARKS=
 
 # A built wheel and the git URL, each in a new environment outside the checkout.
 test-install:

@@ -25,6 +25,8 @@ nav:
   - Networks:
       - Your own layers: own-layers.md
       - Blocks: blocks.md
+      - Correlated errors: correlated-errors.md
+      - A trained forecaster: forecasters.md
       - Lightning: lightning.md
   - Statistics:
       - Tutorial: tutorial.md
@@ -34,11 +36,13 @@ nav:
       - Bayes: bayes.md
       - Canonical PACF: canonical-pacf.md
       - Coming from statsmodels: statsmodels.md
+      - sktime: sktime.md
       - Files and the command line: command-line.md
   - Background:
       - The maths and its limits: maths.md
       - The search: search.md
       - Performance: performance.md
+      - Accelerators: accelerators.md
       - The papers' experiments: papers.md
       - Saving and compatibility: saving.md
       - When to use something else: alternatives.md
@@ -52,3 +56,4 @@ nav:
       - reference/analysis.md
       - reference/lightning.md
       - reference/data.md
+      - reference/adapters.md

@@ -53,7 +53,9 @@ def statsmodels_score(y: Array, ar: Array, ma: Array, cov: Array, mean: Array) -
     """By a Kalman filter, which also takes an MA root on or beyond the unit circle."""
     from statsmodels.tsa.statespace.varmax import VARMAX
 
-    model = VARMAX(y - mean, order=(len(ar), len(ma)), trend="n")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = VARMAX(y - mean, order=(len(ar), len(ma)), trend="n")
     rows = [np.hstack(list(lags)).ravel() for lags in (ar, ma) if len(lags)]
     return model.loglike(
         np.concatenate([*rows, np.linalg.cholesky(cov)[np.tril_indices(len(cov))]])

@@ -52,6 +52,8 @@ MODULES = {
     "StateSpaceBlock": lambda: tv.nn.StateSpaceBlock(4),
     "Stack": lambda: tv.nn.Stack([nn.Linear(4, 4), tv.nn.VARMAFilter(4, 2, 0, 1)]),
     "VARMAHead": lambda: tv.nn.VARMAHead(4, 4, 1, 1),
+    "VARMALoss": lambda: tv.nn.VARMALoss(4, 1, 1),
+    "BlockForecaster": lambda: tv.nn.BlockForecaster(4, 12, 3, channels=4, dropout=0),
     "LitVARMA": lambda: LitVARMA(4, 1, 1),
     "LitSequenceModel": lambda: LitSequenceModel([{"type": "StateSpace", "channels": 4}]),
     "stable Linear": lambda: stable(nn.Linear(4, 4)),
@@ -71,6 +73,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchvarma.StabilityWarning")
 def run(module, x=X):
     if isinstance(module, tv.nn.VARMAHead):
         return module(x[:, 0]).log_prob(x)
+    if isinstance(module, tv.nn.VARMALoss):
+        return module(x, x.flip(1))
     if getattr(module, "exog_dim", 0):
         return module(x, exog=x.flip(1))
     x = x.mT if isinstance(module, nn.Conv1d) else x[:, 0] if isinstance(module, nn.GRUCell) else x
@@ -228,7 +232,7 @@ def test_replicas(module):
 def test_casts(module, dtype, tolerance):
     expected = run(module)
     found = run(module.to(dtype), X.to(dtype))
-    assert found.dtype == dtype or isinstance(module, tv.nn.VARMAHead)
+    assert found.dtype == dtype or isinstance(module, tv.nn.VARMAHead | tv.nn.VARMALoss)
     close(found.float(), expected, tolerance)
     assert all(grad.isfinite().all() for grad in gradients(found.float().mean(), module))
     close(run(module.float()), expected, tolerance)

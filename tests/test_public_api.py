@@ -21,6 +21,8 @@ MODULES = [
     ".analysis",
     ".estimation",
     ".lightning",
+    ".lightning.pytorch",
+    ".adapters.sktime",
     ".cli",
 ]
 

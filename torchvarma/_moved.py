@@ -18,6 +18,10 @@ _MOVED = {
     "estimation._result": "estimation._results.result",
     "estimation._setup": "estimation._problem.sample",
     "estimation._uncertainty": "estimation._results.released",
+    "lightning._data": "lightning._standalone",
+    "lightning._monitor": "lightning._standalone",
+    "lightning._sequence": "lightning._standalone",
+    "lightning._varma": "lightning._standalone",
 }
 
 

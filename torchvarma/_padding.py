@@ -28,6 +28,12 @@ def check_lengths(lengths: Any, y: Tensor, least: int = 1, *, wait: bool = True)
     return counts
 
 
+def take_rows(x: Tensor, rows: Tensor) -> Tensor:
+    """x[..., rows, :] for rows (..., k, 1), with leading axes broadcast."""
+    rank = max(x.dim(), rows.dim())
+    return x[(None,) * (rank - x.dim())].take_along_dim(rows[(None,) * (rank - rows.dim())], -2)
+
+
 def fill_padding(y: Tensor, count: int | Tensor, value: float) -> Tensor:
     if not isinstance(count, Tensor):
         return y

@@ -1,27 +1,38 @@
-"""A stationary VARMA process as a torch distribution."""
+"""A VARMA process as a torch distribution."""
 
 import copy
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torchvarma import functional as F
-from torchvarma._checks import as_tensor, broadcast_batch, check_count, check_shape
-from torchvarma._runtime import no_autocast, records_gradient
+from torchvarma._checks import as_tensor, broadcast_batch, check_choice, check_count, check_shape
+from torchvarma._padding import check_lengths, take_rows
+from torchvarma._runtime import no_autocast, records_gradient, widen
 from torchvarma._systems.noise import positive_product
-from torchvarma.functional._arguments import as_process, check_series, require_finite, result_dtype
+from torchvarma.functional._arguments import (
+    Process,
+    as_process,
+    check_series,
+    require_finite,
+    result_dtype,
+)
 from torchvarma.functional._filtering import draw
+from torchvarma.functional._inference import forecast_from, state_after, state_after_rest
 from torchvarma.functional._likelihood import compute
 from torchvarma.functional._moments import checked_model
 
 __all__ = ["VARMAProcess"]
 
+Start = Literal["stationary", "rest"]
+
 
 class VARMAProcess(Distribution):
-    """`steps` consecutive rows of a stationary Gaussian VARMA process; an event is `(steps, m)`.
+    """`steps` consecutive rows of a Gaussian VARMA process; an event is `(steps, m)`.
 
     It can be the likelihood of a Pyro model as it is.
 
@@ -32,6 +43,8 @@ class VARMAProcess(Distribution):
         steps: Rows in an event. With None, `log_prob` takes any number, and nothing can be drawn.
         mean: `(..., m)`.
         offset: `(..., steps, m)`, added to the mean: a regression with VARMA errors.
+        start: `"stationary"` draws the past from the process's own law. With `"rest"` there is no
+            past, so the variance builds up from `cov`, as that of a forecast's errors does.
         validate_args: Whether invalid coefficients raise a ValueError. If not, as within Pyro's
             MCMC, their `log_prob` is -inf, so that a sampler rejects them.
 
@@ -45,6 +58,7 @@ class VARMAProcess(Distribution):
     arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
     support = constraints.independent(constraints.real, 2)
     has_rsample = True
+    start: Start = "stationary"
     _factor: Tensor | None = None
     """cov's Cholesky factor in the widest dtype, if cov was made from that."""
 
@@ -57,8 +71,11 @@ class VARMAProcess(Distribution):
         mean: Tensor | None = None,
         *,
         offset: Tensor | None = None,
+        start: Start = "stationary",
         validate_args: bool | None = None,
     ) -> None:
+        check_choice("start", start, ("stationary", "rest"))
+        self.start = start
         process = as_process(ar, ma, cov, mean)
         self.ar, self.ma, self.cov, self.loc = process.tensors()
         self.steps = None if steps is None else check_count("steps", steps, 1)
@@ -82,11 +99,12 @@ class VARMAProcess(Distribution):
         steps: int | None,
         mean: Tensor,
         offset: Tensor | None,
+        start: Start = "stationary",
     ) -> "VARMAProcess":
         """For a module's weights, which are valid by construction, and so are checked on use."""
         with no_autocast(factor.device):
             cov = (factor @ factor.mT).to(ar.dtype)
-        process = cls(ar, ma, cov, steps, mean, offset=offset, validate_args=False)
+        process = cls(ar, ma, cov, steps, mean, offset=offset, start=start, validate_args=False)
         process._factor = factor
         process._validate_args = True
         return process
@@ -126,12 +144,66 @@ class VARMAProcess(Distribution):
     @property
     def variance(self) -> Tensor:
         """`(..., steps, m)`."""
-        variance = F.autocovariance(self.ar, self.ma, self._wide_cov(), 0).diagonal(
-            dim1=-2, dim2=-1
+        if self.start == "rest":
+            cov = self._law_of_event().cov
+        else:
+            cov = F.autocovariance(self.ar, self.ma, self._wide_cov(), 0)
+        return cov.diagonal(dim1=-2, dim2=-1).to(self._dtype).expand(self._extended_shape())
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        return result_dtype(self.ar, self.ma, self.cov, self.loc)
+
+    def _process(self) -> Process:
+        return as_process(self.ar, self.ma, self._wide_cov(), self._batched_loc())
+
+    def _law_of_event(self) -> F.Forecast:
+        """As a forecast from no past at all."""
+        process = self._process()
+        model = checked_model(process)
+        found = forecast_from(
+            process, model.at_rest() if self.start == "rest" else model, self.event_shape[0]
         )
-        return variance.to(result_dtype(self.ar, self.ma, self.cov, self.loc)).expand(
-            self._extended_shape()
-        )
+        return replace(found, mean=self.mean.to(found.mean.dtype))
+
+    def forecast(self, past: Tensor, steps: int, *, lengths: Any = None) -> F.Forecast:
+        """The exact law of the `steps` rows that follow `past`, which is an event's first rows.
+
+        Args:
+            past: `(..., T, m)`. NaN is missing. An `offset` must cover these rows and the steps.
+            steps: The horizon.
+            lengths: How many rows of `past` count.
+        """
+        past = check_series(past, "past", self.cov.device)
+        check_shape("past", past, T=None, m=self.cov.shape[-1])
+        steps = check_count("steps", steps, 1)
+        dtype = torch.promote_types(self._dtype, past.dtype)
+        later: Tensor | float = 0.0
+        if self.offset is not None:
+            past, later = self._apart_from_offset(self.offset, past, steps, lengths)
+        process = self._process()
+        if self.start == "rest":
+            model = state_after_rest(past, process, lengths)
+        else:
+            model = state_after(past, *process.tensors(), lengths)[1]
+        found = forecast_from(process._replace(dtype=dtype), model, steps)
+        return replace(found, mean=(found.mean + later).to(dtype))
+
+    @staticmethod
+    def _apart_from_offset(
+        offset: Tensor, past: Tensor, steps: int, lengths: Any
+    ) -> tuple[Tensor, Tensor]:
+        """The past less its offset, and the offset over the steps."""
+        ends = torch.as_tensor(check_lengths(lengths, past), device=past.device)
+        needed = max(int(ends.max()) + steps, past.shape[-2])
+        if needed > offset.shape[-2]:
+            raise ValueError(
+                f"The process has an offset for {offset.shape[-2]} rows, and this forecast needs "
+                f"{needed}. Build it with an offset that covers the past and the steps."
+            )
+        require_finite("offset", offset)
+        ahead = ends[..., None, None] + torch.arange(steps, device=past.device)[:, None]
+        return widen(past) - offset[..., : past.shape[-2], :], take_rows(offset, ahead)
 
     def log_prob(
         self, value: Tensor, *, lengths: Any = None, missing: bool | None = None
@@ -144,7 +216,15 @@ class VARMAProcess(Distribution):
         parts = (self.ar, self.ma, self.cov, self._batched_loc())
         strict = self._validate_args
         found = compute(
-            y, *parts, lengths, "exact", "auto", missing, strict=strict, factor=self._factor
+            y,
+            *parts,
+            lengths,
+            "exact",
+            "auto",
+            missing,
+            strict=strict,
+            factor=self._factor,
+            from_rest=self.start == "rest",
         )
         return found.to(result_dtype(y, *parts))
 
@@ -158,9 +238,9 @@ class VARMAProcess(Distribution):
         """A draw that gradients pass through, exact from its first row."""
         if self.steps is None:
             raise ValueError("This process has no length; build it with steps to draw from it.")
-        process = as_process(self.ar, self.ma, self._wide_cov(), self._batched_loc())
-        y = draw(process, self.steps, sample_shape, generator, self._factor)
-        y = y.to(result_dtype(self.ar, self.ma, self.cov, self.loc))
+        at_rest = self.start == "rest"
+        y = draw(self._process(), self.steps, sample_shape, generator, self._factor, at_rest)
+        y = y.to(self._dtype)
         return y if self.offset is None else y + self.offset
 
     def sample(

@@ -70,6 +70,7 @@ def test_threads_and_forked_workers_fit_the_same(two_threads):
 @pytest.mark.parametrize(
     "call", ["tv.fit(y, 3, 3, starts=20)", "tv.sample_posterior(y[0], 1, 1, draws=50_000)"]
 )
+@pytest.mark.slow
 def test_ctrl_c_stops_long_work(call):
     script = (
         "import sys, torch, torchvarma as tv; sys.stderr.isatty = lambda: True; "
@@ -90,6 +91,7 @@ def test_ctrl_c_stops_long_work(call):
 
 
 @pytest.mark.parametrize("work", ["likelihood", "gaps", "selective"])
+@pytest.mark.slow
 def test_interrupts_at_any_moment_leave_the_process_sound(work):
     child = subprocess.run(
         [sys.executable, ROOT / "tests" / "_kernels" / "interrupted_run.py", work],
@@ -132,6 +134,7 @@ print(x.ravel()[-1])
 """
 
 
+@pytest.mark.slow
 def test_compiling_is_announced_and_a_damaged_cache_is_compiled_again(tmp_path):
     def run():
         child = subprocess.run(
@@ -186,6 +189,7 @@ def test_the_commands_help_does_not_import_torch():
     assert (printed[0], printed[-1]) == ("usage:", "False")
 
 
+@pytest.mark.slow
 def test_a_wheel_runs_where_nothing_is_writable(tmp_path):
     pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-build-isolation"]
     subprocess.run([*pip, "--target", tmp_path / "site", ROOT], check=True)

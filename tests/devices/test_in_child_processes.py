@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 from torch.utils import backend_registration
 
+pytestmark = pytest.mark.slow
 needs_triton = pytest.mark.skipif(find_spec("triton") is None, reason="Triton is for Linux")
 
 

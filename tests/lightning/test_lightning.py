@@ -161,6 +161,7 @@ def test_the_monitor_logs_each_radius():
     close(logged["radius/max"], module.network[1].state_space.poles().abs().max(), 1e-7)
 
 
+@pytest.mark.slow
 def test_two_processes_match_one(tmp_path):
     script = [sys.executable, str(ROOT / "tests" / "distributed_run.py"), str(tmp_path)]
     environment = os.environ | {
@@ -193,5 +194,8 @@ def test_every_config_trains(config, tmp_path, monkeypatch):
     if config.stem in ("silverbox", "boucwen"):
         np.savetxt("rows.csv", torch.randn(3000, 2), delimiter=",", header="u,y", comments="")
         flags += ["--data.data=rows.csv", "--data.rows=[0,3000]", "--data.validation=600"]
+    if config.stem == "etth1":  # another table, with other columns
+        np.savetxt("rows.csv", torch.randn(2000, 2), delimiter=",", header="a,b", comments="")
+        flags += ["--data.data=rows.csv", "--data.rows=null"]
     assert main(["train", "--config", str(config), *flags]) == 0
     assert torch.load(next(tmp_path.rglob("final.ckpt")), weights_only=True)["global_step"] == 2

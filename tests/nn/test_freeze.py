@@ -67,6 +67,7 @@ def test_freezing_removes_every_parametrization_from_the_copy_alone():
 
 
 @pytest.mark.parametrize("name", ["selective cascade", "block"])
+@pytest.mark.slow
 def test_onnx_runs_any_length_and_any_batch(name):
     layer = LAYERS[name]()
     frozen = tv.nn.freeze(layer)
@@ -85,6 +86,7 @@ def test_onnx_runs_any_length_and_any_batch(name):
 
 
 @pytest.mark.parametrize("dynamo", [True, False])
+@pytest.mark.slow
 def test_onnx_runs_a_stack_whole_and_by_step(dynamo):
     layers = [LAYERS[name]() for name in ("block", "selective cascade", "selective", "filter")]
     stack = tv.nn.Stack([stable(nn.Linear(4, 4)), *layers])

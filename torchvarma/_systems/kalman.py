@@ -36,6 +36,10 @@ class StateModel(NamedTuple):
     """The first state's mean, (..., n, 1)."""
     cov: Tensor
 
+    def at_rest(self) -> "StateModel":
+        """With no past, so that the first state holds the first innovation alone."""
+        return self._replace(cov=self.noise)
+
 
 def state_form(ar: Tensor, ma: Tensor, order: int = 0) -> tuple[Tensor, Tensor]:
     """F's first m columns, and R, with at least `order` blocks."""

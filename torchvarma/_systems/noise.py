@@ -82,3 +82,12 @@ def positive_product(factor: Tensor) -> Tensor:
     floor = max(1e-13, 100 * torch.finfo(factor.dtype).eps)
     singular = ~(inflation(factor) < 1 / floor)
     return cov + cov * eye_like(cov) * floor * singular[..., None, None]
+
+
+def smooth_root(cov: Tensor, floor: Tensor) -> Tensor:
+    """Of a covariance that may be singular, exact to 1e-13 of `floor` where rounding allows."""
+    diagonal = torch.diag_embed(cov.diagonal(dim1=-2, dim2=-1).abs() + floor)
+    eps = torch.finfo(cov.dtype).eps
+    failed = torch.linalg.cholesky_ex((cov + 500 * eps * diagonal).detach())[1] != 0
+    ridge = torch.where(failed[..., None, None], eps ** (1 / 3) * diagonal, 500 * eps * diagonal)
+    return torch.linalg.cholesky_ex(cov + ridge)[0]

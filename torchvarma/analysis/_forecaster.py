@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchvarma._checks import check_count, check_memory, check_shape
+from torchvarma._padding import take_rows
 from torchvarma._runtime import moved_to, widen
 from torchvarma.analysis._backtest import Backtest
 from torchvarma.analysis._levels import forecast_levels
@@ -20,7 +21,6 @@ from torchvarma.data._transforms import Transform
 from torchvarma.functional import Forecast
 from torchvarma.functional._estimates import LogNormalForecast, default_names
 from torchvarma.models import VARMA
-from torchvarma.models._driven import take_rows
 
 _PIECE = 2**23
 """Numbers in the copies of the data that one piece of a backtest works on."""

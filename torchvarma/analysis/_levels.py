@@ -6,14 +6,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchvarma._padding import fill_padding
+from torchvarma._padding import fill_padding, take_rows
 from torchvarma._systems.doubling import stack_lags
 from torchvarma._systems.kalman import StateModel
 from torchvarma.data._table import Table
 from torchvarma.functional import Forecast
 from torchvarma.functional._inference import filtered_state, propagate, state_after
+from torchvarma.functional._paths import ErrorLaw
 from torchvarma.models import VARMA
-from torchvarma.models._driven import Observed, take_rows
+from torchvarma.models._driven import Observed
 
 
 def _integrate(model: StateModel, ar: Tensor, differenced: Tensor) -> StateModel:
@@ -65,4 +66,4 @@ def forecast_levels(
     drift = mean + future + levels.new_zeros(steps, 1)
     total = centred + base + torch.where(differenced, drift.cumsum(-2), drift)
     total = torch.where(usable.any(-1)[..., None, None], total, torch.nan)
-    return Forecast(total, cov.expand(*total.shape, -1))
+    return Forecast(total, cov.expand(*total.shape, -1), _law=ErrorLaw.of(state))

@@ -24,6 +24,10 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(f"{message}. See {self.prog} --help.")
 
 
+class DefaultSteps(int):
+    """A horizon that was not given, so that a network may use its own."""
+
+
 def order(text: str) -> int | None:
     return None if text == "auto" else int(text)
 
@@ -90,8 +94,15 @@ def build_parser() -> argparse.ArgumentParser:
     forecast = commands.add_parser(
         "forecast", help="forecast from a saved model", allow_abbrev=False
     )
-    forecast.add_argument("model", metavar="MODEL", help="written by fit --save")
-    forecast.add_argument("--steps", type=int, default=8, help="the horizon (default 8)")
+    forecast.add_argument(
+        "model", metavar="MODEL", help="written by fit --save, or a checkpoint of train"
+    )
+    forecast.add_argument(
+        "--steps",
+        type=int,
+        default=DefaultSteps(8),
+        help="the horizon (default 8, or a network's own)",
+    )
     _add_shared(forecast)
 
     commands.add_parser("train", help="train with LightningCLI; see train --help", add_help=False)

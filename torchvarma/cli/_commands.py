@@ -6,7 +6,8 @@ from typing import Any
 
 import torchvarma as tv
 from torchvarma._checks import check_count, check_level
-from torchvarma.cli._arguments import READER_OPTIONS
+from torchvarma.cli._arguments import READER_OPTIONS, DefaultSteps
+from torchvarma.cli._models import open_model
 from torchvarma.cli._output import Report, write_forecast, write_plot
 
 
@@ -56,12 +57,17 @@ def _add_forecast(report: Report, options: Namespace, forecaster: tv.analysis.Fo
                 f"The model has inputs; give their next {options.steps} rows with --future FILE."
             )
         future = _read(options, options.future, inputs)
-    forecast = forecaster.forecast(options.steps, exog=future)
+    _show_forecast(
+        report, options, forecaster.forecast(options.steps, exog=future), forecaster._original
+    )
+
+
+def _show_forecast(report: Report, options: Namespace, forecast: tv.Forecast, past: Any) -> None:
     report.add_forecast(forecast, options.level)
     if options.output:
         write_forecast(options.output, forecast, options.level)
     if options.plot:
-        write_plot(options.plot, lambda: tv.analysis.plot_forecast(forecast, forecaster._original))
+        write_plot(options.plot, lambda: tv.analysis.plot_forecast(forecast, past))
 
 
 def fit(options: Namespace) -> None:
@@ -104,9 +110,31 @@ def fit(options: Namespace) -> None:
     report.show()
 
 
+def _forecast_by_network(options: Namespace, module: Any) -> None:
+    metadata = module._metadata
+    names, inputs, known = (
+        metadata.get(key, []) for key in ("names", "exog_names", "future_names")
+    )
+    if len(inputs) + len(known) != module.hparams["past_inputs"] + module.hparams["future_inputs"]:
+        raise ValueError(f"{options.model} has inputs without names; forecast from it in Python.")
+    if known and options.future is None:
+        rows = module.hparams["horizon"]
+        raise ValueError(f"The model has inputs; give their next {rows} rows with --future FILE.")
+    table = _read(options, options.files, [*names, *inputs, *known] if names else None)
+    future = _read(options, options.future, known) if known else None
+    report = Report(options.json)
+    steps = None if isinstance(options.steps, DefaultSteps) else options.steps
+    forecast = module.forecast(table, steps, future=future)
+    _show_forecast(report, options, forecast, table.drop(columns=[*inputs, *known]))
+    report.show()
+
+
 def forecast(options: Namespace) -> None:
     _check_outputs(options)
-    model = tv.load(options.model)
+    model = open_model(options.model)
+    if not isinstance(model, tv.VARMA):
+        _forecast_by_network(options, model)
+        return
     if model.batch_shape:
         raise ValueError(f"{options.model} holds a batch of models; forecast from it in Python.")
     names, inputs = model.metadata.get("names"), model.metadata.get("exog_names", [])

@@ -2,14 +2,21 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 
-class Windows(Dataset[dict[str, Tensor]]):
+class Examples(Protocol):
+    def __len__(self) -> int: ...
+
+    def take(self, chosen: Tensor) -> dict[str, Tensor]:
+        """A batch of these examples."""
+
+
+class Windows:
     """Windows that lie wholly within each sequence's rows [start, stop)."""
 
     def __init__(
@@ -19,8 +26,12 @@ class Windows(Dataset[dict[str, Tensor]]):
         stops: Tensor,
         window: int | None,
         stride: int,
+        labels: Tensor | None = None,
     ) -> None:
-        self.series, spans = series, []
+        """With `labels`, one for each sequence, those are the targets and the series the inputs."""
+        self.series = series
+        self.labels = labels
+        spans = []
         for sequence, (start, stop) in enumerate(zip(starts.tolist(), stops.tolist(), strict=True)):
             size = min(window or stop - start, stop - start)
             if size > 0:
@@ -32,65 +43,127 @@ class Windows(Dataset[dict[str, Tensor]]):
     def __len__(self) -> int:
         return len(self.spans)
 
-    def __getitem__(self, selection: Any) -> dict[str, Tensor]:
-        """One process's share of a batch, given as (all its windows, rank, processes).
-
-        Every process must take a step, so one with no window gets a copy whose `weight` is zero.
-        """
-        batch, rank, processes = selection
-        mine = batch[rank::processes]
-        sequence, first, size = self.spans[mine or batch[:1]].unbind(1)
+    def take(self, chosen: Tensor) -> dict[str, Tensor]:
+        sequence, first, size = self.spans[chosen].unbind(1)
         offsets = torch.arange(int(size.max()), device="cpu")
         rows = first[:, None] + torch.minimum(offsets, size[:, None] - 1)
         out = {key: values[sequence[:, None], rows] for key, values in self.series.items()}
+        if self.labels is not None:
+            out = {"y": self.labels[sequence], "x": torch.cat(list(out.values()), -1)}
         if size.min() < size.max():
             out["lengths"] = size
-        return out | {"weight": out["y"].new_full((len(size),), bool(mine))}
+        return out
 
 
-class Batches(DistributedSampler[Any]):
-    """An endless stream of shuffled passes, in which batch number `position` comes next.
+class ForecastWindows:
+    """Each horizon lies within its sequence's rows [start, stop). Its context may begin earlier."""
 
-    The stream depends on the seed alone, not on how a trainer counts epochs. It is a
-    `DistributedSampler` so that Lightning does not wrap it in one.
+    def __init__(
+        self,
+        series: dict[str, Tensor],
+        starts: Tensor,
+        stops: Tensor,
+        context: int,
+        horizon: int,
+        stride: int,
+    ) -> None:
+        self.series = series
+        self.context = context
+        self.horizon = horizon
+        pairs = []
+        for sequence, (start, stop) in enumerate(zip(starts.tolist(), stops.tolist(), strict=True)):
+            origins = range(max(start, context), stop - horizon + 1, stride)
+            pairs += [(sequence, origin) for origin in origins]
+        self.pairs = torch.tensor(pairs, dtype=torch.long, device="cpu").reshape(-1, 2)
+
+    def __len__(self) -> int:
+        return len(self.pairs)
+
+    def take(self, chosen: Tensor) -> dict[str, Tensor]:
+        sequence, origin = self.pairs[chosen].unbind(1)
+        rows = origin[:, None] + torch.arange(-self.context, self.horizon, device="cpu")
+        before = (sequence[:, None], rows[:, : self.context])
+        after = (sequence[:, None], rows[:, self.context :])
+        out = {"y": self.series["y"][after], "past": self.series["y"][before]}
+        if "x" in self.series:
+            out["x"] = self.series["x"][before]
+        if "known" in self.series:
+            out["known"] = self.series["known"][sequence[:, None], rows]
+        return out | {"sequence": sequence, "origin": origin}
+
+
+class Batches(Dataset[dict[str, Tensor]]):
+    """One process's share of an endless stream of batches, in which each pass is shuffled anew.
+
+    The stream depends on the seed alone, not on how a trainer counts epochs. Its length is that of
+    one pass.
     """
 
     def __init__(
-        self, windows: Windows, size: int, shuffle: bool, seed: int, rank: int, processes: int
+        self, examples: Examples, size: int, shuffle: bool, seed: int, rank: int, processes: int
     ) -> None:
-        super().__init__(windows, processes, rank, shuffle, seed)
-        self.count, self.size, self.position = len(windows), size, 0
+        self.examples = examples
+        self.size = size
+        self.shuffle = shuffle
+        self.seed = seed
+        self.rank = rank
+        self.processes = processes
+        self._shuffled: dict[int, Tensor] = {}
 
     def __len__(self) -> int:
-        return math.ceil(self.count / self.size)
+        return math.ceil(len(self.examples) / self.size)
 
-    def _pass(self, number: int) -> tuple[Tensor, ...]:
-        generator = torch.Generator().manual_seed(self.seed * 1_000_003 + number)
-        order = (
-            torch.randperm(self.count, generator=generator, device="cpu")
-            if self.shuffle
-            else torch.arange(self.count, device="cpu")
-        )
-        return order.split(self.size)
+    def _order(self, number: int) -> Tensor:
+        if number not in self._shuffled:
+            generator = torch.Generator().manual_seed(self.seed * 1_000_003 + number)
+            count = len(self.examples)
+            order = torch.randperm(count, generator=generator, device="cpu")
+            self._shuffled = {number: order if self.shuffle else order.sort().values}
+        return self._shuffled[number]
 
-    def __iter__(self) -> Iterator[Any]:
-        number, offset = divmod(self.position, len(self))
-        for batch in (*self._pass(number)[offset:], *self._pass(number + 1)[:offset]):
-            yield batch.tolist(), self.rank, self.num_replicas
+    def __getitem__(self, position: int) -> dict[str, Tensor]:
+        """Every process must take a step, so one with no example gets a copy of `weight` zero."""
+        number, index = divmod(position, len(self))
+        whole = self._order(number)[index * self.size : (index + 1) * self.size]
+        mine = whole[self.rank :: self.processes]
+        out = self.examples.take(mine if len(mine) else whole[:1])
+        like = out["y"] if out["y"].is_floating_point() else out["x"]
+        return out | {"weight": like.new_full((len(like),), len(mine) > 0)}
+
+
+class Positions(DistributedSampler[int]):
+    """One pass's worth of the stream, from `position` on.
+
+    It is a `DistributedSampler` so that Lightning does not wrap it in one.
+    """
+
+    def __init__(self, batches: Batches, position: int) -> None:
+        super().__init__(batches, batches.processes, batches.rank, batches.shuffle)
+        self.count = len(batches)
+        self.position = position
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[int]:
+        yield from range(self.position, self.position + self.count)
 
 
 class ResumableLoader(DataLoader[Any]):
-    """Counts the batches handed out, so that a resumed run gets the ones still to come."""
+    """Counts the batches handed out, so that a resumed run gets the ones still to come.
 
-    sampler: Batches
+    To overfit a few batches Lightning puts in a sampler of its own, which has no position.
+    """
 
     def __iter__(self) -> Any:
         for batch in super().__iter__():
-            self.sampler.position += 1
+            if isinstance(self.sampler, Positions):
+                self.sampler.position += 1
             yield batch
 
     def state_dict(self) -> dict[str, int]:
-        return {"position": self.sampler.position}
+        return {"position": getattr(self.sampler, "position", 0)}
 
     def load_state_dict(self, state: dict[str, int]) -> None:
-        self.sampler.position = state["position"]
+        if isinstance(self.sampler, Positions):
+            self.sampler.position = state["position"]

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchvarma._checks import check_level
+from torchvarma._checks import check_count, check_level
+from torchvarma.functional._paths import ErrorLaw
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,6 +36,7 @@ class Forecast:
     cov: Tensor
     index: Any = field(default=None, repr=False, kw_only=True)
     names: tuple[str, ...] | None = field(default=None, kw_only=True)
+    _law: ErrorLaw | None = field(default=None, repr=False, kw_only=True)
 
     @property
     def std(self) -> Tensor:
@@ -51,6 +53,31 @@ class Forecast:
         """The lower and upper ends of the central interval with this probability."""
         half = normal_quantile(level) * self.std
         return self.mean - half, self.mean + half
+
+    def sample(self, n: int, *, generator: torch.Generator | None = None) -> Tensor:
+        """`n` joint paths, `(n, ..., steps, m)`, in the forecast's own units.
+
+        Errors at different steps are correlated, so take the interval of a total, a maximum or any
+        other function of several steps from these, and not from `cov`.
+
+        Examples:
+            >>> ahead = tv.VAR(1, 1).forecast(torch.ones(4, 1), 24)
+            >>> ahead.sample(1000).sum(-2).shape  # draws of the total over 24 steps
+            torch.Size([1000, 1])
+        """
+        if self._law is None:
+            raise ValueError(
+                "This result describes each row alone, so it has no joint paths. Draw them from "
+                "the result of a forecast, not from that of predict or smooth."
+            )
+        shape = (check_count("n", n, 1), *self.mean.shape[:-2])
+        return self.mean + self._law.draw(shape, self.mean.shape[-2], generator).to(self.mean.dtype)
+
+    def _take(self, index: Tensor) -> "Forecast":
+        """The means and the laws of these members of the first axis, for drawing paths."""
+        law = self._law and ErrorLaw(*(x[index] for x in self._law.expanded(self.mean.shape[:-2])))
+        mean = self.mean[index]
+        return Forecast(mean, self.cov[:1].expand(*mean.shape, -1), _law=law)
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
         """A table with columns ("mean" | "lower" | "upper", series).
@@ -99,6 +126,9 @@ class LogNormalForecast(Forecast):
         lower, upper = self.normal.interval(level)
         return self._undo_log(lower), self._undo_log(upper)
 
+    def sample(self, n: int, *, generator: torch.Generator | None = None) -> Tensor:
+        return self._undo_log(self.normal.sample(n, generator=generator))
+
 
 @dataclass(frozen=True, eq=False)
 class MixtureForecast(Forecast):
@@ -130,6 +160,14 @@ class MixtureForecast(Forecast):
         check_level(level)
         return self._quantile((1 - level) / 2), self._quantile((1 + level) / 2)
 
+    def sample(self, n: int, *, generator: torch.Generator | None = None) -> Tensor:
+        """Each path comes from one component."""
+        shape = (check_count("n", n, 1),)
+        chosen = torch.randint(
+            len(self.components.mean), shape, generator=generator, device=self.mean.device
+        )
+        return self.components._take(chosen).sample(1, generator=generator)[0]
+
 
 def default_names(dim: int, prefix: str = "y") -> tuple[str, ...]:
     return tuple(f"{prefix}{i + 1}" for i in range(dim))
@@ -137,8 +175,13 @@ def default_names(dim: int, prefix: str = "y") -> tuple[str, ...]:
 
 def join_forecasts(parts: Sequence[Forecast]) -> Forecast:
     """Normal or lognormal forecasts, joined along their first axis."""
-    mean, cov = torch.cat([x.mean for x in parts]), torch.cat([x.cov for x in parts])
-    whole = replace(parts[0], mean=mean, cov=cov)
+    laws = [x._law.expanded(x.mean.shape[:-2]) for x in parts if x._law is not None]
+    whole = replace(
+        parts[0],
+        mean=torch.cat([x.mean for x in parts]),
+        cov=torch.cat([x.cov for x in parts]),
+        _law=ErrorLaw(*map(torch.cat, zip(*laws, strict=True))) if laws else None,
+    )
     if isinstance(whole, LogNormalForecast):
         normals = [x.normal for x in parts if isinstance(x, LogNormalForecast)]
         return replace(whole, normal=join_forecasts(normals))

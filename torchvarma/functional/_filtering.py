@@ -11,7 +11,7 @@ from torchvarma._runtime import known, no_autocast, records_gradient, require, w
 from torchvarma._systems import lti
 from torchvarma._systems.doubling import eye_like
 from torchvarma._systems.likelihood import presample_covariance
-from torchvarma._systems.noise import ILL_CONDITIONED, inflation
+from torchvarma._systems.noise import ILL_CONDITIONED, inflation, smooth_root
 from torchvarma._systems.square_root import presample_factor
 from torchvarma.functional._arguments import (
     Process,
@@ -50,15 +50,6 @@ def varma_filter(x: Tensor, ar: Tensor | None, ma: Tensor | None) -> Tensor:
     return y
 
 
-def _root(cov: Tensor, floor: Tensor) -> Tensor:
-    """A smooth root of a covariance that may be singular, exact to 1e-13 where rounding allows."""
-    diagonal = torch.diag_embed(cov.diagonal(dim1=-2, dim2=-1).abs() + floor)
-    eps = torch.finfo(cov.dtype).eps
-    failed = torch.linalg.cholesky_ex((cov + 500 * eps * diagonal).detach())[1] != 0
-    ridge = torch.where(failed[..., None, None], eps ** (1 / 3) * diagonal, 500 * eps * diagonal)
-    return torch.linalg.cholesky_ex(cov + ridge)[0]
-
-
 def simulate(
     ar: Tensor | None,
     ma: Tensor | None,
@@ -83,6 +74,7 @@ def draw(
     sample_shape: Sequence[int],
     generator: torch.Generator | None,
     factor: Tensor | None = None,
+    from_rest: bool = False,
 ) -> Tensor:
     """`simulate`, from cov's Cholesky factor if that is known."""
     shape, dim = (*as_shape("sample_shape", sample_shape), *process.batch), process.cov.shape[-1]
@@ -95,7 +87,7 @@ def draw(
         factor = torch.linalg.cholesky_ex(cov)[0] if factor is None else factor
         if dense:
             prior, stable = presample_covariance(ar, ma, cov, process.levels)
-            root = _root(prior, cov.diagonal(dim1=-2, dim2=-1).tile(prior.shape[-1] // dim))
+            root = smooth_root(prior, cov.diagonal(dim1=-2, dim2=-1).tile(prior.shape[-1] // dim))
         else:
             root, stable = presample_factor(ar, ma, factor, process.levels)
         require_stable(stable, "ar", ar, wait=wait)
@@ -105,5 +97,5 @@ def draw(
         )
         state = (root @ noise[..., :size, None]).squeeze(-1)
         shocks = noise[..., size:].unflatten(-1, (steps, dim)) @ factor.mT
-        y = drive(shocks, ar, ma, state) + process.mean.unsqueeze(-2)
+        y = drive(shocks, ar, ma, None if from_rest else state) + process.mean.unsqueeze(-2)
     return y.to(process.dtype)

@@ -1,6 +1,7 @@
 """Exact conditional moments given data: forecasts, one-step predictions and smoothing."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -18,6 +19,7 @@ from torchvarma._systems.stationary import is_stable
 from torchvarma.functional._arguments import Process, as_process, check_series, require_finite
 from torchvarma.functional._estimates import Forecast
 from torchvarma.functional._moments import checked_model, state_responses
+from torchvarma.functional._paths import ErrorLaw
 
 
 def _prepare(
@@ -98,6 +100,17 @@ def package(process: Process, mean: Tensor, cov: Tensor) -> Forecast:
     return Forecast(mean.expand(*batch, -1, -1), cov.expand(*batch, -1, -1, -1))
 
 
+def forecast_from(process: Process, model: StateModel, steps: int) -> Forecast:
+    """Of the first `steps` rows of a state model."""
+    return replace(package(process, *propagate(model, steps)), _law=ErrorLaw.of(model))
+
+
+def state_after_rest(y: Tensor, process: Process, lengths: Any) -> StateModel:
+    """As `state_after`, for a process that was at rest before y."""
+    x, _, model, count = _prepare(y, *process.tensors(), lengths)
+    return filtered_state(x, model.at_rest(), count)
+
+
 def forecast(
     y: Tensor,
     ar: Tensor | None,
@@ -117,7 +130,7 @@ def forecast(
     """
     steps = check_count("steps", steps, 1)
     process, model = state_after(y, ar, ma, cov, mean, lengths)
-    return package(process, *propagate(model, steps))
+    return forecast_from(process, model, steps)
 
 
 def predict(

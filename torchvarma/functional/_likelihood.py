@@ -138,10 +138,12 @@ def compute(
     *,
     strict: bool,
     factor: Tensor | None = None,
+    from_rest: bool = False,
 ) -> Tensor:
     """`log_likelihood`. Unless `strict`, values outside its domain give -inf and not an error.
 
     A module passes `factor`, the Cholesky factor of its covariance, in place of `cov`.
+    With `from_rest`, the series is at its mean before the sample, and has had no innovations.
     """
     if factor is not None:
         cov, factor = _from_module(factor, missing)
@@ -171,7 +173,14 @@ def compute(
             raise ValueError(
                 f'y has missing cells (NaN), which need method="exact", not "{method}".'
             )
-        if factor is None or (gaps and not _suits_square_root(y, wait)):
+        health: Health | None
+        if from_rest and not gaps:
+            y, process, count = _after_rows_at_rest(y, process, count)
+            method = "conditional"
+        if from_rest and gaps:
+            fast = backend != "torch" and kernels_apply(y, *process.tensors())
+            value, health = _with_gaps(y, process, count, fast, from_rest)
+        elif factor is None or (gaps and not _suits_square_root(y, wait)):
             value, health = evaluate(y, process, count, method, backend, gaps)
         else:
             value, health = _from_factor(y, process, factor, count, method, wait)
@@ -192,6 +201,15 @@ def _from_module(factor: Tensor, missing: bool | None) -> tuple[Tensor, Tensor |
         # cov itself now serves the filter for gaps, and the search for a failure's cause.
         is_used = missing or torch.compiler.is_compiling() or peek(factor, wait=wait) is not None
         return positive_product(factor) if is_used else factor @ factor.mT, factor
+
+
+def _after_rows_at_rest(
+    y: Tensor, process: Process, count: int | Tensor
+) -> tuple[Tensor, Process, int | Tensor]:
+    """The likelihood from rest is that conditional on p earlier rows which lie at the mean."""
+    order = process.ar.shape[-3]
+    centred = torch.nn.functional.pad(widen(y) - process.mean.unsqueeze(-2), (0, 0, order, 0))
+    return centred, process._replace(mean=torch.zeros_like(process.mean)), count + order
 
 
 def evaluate(
@@ -250,11 +268,12 @@ def _from_factor(
 
 
 def _with_gaps(
-    y: Tensor, process: Process, count: int | Tensor, fast: bool
+    y: Tensor, process: Process, count: int | Tensor, fast: bool, from_rest: bool = False
 ) -> tuple[Tensor, Health]:
     ar, ma, cov = process.widened()
     solver = linear.stationary_covariance if fast else stationary.stationary_covariance
     model, stable = kalman.stationary_model(ar, ma, cov, process.levels, solver)
+    model = model.at_rest() if from_rest else model
     x = fill_padding(widen(y) - widen(process.mean).unsqueeze(-2), count, torch.nan)
     if fast:
         value = fused(partial(backends.kalman_likelihood, count), kalman.log_likelihood, x, *model)

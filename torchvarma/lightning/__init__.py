@@ -1,8 +1,11 @@
-"""Training with `pytorch_lightning`. Use its Trainer, not `lightning.pytorch`'s."""
+"""For `pytorch_lightning`. With `lightning.pytorch`, use `torchvarma.lightning.pytorch`."""
 
-from torchvarma.lightning._data import SeriesDataModule
-from torchvarma.lightning._monitor import StabilityMonitor
-from torchvarma.lightning._sequence import LitSequenceModel
-from torchvarma.lightning._varma import LitVARMA
+from torchvarma.lightning._standalone import (
+    LitForecaster,
+    LitSequenceModel,
+    LitVARMA,
+    SeriesDataModule,
+    StabilityMonitor,
+)
 
-__all__ = ["LitSequenceModel", "LitVARMA", "SeriesDataModule", "StabilityMonitor"]
+__all__ = ["LitForecaster", "LitSequenceModel", "LitVARMA", "SeriesDataModule", "StabilityMonitor"]

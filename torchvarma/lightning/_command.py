@@ -11,8 +11,7 @@ import yaml
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
 from torchvarma._progress import is_watched
-from torchvarma.lightning._base import Trainable
-from torchvarma.lightning._data import SeriesDataModule
+from torchvarma.lightning._standalone import SeriesDataModule, _Module
 
 _NOISE = (
     "LightningCLI's args parameter",
@@ -61,7 +60,7 @@ def train(arguments: Sequence[str]) -> None:
         warnings.filterwarnings("ignore", message)
     _extend_import_path(arguments)
     command = _Command(
-        Trainable,
+        _Module,
         SeriesDataModule,
         subclass_mode_model=True,
         args=list(arguments),

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchvarma._checks import check_memory, check_shape
-from torchvarma._padding import check_lengths, fill_padding
+from torchvarma._padding import check_lengths, fill_padding, take_rows
 from torchvarma._runtime import moved_to, records_gradient, widen
 from torchvarma.data._alignment import aligned_inputs, future_inputs
 from torchvarma.data._calendar import read_clocks, remembered
@@ -16,12 +16,6 @@ from torchvarma.data._time import TimeAxis
 from torchvarma.functional._arguments import check_series, require_finite
 from torchvarma.functional._regression import calendar, moving_mean, steady_response
 from torchvarma.models._parameters import Parameters
-
-
-def take_rows(x: Tensor, rows: Tensor) -> Tensor:
-    """x[..., rows, :] for rows (..., k, 1), with leading axes broadcast."""
-    rank = max(x.dim(), rows.dim())
-    return x[(None,) * (rank - x.dim())].take_along_dim(rows[(None,) * (rank - rows.dim())], -2)
 
 
 class Observed(NamedTuple):

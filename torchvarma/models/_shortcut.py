@@ -76,7 +76,8 @@ class _Coefficients(NamedTuple):
 
 
 def _is_plain(module: Any, kind: type) -> bool:
-    return type(module) is kind and not (module._forward_hooks or module._forward_pre_hooks)
+    is_hooked = module._forward_hooks or module._forward_pre_hooks
+    return type(module) is kind and not is_hooked
 
 
 def _describe(chains: dict[str, Any]) -> tuple[_Coefficients, list[Tensor], list[Tensor]] | None:
@@ -107,7 +108,7 @@ def _describe(chains: dict[str, Any]) -> tuple[_Coefficients, list[Tensor], list
     return program, raw, units
 
 
-def _replay(program: _Coefficients, tensors: Sequence[Tensor]) -> Any:
+def _replay(program: Any, tensors: Sequence[Tensor]) -> Any:
     from torchvarma._kernels.cpu.replay import prepared
 
     return prepared(program, [each.numpy(force=True)[None] for each in tensors])

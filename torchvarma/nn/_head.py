@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchvarma._checks import check_choice, check_count, check_shape
 from torchvarma._runtime import no_autocast, widen
 from torchvarma._systems.algebra import TorchAlgebra
-from torchvarma.distributions import VARMAProcess
+from torchvarma.distributions import Start, VARMAProcess
 from torchvarma.parametrizations._stable import by_name
 
 _FLOOR = 1e-5
@@ -27,6 +27,7 @@ class VARMAHead(nn.Module):
         q: Moving-average lags.
         method: The map that keeps both parts inside the region.
         max_radius: Both radii stay below this.
+        start: As in `VARMAProcess`.
         device: Of the parameters.
         dtype: Of the parameters.
 
@@ -34,7 +35,11 @@ class VARMAHead(nn.Module):
         >>> head, y = tv.nn.VARMAHead(16, dim=2, p=1, q=1), torch.randn(8, 50, 2)
         >>> head(torch.randn(8, 16), steps=50).log_prob(y).shape
         torch.Size([8])
+        >>> head(torch.randn(8, 16)).forecast(y, 12).mean.shape
+        torch.Size([8, 12, 2])
     """
+
+    start: Start = "stationary"
 
     def __init__(
         self,
@@ -45,16 +50,17 @@ class VARMAHead(nn.Module):
         *,
         method: Literal["vq", "pacf"] = "vq",
         max_radius: float = 1.0,
+        start: Start = "stationary",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         check_choice("method", method, ("vq", "pacf"))
-        self.dim, self.p, self.q = (
-            check_count("dim", dim, 1),
-            check_count("p", p),
-            check_count("q", q),
-        )
+        check_choice("start", start, ("stationary", "rest"))
+        self.start = start
+        self.dim = check_count("dim", dim, 1)
+        self.p = check_count("p", p)
+        self.q = check_count("q", q)
         outputs = (self.p + self.q + 1) * self.dim**2 + self.dim
         self.linear = nn.Linear(
             check_count("in_features", in_features, 1), outputs, device=device, dtype=dtype
@@ -93,4 +99,4 @@ class VARMAHead(nn.Module):
         if steps is None and offset is not None and offset.dim() > 1:
             steps = offset.shape[-2]
         ar, ma = self.stable(ar), -self.stable(-ma)
-        return VARMAProcess._from_factor(ar, ma, factor, steps, raw[..., :m], offset)
+        return VARMAProcess._from_factor(ar, ma, factor, steps, raw[..., :m], offset, self.start)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchvarma import functional as F
 from torchvarma._checks import check_count, check_memory
+from torchvarma._extras import needs_extra
 from torchvarma.analysis import Forecaster
 from torchvarma.analysis._responses import Bands, Shock, bands, impulse_response
 from torchvarma.estimation._problem import Coefficients, Problem
@@ -181,7 +182,8 @@ class Posterior:
 
     def to_arviz(self) -> Any:
         """The draws and the sampler's record, as ArviZ holds them. Needs the extra `bayes`."""
-        import arviz
+        with needs_extra("bayes", "to_arviz"):
+            import arviz
 
         batch = [f"batch_{i}" for i in range(len(self._sample.batch))]
         square, names = ["equation", "series"], list(self._sample.names)

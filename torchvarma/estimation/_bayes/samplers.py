@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvarma._extras import needs_extra
 from torchvarma._progress import Progress
 from torchvarma._systems.doubling import eye_like
 from torchvarma.estimation._bayes.density import Density
@@ -159,14 +160,9 @@ def whitened_density(
 def _run_nutpie(
     make_function: Callable[[], Any], size: int, options: dict[str, Any], progress: Progress
 ) -> Any:
-    try:
+    with needs_extra("bayes", 'sampler="nuts"', 'Or use sampler="metropolis".'):
         import nutpie
         from nutpie.compiled_pyfunc import from_pyfunc
-    except ImportError as error:
-        raise ImportError(
-            'sampler="nuts" needs the extra `bayes`: pip install ".[bayes]" in a clone. '
-            'Or use sampler="metropolis".'
-        ) from error
 
     def expander(*seeds: int) -> Any:
         def expand(z: Array) -> dict[str, Array]:

@@ -26,10 +26,10 @@ _SETTLING = 0.5
 """A resumed search that gains more than this is bound for no maximum."""
 _RIVAL = 2.0
 """Modes this close, under the stand-in for gaps, may swap places under the exact likelihood."""
-_QUICK_STEPS = 12
+_QUICK_STEPS = 10
 _SLOW_STEPS = 60
-_FLAT = 0.2
-"""A standard error of standardised coefficients. With it, a move of 1 along a ridge costs 12."""
+_DOUBT = 5.0
+"""Steps times a standard error. On random FRED-MD cases no start found more where it was lower."""
 
 
 def _reorder_columns(problem: Problem, order: Tensor) -> Problem:
@@ -135,14 +135,15 @@ def _is_doubtful(problem: Problem, first: Optimum) -> Tensor:
 
     In a large sample of a well-identified model the regression start is near the maximum, and the
     Gauss-Newton matrix near the Hessian, so the search is quick. A slow one shows a bend.
-    Between the two, the largest standard error of any combination of coefficients decides.
+    Between the two, the steps are weighed by the largest standard error of any combination of
+    standardised coefficients.
     """
     doubtful = ~first.converged | (first.steps > _SLOW_STEPS)
     unsure = (~doubtful & (first.steps > _QUICK_STEPS)).nonzero().squeeze(1)
     if len(unsure) == 0:
         return doubtful
     variance = largest_variance(problem.take(unsure), first.at.take(unsure))
-    return doubtful.index_copy(0, unsure, ~(variance < _FLAT**2))
+    return doubtful.index_copy(0, unsure, ~(first.steps[unsure] * variance.sqrt() < _DOUBT))
 
 
 def _stages(problem: Problem, starts: int | None, budget: Budget) -> Iterator[Optimum]:

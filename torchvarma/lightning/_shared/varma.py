@@ -9,34 +9,11 @@ from torchvarma._padding import fill_padding
 from torchvarma.estimation._problem.sample import Sample
 from torchvarma.estimation._search.starts import default_start
 from torchvarma.estimation._search.storing import write_into
-from torchvarma.lightning._base import Batch, Trainable, optimizer_options
-from torchvarma.lightning._data import SeriesDataModule
+from torchvarma.lightning._shared.base import Batch, Scores, Trainable, optimizer_options
 from torchvarma.models import VARMA
 
 
-class LitVARMA(Trainable):
-    """One `VARMA`, `.model`, fitted to all sequences by the exact likelihood.
-
-    The loss is the negative log-likelihood for each observed cell. Batches come from
-    `SeriesDataModule`, or are tensors `y`, or pairs `(x, y)`.
-
-    Args:
-        dim: The number of series.
-        p: Autoregressive lags.
-        q: Moving-average lags.
-        parametrization: As in `VARMA`.
-        max_radius: As in `VARMA`.
-        mean: As in `VARMA`.
-        exog_dim: As in `VARMA`.
-        covariance: As in `VARMA`.
-        optimizer: L-BFGS needs every step to see the same data.
-        lr: By default 0.01 for Adam, and 1 for L-BFGS.
-        decay_steps: The steps over which Adam's rate falls to zero; None keeps it constant.
-        initialize: Whether an untouched model takes its units and a regression start from the
-            training data when training begins.
-        missing: As in `functional.log_likelihood`; `SeriesDataModule` supplies it.
-    """
-
+class VARMAMixin(Trainable):
     _adam_rate = 0.01
 
     def __init__(
@@ -56,6 +33,25 @@ class LitVARMA(Trainable):
         initialize: bool = True,
         missing: bool | None = None,
     ) -> None:
+        """The loss is the negative log-likelihood for each observed cell. Batches come from
+        `SeriesDataModule`, or are tensors `y`, or pairs `(x, y)`.
+
+        Args:
+            dim: The number of series.
+            p: Autoregressive lags.
+            q: Moving-average lags.
+            parametrization: As in `VARMA`.
+            max_radius: As in `VARMA`.
+            mean: As in `VARMA`.
+            exog_dim: As in `VARMA`.
+            covariance: As in `VARMA`.
+            optimizer: L-BFGS needs every step to see the same data.
+            lr: By default 0.01 for Adam, and 1 for L-BFGS.
+            decay_steps: The steps over which Adam's rate falls to zero; None keeps it constant.
+            initialize: Whether an untouched model takes its units and a regression start from the
+                training data when training begins.
+            missing: As in `functional.log_likelihood`; `SeriesDataModule` supplies it.
+        """
         super().__init__()
         self.model = VARMA(
             dim,
@@ -83,9 +79,11 @@ class LitVARMA(Trainable):
         """Each sequence's log-likelihood."""
         return self.model.log_prob(y, exog=exog)
 
-    def _data(self) -> SeriesDataModule | None:
-        data = getattr(self._trainer, "datamodule", None)
-        return data if isinstance(data, SeriesDataModule) else None
+    def _get_metadata(self) -> dict[str, Any]:
+        return self.model.metadata
+
+    def _set_metadata(self, metadata: dict[str, Any]) -> None:
+        self.model.metadata = metadata
 
     def setup(self, stage: str) -> None:
         """A model that knows its series' names has the data module follow their order."""
@@ -94,30 +92,44 @@ class LitVARMA(Trainable):
             data._match_columns({"y": metadata["names"], "x": metadata.get("exog_names", [])})
             data.setup()
 
-    def _losses(self, batch: Any) -> tuple[Tensor, Tensor, Tensor | None]:
-        y, x, lengths, weight = Batch.of(batch)
-        missing, data = self.hparams["missing"], self._data()
+    def _log_likelihoods(self, batch: Batch) -> Tensor:
+        missing = self.hparams["missing"]
+        data = self._data()
         if missing is None and data is not None:
             missing = data._has_gaps
-        cells = fill_padding(~y.isnan(), y.shape[-2] if lengths is None else lengths, False).sum(
-            (-2, -1)
-        )
-        return -self.model.log_prob(y, exog=x, lengths=lengths, missing=missing), cells, weight
+        return self.model.log_prob(batch.y, exog=batch.x, lengths=batch.lengths, missing=missing)
+
+    def _scores(self, batch: Any, training: bool) -> Scores:
+        y, _, lengths, weight = found = Batch.of(batch)
+        seen = fill_padding(~y.isnan(), y.shape[-2] if lengths is None else lengths, False)
+        return Scores(-self._log_likelihoods(found), seen.sum((-2, -1)), weight)
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        """Each sequence's log-likelihood, as from calling the module. `.model` forecasts."""
+        return self._log_likelihoods(Batch.of(batch))
 
     def _is_untouched(self) -> bool:
         scale = self.model.parametrizations.cov[0].scale
         return not any(p.any() for p in self.model.parameters()) and bool((scale == 1).all())
 
     def on_train_start(self) -> None:
-        """Initialises the model from the training data."""
+        """Initialises the model from a `SeriesDataModule`'s training rows."""
         super().on_train_start()
-        data, options = self._data(), self.hparams
-        if data is not None and not data.standardize:
-            self.model.metadata = dict(data._metadata)
+        data = self._data()
+        if data is not None:
+            if not data.standardize:
+                self.model.metadata = dict(data._metadata)
+            self._initialize(*data._training_rows())
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        """Or from another loader's first batch. Drawing one beforehand would disturb it."""
+        if self.global_step == 0 and batch_idx == 0 and self._data() is None:
+            self._initialize(*Batch.of(batch)[:3])
+
+    def _initialize(self, y: Tensor, x: Tensor | None, lengths: Tensor | None) -> None:
+        options = self.hparams
         if not (options["initialize"] and self.global_step == 0 and self._is_untouched()):
             return
-        loader: Any = self.trainer.train_dataloader
-        y, x, lengths = Batch.of(next(iter(loader)))[:3] if data is None else data._training_rows()
         sample = Sample.read(y, x, lengths, None, pooled=True)
         self.model._series(sample.y.values, self.model.exog_level)
         if (0 if x is None else x.shape[-1]) != self.model.exog_dim:
@@ -132,13 +144,3 @@ class LitVARMA(Trainable):
         if self.trainer.world_size > 1:
             state = {key: value.cpu() for key, value in self.model.state_dict().items()}
             self.model.load_state_dict(self.trainer.strategy.broadcast(state))
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Adds the model's metadata."""
-        super().on_save_checkpoint(checkpoint)
-        checkpoint["torchvarma"]["metadata"] = self.model.metadata
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Restores the dtype and the model's metadata."""
-        super().on_load_checkpoint(checkpoint)
-        self.model.metadata = checkpoint.get("torchvarma", {}).get("metadata", {})

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
@@ -11,6 +10,7 @@ from torch.nn.utils.parametrize import ParametrizationList
 from torchvarma._checks import check_count
 from torchvarma._runtime import widest_dtype
 from torchvarma.functional import spectral_radius
+from torchvarma.lightning._shared import Callback
 from torchvarma.nn import StateSpace
 from torchvarma.parametrizations._base import StableParametrization
 from torchvarma.parametrizations._layers import Arranged
@@ -33,25 +33,20 @@ def _radii(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
                 value = link(value)
 
 
-class StabilityMonitor(pl.Callback):
-    """Logs `radius/<name>` for each stable weight and `StateSpace` layer, and `radius/max`.
-
-    It computes eigenvalues on the CPU, so on a GPU each use is a host wait.
-
-    Args:
-        every_n_steps: How often; also at the end of each epoch.
-
-    Attributes:
-        radii: The latest values by name.
-    """
-
+class MonitorMixin(Callback):
     def __init__(self, every_n_steps: int = 50) -> None:
+        """It computes eigenvalues on the CPU, so on a GPU each use is a host wait.
+
+        Args:
+            every_n_steps: How often; also at the end of each epoch.
+
+        Attributes:
+            radii: The latest values by name.
+        """
         self.every_n_steps = check_count("every_n_steps", every_n_steps, 1)
         self.radii: dict[str, float] = {}
 
-    def on_train_batch_end(
-        self, trainer: pl.Trainer, pl_module: pl.LightningModule, *batch: Any
-    ) -> None:
+    def on_train_batch_end(self, trainer: Any, pl_module: Any, *batch: Any) -> None:
         """Logs the radii when they are due."""
         if trainer.global_step % self.every_n_steps and not trainer.is_last_batch:
             return

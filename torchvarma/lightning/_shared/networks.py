@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import nn
 from torch.nn.utils import parametrize
 
@@ -41,6 +42,40 @@ def build(layers: Sequence[Mapping[str, Any]]) -> Stack:
         except TypeError as error:
             raise ValueError(f"Layer {i}, {kind}, has the wrong options: {error}") from None
     return stack
+
+
+def as_network(network: Any) -> nn.Module:
+    """A list of layers as a `Stack`, and so too a module that `describe` could then record."""
+    if isinstance(network, list | tuple):
+        return Stack(
+            built
+            for layer in network
+            for built in ([layer] if isinstance(layer, nn.Module) else build([layer]))
+        )
+    if type(network) is nn.Sequential:
+        return Stack(network)
+    if not isinstance(network, nn.Module):
+        raise ValueError(f"network must be a module or a list of layers, got {network!r}.")
+    return (
+        Stack([network]) if type(network) is not Stack and describe(Stack([network])) else network
+    )
+
+
+def with_memory(layers: Sequence[Any], rows: int) -> list[Any]:
+    """State-space layers that are given as dicts get this `max_memory`, unless they name one."""
+    kinds = ("StateSpace", "StateSpaceBlock")
+    return [
+        {"max_memory": max(rows, x.get("min_memory", 2))} | dict(x)
+        if isinstance(x, Mapping) and x.get("type") in kinds
+        else x
+        for x in layers
+    ]
+
+
+def input_dtype(network: nn.Module, default: torch.dtype | str) -> Any:
+    """That of its first weight, or of that weight's real part."""
+    first = next(network.parameters(), None)
+    return default if first is None else first.dtype.to_real()
 
 
 def describe(stack: Stack) -> list[dict[str, Any]] | None:

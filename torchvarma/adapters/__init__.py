@@ -1,0 +1,1 @@
+"""Interfaces to other libraries. Each module needs the extra of its own name."""
