@@ -103,12 +103,12 @@ if __name__ == "__main__":
         module, scores = trained(data, options.seed, **changes)
         actual, mean, half = totals[name] = daily_totals(module, data)
         inside = ((actual - mean).abs() <= half).double()
-        cells = [f"{scores[f'test_{key}']:.3f}" for key in ("mse", "mae", "crps", "nll")]
+        cells = [f"{scores[f'test_{key}']:.4f}" for key in ("mse", "mae", "crps", "nll")]
         shares = [f"{x:.0%}" for x in (scores["test_coverage"], inside[:, 0].mean(), inside.mean())]
         print(f"| {name} | {scores['seconds']:.0f} s | {' | '.join(cells + shares)} |", flush=True)
     errors = ridge(SeriesDataModule(**CONFIG["data"], standardize=True))
     print(
-        f"| ridge regression | | {errors.square().mean():.3f} | {errors.abs().mean():.3f} |"
+        f"| ridge regression | | {errors.square().mean():.4f} | {errors.abs().mean():.4f} |"
         + " |" * 5
     )
     if options.plot:
