@@ -18,7 +18,7 @@ from torch.optim import swa_utils
 from torch.utils.checkpoint import checkpoint
 
 import torchvarma as tv
-from torchvarma.lightning import LitSequenceModel, LitVARMA
+from torchvarma.lightning import LitForecaster, LitSequenceModel, LitVARMA
 from torchvarma.parametrizations import PACF, VQ, invertible, stable
 
 X = torch.sin(torch.arange(2 * 12 * 4.0) ** 2 % 97).reshape(2, 12, 4)
@@ -56,6 +56,7 @@ MODULES = {
     "BlockForecaster": lambda: tv.nn.BlockForecaster(4, 12, 3, channels=4, dropout=0),
     "LitVARMA": lambda: LitVARMA(4, 1, 1),
     "LitSequenceModel": lambda: LitSequenceModel([{"type": "StateSpace", "channels": 4}]),
+    "LitForecaster": lambda: LitForecaster({"channels": 4, "dropout": 0}, 4, 12, 3),
     "stable Linear": lambda: stable(nn.Linear(4, 4)),
     "stable Linear masked": lambda: stable(nn.Linear(4, 2), mask=ROW_MASK),
     "stable Linear cayley": lambda: stable(nn.Linear(4, 4), chart="cayley"),
@@ -75,6 +76,8 @@ def run(module, x=X):
         return module(x[:, 0]).log_prob(x)
     if isinstance(module, tv.nn.VARMALoss):
         return module(x, x.flip(1))
+    if isinstance(module, LitForecaster):
+        return module(x).log_prob(x[:, :3])
     if getattr(module, "exog_dim", 0):
         return module(x, exog=x.flip(1))
     x = x.mT if isinstance(module, nn.Conv1d) else x[:, 0] if isinstance(module, nn.GRUCell) else x
@@ -232,7 +235,8 @@ def test_replicas(module):
 def test_casts(module, dtype, tolerance):
     expected = run(module)
     found = run(module.to(dtype), X.to(dtype))
-    assert found.dtype == dtype or isinstance(module, tv.nn.VARMAHead | tv.nn.VARMALoss)
+    gives_a_likelihood = isinstance(module, tv.nn.VARMAHead | tv.nn.VARMALoss | LitForecaster)
+    assert found.dtype == dtype or gives_a_likelihood
     close(found.float(), expected, tolerance)
     assert all(grad.isfinite().all() for grad in gradients(found.float().mean(), module))
     close(run(module.float()), expected, tolerance)

@@ -28,6 +28,7 @@ from torchvarma.lightning._shared.losses import BY_CELL
 from torchvarma.lightning._shared.networks import input_dtype
 from torchvarma.lightning._shared.sources import moments
 from torchvarma.nn import VARMALoss, parameter_groups
+from torchvarma.nn._blocks import _reset_children
 
 _ERRORS_RATE = 0.03
 """The least learning rate of the errors' few weights, which must move by whole units."""
@@ -127,6 +128,11 @@ class ForecasterMixin(Trainable):
         self._declared = {name: self.hparams[name] for name in Sizes._fields}
         for kept in (self.hparams, self._hparams_initial):
             kept.update(network=plain, **sizes._asdict())
+
+    def reset_parameters(self) -> None:
+        """Initialise every part anew. The next training takes its units from the data again."""
+        _reset_children(self)
+        self._metadata = {}
 
     @property
     def _built(self) -> Sizes:
