@@ -131,3 +131,46 @@ def west_german_file():
     import statsmodels.tsa.vector_ar as package
 
     return Path(package.__file__).parent / "tests" / "results" / "e1.dat"
+
+
+def polynomial_product(outer, inner, period=1, sign=1):
+    """The lags of outer(B) inner(B^period), by the definition. MA parts have sign=-1."""
+    outer, inner = array(outer), array(inner)
+    eye = np.eye(outer.shape[-1])
+    taps = np.zeros((len(outer) + period * len(inner) + 1, *eye.shape))
+    for i, a in enumerate([eye, *(-sign * outer)]):
+        for j, b in enumerate([eye, *(-sign * inner)]):
+            taps[i + j * period] += a @ b
+    return -sign * taps[1:]
+
+
+def dense_integrated(y, ar, ma, cov, differences, drift=0.0):
+    """For levels whose differences, by these lags, are a VARMA. The first rows have a flat prior.
+
+    Returns the log-likelihood, and the mean (T, m) and joint covariance (T, m, T, m) of all rows
+    given the observed cells. The missing cells are integrated out of the differences' density.
+    """
+    y, differences = array(y), array(differences)
+    (steps, m), degree = y.shape, len(differences)
+    taps = enumerate([np.eye(m), *-differences])
+    matrix = sum(np.kron(np.eye(steps, k=-lag), tap) for lag, tap in taps)[degree * m :]
+    full = dense_covariance(ar, ma, cov, steps - degree)
+    gaps = np.isnan(y).ravel()
+    known = (
+        matrix @ np.nan_to_num(y).ravel() - (array(drift) + np.zeros((steps - degree, m))).ravel()
+    )
+    weighed = np.linalg.solve(full, matrix[:, gaps])
+    spread = np.linalg.inv(matrix[:, gaps].T @ weighed)
+    best = -spread @ weighed.T @ known
+    value = normal_log_density(known + matrix[:, gaps] @ best, full)
+    mean, joint = y.ravel().copy(), np.zeros((y.size, y.size))
+    mean[gaps], joint[np.ix_(gaps, gaps)] = best, spread
+    value += np.linalg.slogdet(2 * np.pi * spread)[1] / 2
+    return value, mean.reshape(steps, m), joint.reshape(steps, m, steps, m)
+
+
+def log_air_passengers():
+    from statsmodels.tsa.statespace.tests.results.results_sarimax import air2_data
+
+    months = pd.date_range("1949-01", periods=144, freq="MS")
+    return pd.Series(np.log(air2_data), months, name="passengers")

@@ -108,7 +108,7 @@ def test_files_that_are_not_whole_models(tmp_path):
             tv.load(path)
     cases = [
         (contents["state"], "not a torchvarma model"),
-        (contents | {"version": 2}, "version 2.*upgrade"),
+        (contents | {"version": 99}, "version 99.*upgrade"),
         (contents | {"state": {}}, "does not hold a whole model"),
         (contents | {"metadata": Payload(tmp_path / "ran")}, "not a torchvarma model"),
     ]

@@ -25,6 +25,7 @@ if _TYPE_CHECKING:
     from torchvarma.estimation import (
         FitResult,
         LinearRestriction,
+        auto_fit,
         fit,
         sample_posterior,
         select_order,
@@ -47,6 +48,7 @@ __all__ = [
     "OutlierWarning",
     "StabilityWarning",
     "analysis",
+    "auto_fit",
     "data",
     "distributions",
     "estimation",

@@ -82,7 +82,7 @@ def _headroom(limits: Limits) -> float:
 
 def squash(raw: Tensor, limits: Limits, max_radius: float) -> Tensor:
     """Map any coefficients onto the stable ones with the same zeros, by bending the radius."""
-    ops, (lags, dim) = TorchAlgebra(raw), raw.shape[-3:-1]
+    ops = TorchAlgebra(raw)
     raw = raw.clamp(-LARGEST_RAW, LARGEST_RAW)
     ar = raw * cap_factor(ops, raw.flatten(-3, -2), 1e14).unsqueeze(-1)
     inside = vanishes(squarings(companion(ar.detach().flatten(-3, -2)) / _KNEE, 12))
@@ -91,7 +91,13 @@ def squash(raw: Tensor, limits: Limits, max_radius: float) -> Tensor:
         excess = (before - _KNEE) / _headroom(limits)
         after = _KNEE + _headroom(limits) * excess * (1 + excess * excess).rsqrt()
         ar = shrink(ar, after / before)
+    return guarded(ar, limits, max_radius)
+
+
+def guarded(ar: Tensor, limits: Limits, max_radius: float = 1.0) -> Tensor:
+    """Lags that are stable in exact arithmetic, shrunk by the guard of `limits`."""
     # The guard is constant to rounding in the working range, and its gradient could overflow.
+    lags, dim = ar.shape[-3:-1]
     column = ar.detach().flatten(-3, -2)
     first = eye_like(ar, lags * dim)[:dim]
     powers = squarings(companion(column).mT, _LEVELS)
@@ -99,7 +105,8 @@ def squash(raw: Tensor, limits: Limits, max_radius: float) -> Tensor:
         lyapunov(powers, first.mT @ first)[..., :dim, :dim].diagonal(dim1=-2, dim2=-1).sum(-1)
     )
     variance = torch.where(vanishes(powers), variance.abs().nan_to_num(1e30, 1e30), torch.inf)
-    guard = guard_factor(ops, (column * column).sum((-2, -1)), variance, lags, limits)
+    squared_norm = (column * column).sum((-2, -1))
+    guard = guard_factor(TorchAlgebra(ar), squared_norm, variance, lags, limits)
     return shrink(ar, guard * max_radius)
 
 

@@ -58,6 +58,9 @@ class VARMAForecaster(BaseForecaster):
         max_radius: As in `fit`.
         starts: As in `fit`.
         max_iter: As in `fit`.
+        d: As in `fit`.
+        seasonal_order: As in `fit`.
+        cointegration_rank: As in `fit`.
 
     Attributes:
         result_: The `FitResult`, with its standard errors and tests.
@@ -87,6 +90,11 @@ class VARMAForecaster(BaseForecaster):
         "capability:update": True,
     }
 
+    # Older pickles lack these three.
+    d = 0
+    seasonal_order: tuple[int, int, int, int] | None = None
+    cointegration_rank: int | None = None
+
     def __init__(
         self,
         p: int = 1,
@@ -99,6 +107,9 @@ class VARMAForecaster(BaseForecaster):
         max_radius: float = 1.0,
         starts: int | None = None,
         max_iter: int = 1000,
+        d: int = 0,
+        seasonal_order: tuple[int, int, int, int] | None = None,
+        cointegration_rank: int | None = None,
     ) -> None:
         self.p = p
         self.q = q
@@ -110,6 +121,9 @@ class VARMAForecaster(BaseForecaster):
         self.max_radius = max_radius
         self.starts = starts
         self.max_iter = max_iter
+        self.d = d
+        self.seasonal_order = seasonal_order
+        self.cointegration_rank = cointegration_rank
         super().__init__()
 
     def _steps_to(self, index: pd.Index) -> np.ndarray:

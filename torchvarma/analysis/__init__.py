@@ -3,6 +3,7 @@
 from torchvarma.analysis._backtest import Backtest
 from torchvarma.analysis._diagnostics import ChiSquareTest, normality_test, portmanteau_test
 from torchvarma.analysis._forecaster import Forecaster
+from torchvarma.analysis._johansen import JohansenTest, johansen_test
 from torchvarma.analysis._misspecification import (
     forecast_error_variance,
     forecast_mse,
@@ -23,9 +24,11 @@ __all__ = [
     "Bands",
     "ChiSquareTest",
     "Forecaster",
+    "JohansenTest",
     "forecast_error_variance",
     "forecast_mse",
     "impulse_response",
+    "johansen_test",
     "normality_test",
     "plot_canonical_correlations",
     "plot_correlations",

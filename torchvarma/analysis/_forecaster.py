@@ -12,8 +12,8 @@ from torch.nn.functional import pad
 from torchvarma._checks import check_count, check_memory, check_shape
 from torchvarma._padding import take_rows
 from torchvarma._runtime import moved_to, widen
+from torchvarma._systems.integration import Difference
 from torchvarma.analysis._backtest import Backtest
-from torchvarma.analysis._levels import forecast_levels
 from torchvarma.data._alignment import aligned_inputs, append_rows, future_inputs
 from torchvarma.data._calendar import read_clocks, remembered
 from torchvarma.data._table import Data, Table, as_table
@@ -21,6 +21,8 @@ from torchvarma.data._transforms import Transform
 from torchvarma.functional import Forecast
 from torchvarma.functional._estimates import LogNormalForecast, default_names
 from torchvarma.models import VARMA
+from torchvarma.models._driven import NAME_KEYS, Future
+from torchvarma.models._levels import Source
 
 _PIECE = 2**23
 """Numbers in the copies of the data that one piece of a backtest works on."""
@@ -36,13 +38,24 @@ class Forecaster:
         y: In its original units. A frame's columns are matched by name, and its dates place it
             in the model's trend and seasons, so any window of the series will do.
         exog: One row for each row of `y`; matched by date where both have dates.
+        regressors: Likewise.
         lengths: For padded sequences.
     """
 
-    def __init__(self, model: VARMA, y: Data, *, exog: Data = None, lengths: Any = None) -> None:
+    _original_regressors: Table | None = None  # which older pickles lack
+
+    def __init__(
+        self,
+        model: VARMA,
+        y: Data,
+        *,
+        exog: Data = None,
+        regressors: Data = None,
+        lengths: Any = None,
+    ) -> None:
         self.model = model
-        self._bind(self._table(y, lengths), exog)
-        if model.trend or model.seasonal > 1:  # refuse now the dates that cannot be placed
+        self._bind(self._table(y, lengths), exog, regressors)
+        if model._follows_time:  # refuse now the dates that cannot be placed
             data = self._data
             read_clocks(
                 remembered(model.metadata), data.axes, data.values.shape[-2], model.seasonal
@@ -56,16 +69,15 @@ class Forecaster:
         check_shape(name, table.values, T=None, m=self.model.dim)
         return table._replace(values=widen(moved_to(table.values, self.model.exog_level.device)))
 
-    def _bind(self, original: Table, exog: Data) -> None:
+    def _bind(self, original: Table, exog: Data, regressors: Data) -> None:
         metadata = self.model.metadata
         self.names: tuple[str, ...] = tuple(
             metadata.get("names") or original.names or default_names(self.model.dim)
         )
         self._transform = Transform.parse(metadata.get("transform"), self.names)
         self._original = original
-        self._original_exog = (
-            None if exog is None else aligned_inputs(exog, original, metadata.get("exog_names"))
-        )
+        self._original_exog = self._aligned("exog", exog, original)
+        self._original_regressors = self._aligned("regressors", regressors, original)
         self._data = self._transform.apply(original, self.names)
         self._usable: Tensor | None = None
 
@@ -81,10 +93,21 @@ class Forecaster:
             return self._data._replace(axes=())  # a model with a first date alone counts its rows
         return self._data
 
+    def _aligned(self, name: str, inputs: Data, y: Table) -> Table | None:
+        names = self.model.metadata.get(NAME_KEYS[name])
+        return None if inputs is None else aligned_inputs(inputs, y, names, name)
+
     @property
-    def _exog(self) -> Any:
-        inputs = self._original_exog
-        return None if inputs is None else inputs.drop_rows(self._transform.rows_lost).values
+    def _original_inputs(self) -> dict[str, Table | None]:
+        return {"exog": self._original_exog, "regressors": self._original_regressors}
+
+    @property
+    def _inputs(self) -> dict[str, Any]:
+        """Over the rows of the transformed series, as the model's methods take them."""
+        return {
+            name: None if table is None else table.drop_rows(self._transform.rows_lost).values
+            for name, table in self._original_inputs.items()
+        }
 
     def _blank_failed(self, x: Tensor, event_dims: int) -> Tensor:
         """NaN for the members of a batch that could not be fitted."""
@@ -101,19 +124,18 @@ class Forecaster:
 
     @torch.no_grad()
     def _forecast(
-        self, model: VARMA, steps: int, future_exog: Any, lengths: Any, original_units: bool
+        self, model: VARMA, steps: int, future: Future, lengths: Any, original_units: bool
     ) -> Forecast:
         """`lengths` counts rows of the original data."""
-        transform, data = self._transform, self._modelled
-        data = data._replace(lengths=None if lengths is None else lengths - transform.rows_lost)
+        transform, table = self._transform, self._modelled
+        table = table._replace(lengths=None if lengths is None else lengths - transform.rows_lost)
+        source = None
         if original_units and transform.rows_lost:
             levels = transform.take_logs(self._original, self.names)
-            differenced = transform.columns("diff", levels)
-            found = forecast_levels(
-                model, levels, data, self._exog, future_exog, steps, differenced
-            )
-        else:
-            found = model.forecast(data, steps, exog=self._exog, future_exog=future_exog)
+            differenced = transform.columns("diff", levels).diag().to(levels.dtype)
+            source = Source(levels, Difference(1, differenced))
+        data = model._observe(table, lengths=None, **self._inputs)
+        found = model._forecast(data, future, steps, source)
         logged = transform.columns("log", found.mean)
         return (
             LogNormalForecast.from_normal(found, logged)
@@ -121,33 +143,61 @@ class Forecaster:
             else found
         )
 
-    def forecast(self, steps: int, *, exog: Any = None, original_units: bool = True) -> Forecast:
+    def _future(self, name: str, inputs: Data, steps: int) -> Table | None:
+        if inputs is None:
+            if self.model.exog_dim if name == "exog" else self.model.regressor_dim:
+                kind = "inputs" if name == "exog" else name
+                raise ValueError(f"The model has {kind}; pass their next {steps} rows as {name}.")
+            return None
+        names = self.model.metadata.get(NAME_KEYS[name])
+        table = future_inputs(inputs, self._original, steps, names, name)
+        self.model._inputs(name, table.values, steps)
+        return table
+
+    def forecast(
+        self, steps: int, *, exog: Any = None, regressors: Any = None, original_units: bool = True
+    ) -> Forecast:
         """The next `steps` rows; `.to_frame()` gives a table that continues the dates.
 
         Args:
             steps: The horizon.
             exog: The inputs over those steps, if the model has any. Dated rows are matched by
                 date, so the frame may hold other dates too.
+            regressors: Likewise.
             original_units: Whether to undo the transform. Intervals stay exact; after a log, the
-                mean is that of the lognormal law, and `.median` is the plain exponential.
+                mean is that of the lognormal law, and `.median` is the plain exponential. The
+                differences of `d` and `seasonal_order` belong to the model, and are always undone.
         """
         steps, original = check_count("steps", steps, 1), self._original
-        future = None
-        if exog is not None:
-            future = future_inputs(exog, original, steps, self.model.metadata.get("exog_names"))
-            self.model._inputs("exog", future.values, steps)
-        elif self.model.exog_dim:
-            raise ValueError(f"The model has inputs; pass their next {steps} rows as exog.")
+        future = Future(
+            self._future("exog", exog, steps), self._future("regressors", regressors, steps)
+        )
         found = self._forecast(self.model, steps, future, original.lengths, original_units)
-        if original_units and self._usable is None and found.mean.isnan().any():
+        if self._usable is None and found.mean.isnan().any():
             raise ValueError(
-                "No row is complete, so the differences cannot be summed to levels. "
-                "Pass original_units=False."
+                "The differences cannot be summed to levels, since some series, or one of its "
+                "seasons, is never observed. Give more rows."
+                + " Or pass original_units=False."
+                * (original_units and self._transform.rows_lost)
             )
-        dates = None if future is None else future.dates
+        dates = None if future.dated is None else future.dated.dates
         return self._labelled(found, original.following(steps) if dates is None else dates)
 
-    def update(self, rows: Any, *, exog: Any = None) -> Self:
+    def _extended(self, name: str, inputs: Data, new: Table) -> Table | None:
+        """Those inputs, followed by these for the `new` rows."""
+        old = self._original_inputs[name]
+        if (inputs is None) != (old is None):
+            kind = "inputs" if name == "exog" else name
+            raise ValueError(f"Pass {name} for the new rows if, and only if, the model has {kind}.")
+        if old is None:
+            return None
+        names = self.model.metadata.get(NAME_KEYS[name]) or old.names
+        more = aligned_inputs(inputs, new, names, name)
+        check_shape(name, more.values, T=None, inputs=old.values.shape[-1])
+        parts = [x.values.expand(*new.values.shape[:-2], -1, -1) for x in (old, more)]
+        return Table(torch.cat(parts, -2), None, old.names)
+
+    def update(self, rows: Any, *, exog: Any = None, regressors: Any = None) -> Self:
         """A copy whose data goes on with these rows. Nothing is refitted.
 
         A fit's likelihood, criteria and standard errors stay those of the sample it was fitted to.
@@ -159,37 +209,30 @@ class Forecaster:
                 "no padding; "
                 f"got {tuple(new.values.shape)}. Otherwise build a Forecaster on the whole data."
             )
-        if (exog is None) != (self._original_exog is None):
-            raise ValueError("Pass exog for the new rows if, and only if, the model has inputs.")
         whole, new = append_rows(old, new)
-        if self._original_exog is not None:
-            names = self.model.metadata.get("exog_names") or self._original_exog.names
-            more = aligned_inputs(exog, new, names)
-            check_shape("exog", more.values, T=None, inputs=self.model.exog_dim)
-            batch = old.values.shape[:-2]
-            parts = [x.values.expand(*batch, -1, -1) for x in (self._original_exog, more)]
-            exog = Table(torch.cat(parts, -2), None, self._original_exog.names)
         updated = copy.copy(self)
-        updated._bind(whole, exog)
+        updated._bind(
+            whole, self._extended("exog", exog, new), self._extended("regressors", regressors, new)
+        )
         updated._usable = self._usable
         return updated
 
     @torch.no_grad()
     def predict(self) -> Forecast:
         """Exact one-step predictions of the modelled, and so transformed, series."""
-        found = self.model.predict(self._modelled, exog=self._exog)
+        found = self.model.predict(self._modelled, **self._inputs)
         return self._labelled(found, self._data.dates)
 
     @torch.no_grad()
     def smooth(self) -> Forecast:
         """The modelled series with its gaps filled, and their covariances."""
-        found = self.model.smooth(self._modelled, exog=self._exog)
+        found = self.model.smooth(self._modelled, **self._inputs)
         return self._labelled(found, self._data.dates)
 
     @torch.no_grad()
     def residuals(self, *, standardize: bool = True) -> Tensor:
         """One-step prediction errors, as in `VARMA.residuals`."""
-        return self.model.residuals(self._modelled, exog=self._exog, standardize=standardize)
+        return self.model.residuals(self._modelled, **self._inputs, standardize=standardize)
 
     def backtest(self, steps: int = 1, *, start: int | None = None, stride: int = 1) -> Backtest:
         """Forecast from origins `start`, `start + stride`, ..., with this model.
@@ -203,7 +246,8 @@ class Forecaster:
     def _origins(self, steps: int, start: int | None, stride: int) -> tuple[Tensor, ...]:
         """Pieces that fit memory, as (origins, 1, ...) to broadcast against the data's batch."""
         *batch, rows, dim = self._original.values.shape
-        lengths, least = self._original.lengths, 1 + self._transform.rows_lost
+        lengths = self._original.lengths
+        least = 1 + self._transform.rows_lost + self.model._rows_given
         last = rows if lengths is None else int(lengths.min())
         start = check_count("start", max(last // 2, least) if start is None else start, least)
         if start >= last:
@@ -219,10 +263,12 @@ class Forecaster:
     def _backtest(self, model: VARMA, steps: int, origins: Tensor) -> Backtest:
         ahead = origins[..., None, None] + torch.arange(steps, device=origins.device)[:, None]
         actual = take_rows(pad(self._original.values, (0, 0, 0, steps), value=torch.nan), ahead)
-        future = None
-        if self._original_exog is not None:  # inputs past the end move nothing that is scored
-            future = take_rows(
-                pad(self._original_exog.values.nan_to_num(0), (0, 0, 0, steps)), ahead
-            )
+        future = Future(
+            **{  # inputs past the end move nothing that is scored
+                name: take_rows(pad(table.values.nan_to_num(0), (0, 0, 0, steps)), ahead)
+                for name, table in self._original_inputs.items()
+                if table is not None
+            }
+        )
         found = self._forecast(model, steps, future, origins, original_units=True)
         return Backtest(origins.flatten(), self._labelled(found, range(1, steps + 1)), actual)

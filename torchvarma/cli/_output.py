@@ -11,7 +11,7 @@ import pandas as pd
 
 from torchvarma import FitResult, Forecast, InferenceWarning
 from torchvarma.analysis._summary import printable
-from torchvarma.estimation import CoefficientSet
+from torchvarma.estimation._results.coefficients import coefficients_of
 from torchvarma.estimation._results.uncertainty import Kind
 
 
@@ -48,15 +48,18 @@ class Report:
         scalars = ("log_likelihood", "aic", "bic", "hqic", "nobs", "converged", "on_boundary")
         self._fields |= {"names": result.names, "p": result.model.p, "q": result.model.q}
         self._fields |= {name: getattr(result, name) for name in scalars}
-        self._fields |= {name: getattr(result.model, name) for name in CoefficientSet._fields}
+        config = result.model._config()
+        self._fields |= {key: config[key] for key in ("d", "seasonal_order", "cointegration_rank")}
+        self._fields |= coefficients_of(result.model)
         self._fields |= {
             "transform": result.model.metadata["transform"],
-            "stderr": errors._asdict(),
+            "stderr": errors._named(),
         }
 
     def add_diagnostics(self, result: FitResult) -> None:
         tests = {"whiteness": result.test_whiteness(), "normality": result.test_normality()}
-        if len(result.names) > 1 and result.model.p + result.model.q:
+        structure = result._estimate.problem.structure
+        if structure.dim > 1 and structure.lag_count and structure.rank is None:
             tests |= {f"granger to {name}": result.test_granger(name) for name in result.names}
         fields = _plain({name: test._asdict() for name, test in tests.items()})
         self.add("tests", fields, "Tests\n" + _text(pd.DataFrame(fields).T.rename(printable)))

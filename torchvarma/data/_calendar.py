@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchvarma._seasons import Seasonal, shortest_period
 from torchvarma.data._spacing import DAY, Readings, Spacing, nearest_steps
 from torchvarma.data._time import TimeAxis, show
 
@@ -163,7 +164,7 @@ def remembered(metadata: Mapping[str, Any]) -> list[Calendar]:
 
 
 def read_clocks(
-    calendars: Sequence[Calendar], axes: Sequence[TimeAxis], rows: int, seasonal: int
+    calendars: Sequence[Calendar], axes: Sequence[TimeAxis], rows: int, seasonal: Seasonal
 ) -> Clock | None:
     """`(rows,)` for one axis and one calendar, else `(sequences, rows)`. None if y is undated.
 
@@ -179,7 +180,7 @@ def read_clocks(
     for i in range(count):
         axis = axes[i % len(axes)][:rows]
         clock = calendars[i % len(calendars)].clock(
-            axis.continued(rows - len(axis)) or axis, seasonal
+            axis.continued(rows - len(axis)) or axis, shortest_period(seasonal)
         )
         more = np.arange(1, rows - len(clock.elapsed) + 1)
         clocks.append(np.concatenate([clock, np.array(clock)[:, -1:] + more], 1))

@@ -63,7 +63,7 @@ def _column_to_pandas(column: "nw.Series[Any]") -> Any:
     return column.to_numpy()
 
 
-def _to_pandas(data: Any) -> "pd.DataFrame | pd.Series":
+def to_pandas(data: Any) -> "pd.DataFrame | pd.Series":
     import narwhals.stable.v2 as nw
     import pandas as pd
 
@@ -76,7 +76,7 @@ def _to_pandas(data: Any) -> "pd.DataFrame | pd.Series":
     return pd.DataFrame({name: _column_to_pandas(frame[name]) for name in frame.columns})
 
 
-def _holds_times(column: "pd.Series") -> bool:
+def holds_times(column: "pd.Series") -> bool:
     import pandas as pd
 
     if column.dtype.kind in "Mm" or isinstance(column.dtype, pd.PeriodDtype):
@@ -107,7 +107,7 @@ def read_frame(data: Any, name: str, wanted: tuple[str, ...] | None = None) -> F
     """One column of dates becomes the index. If all `wanted` are there, no others are read."""
     import pandas as pd
 
-    given = _to_pandas(data)
+    given = to_pandas(data)
     if given.ndim == 1:
         named = given.name is not None
         frame = given.to_frame(given.name if named else name)
@@ -121,7 +121,7 @@ def read_frame(data: Any, name: str, wanted: tuple[str, ...] | None = None) -> F
     frame = frame.set_axis(names, axis=1)
     if not isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex):
         others = [key for key, kind in frame.dtypes.items() if kind.kind not in "fiub"]
-        dated = [key for key in others if _holds_times(frame[key])]
+        dated = [key for key in others if holds_times(frame[key])]
         if len(dated) == 1 and len(names) > 1:
             frame = frame.set_index(dated[0])
     if wanted is not None and set(wanted) <= set(frame.columns):

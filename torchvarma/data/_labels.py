@@ -14,7 +14,7 @@ from torchvarma.data._dates import from_numbers, looks_like_date, parse_dates
 if TYPE_CHECKING:
     import pandas as pd
 
-_TIME_NAME = re.compile(r"(?i)(.*[_ ])?(date|time|year|quarter|month|week|day|period|step)s?|t|yr")
+TIME_NAME = re.compile(r"(?i)(.*[_ ])?(date|time|year|quarter|month|week|day|period|step)s?|t|yr")
 _PART_NAME = re.compile(r"(?i)year|yr|quarter|qtr|q|month|mon|week|day|hour|minute|second|time")
 
 
@@ -65,7 +65,7 @@ def _from_numbers(index: "pd.Index") -> Labels:
     if index.hasnans or not index.is_unique:
         return Labels(index, False)
     values = index.to_numpy(np.float64)
-    named = _TIME_NAME.fullmatch(str(index.name)) is not None
+    named = TIME_NAME.fullmatch(str(index.name)) is not None
     in_order = index.is_monotonic_increasing or index.is_monotonic_decreasing
     whole = bool((values == values.round()).all())
     years = values.min() >= 1500 and values.max() <= 2200
@@ -104,7 +104,7 @@ def _from_calendar_parts(levels: list["pd.Index"]) -> "pd.Index | None":
 def _from_levels(index: "pd.MultiIndex", name: str) -> Labels:
     levels = [index.get_level_values(i) for i in range(index.nlevels)]
     parts = [
-        level for level in levels if level.nunique() > 1 or _TIME_NAME.fullmatch(str(level.name))
+        level for level in levels if level.nunique() > 1 or TIME_NAME.fullmatch(str(level.name))
     ]
     if len(parts) > 1 and (dates := _from_calendar_parts(parts)) is not None:
         return Labels(dates, True)

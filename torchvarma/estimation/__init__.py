@@ -1,16 +1,19 @@
 """Estimators: maximum likelihood, linear formulas and Bayes."""
 
+from torchvarma.estimation._auto.result import AutoFitResult
+from torchvarma.estimation._auto_fit import auto_fit
 from torchvarma.estimation._bayes.posterior import Posterior
 from torchvarma.estimation._bayes.sampling import sample_posterior
 from torchvarma.estimation._fit import fit
 from torchvarma.estimation._linear import LinearEstimate, least_squares, pseudo_true, yule_walker
 from torchvarma.estimation._problem.restrictions import LinearRestriction, Penalty
+from torchvarma.estimation._results.coefficients import CoefficientSet
 from torchvarma.estimation._results.result import FitResult
-from torchvarma.estimation._results.uncertainty import CoefficientSet
 from torchvarma.estimation._selection import OrderSelection, select_order
 from torchvarma.estimation._statsmodels import from_statsmodels
 
 __all__ = [
+    "AutoFitResult",
     "CoefficientSet",
     "FitResult",
     "LinearEstimate",
@@ -18,6 +21,7 @@ __all__ = [
     "OrderSelection",
     "Penalty",
     "Posterior",
+    "auto_fit",
     "fit",
     "from_statsmodels",
     "least_squares",

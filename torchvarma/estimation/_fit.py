@@ -1,17 +1,19 @@
 """`fit`: maximum likelihood over the stable, invertible models."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import torch
 
 from torchvarma._checks import check_count
+from torchvarma._seasons import SeasonalSpec
 from torchvarma.data._transforms import TransformSpec
 from torchvarma.estimation._problem.restrictions import LinearRestriction, Penalty
 from torchvarma.estimation._problem.sample import Sample
 from torchvarma.estimation._results.result import FitResult
 from torchvarma.estimation._search.estimate import Settings, estimate
 from torchvarma.functional._likelihood import Method
-from torchvarma.models._parameters import check_structure
+from torchvarma.models._options import check_structure
 
 
 def fit(
@@ -19,8 +21,12 @@ def fit(
     p: int,
     q: int = 0,
     *,
+    d: int = 0,
+    seasonal_order: Sequence[int] | None = None,
+    cointegration_rank: int | None = None,
     mean: bool = True,
     exog: Any = None,
+    regressors: Any = None,
     covariance: Literal["full", "diagonal"] = "full",
     parametrization: Literal["pacf", "vq"] = "pacf",
     restrict_ar: torch.Tensor | LinearRestriction | None = None,
@@ -29,7 +35,7 @@ def fit(
     lengths: Any = None,
     method: Method = "exact",
     trend: int = 0,
-    seasonal: int = 0,
+    seasonal: SeasonalSpec = 0,
     transform: TransformSpec = None,
     penalty: float | Penalty | Literal["auto"] | None = None,
     max_radius: float = 1.0,
@@ -50,8 +56,15 @@ def fit(
             NaN is missing. Leading axes are independent models, each fitted as if alone.
         p: Autoregressive lags.
         q: Moving-average lags.
-        mean: Whether to estimate a mean.
-        exog: Inputs, with a row for each row of `y`. They are not transformed.
+        d: How often to difference `y`. Forecasts are of `y` itself, and a gap costs one cell.
+        seasonal_order: `(P, D, Q, period)`: seasonal AR lags, differences and MA lags.
+        cointegration_rank: r, for a model in levels with exactly m - r unit roots. Then `p` counts
+            lags in levels, and `mean` is an unrestricted constant.
+        mean: Whether to estimate a mean. After differences it is their mean, which is a drift.
+        exog: Inputs that enter the recursion, with a row for each row of `y`. They are neither
+            transformed nor differenced.
+        regressors: The same, for a regression whose errors follow the model. They are not
+            transformed, but `d` and `seasonal_order` difference them along with `y`.
         covariance: The form of the innovation covariance.
         parametrization: The map that the fitted model keeps. The estimate does not depend on it.
         restrict_ar: A boolean `(p, m, m)` mask, where False is a zero, or a `LinearRestriction`.
@@ -60,7 +73,8 @@ def fit(
         lengths: How many rows of each sequence count.
         method: The likelihood, as in `functional.log_likelihood`.
         trend: The degree of a polynomial trend in the mean.
-        seasonal: The period of seasonal effects in the mean.
+        seasonal: The period of seasonal effects in the mean. Or several periods, as a tuple, or as
+            a dict of each one's number of harmonics.
         transform: `"log"`, `"diff"` or `"logdiff"`: for all columns, as a list, or by name. The
             model describes the transformed series, and forecasts come back in the original units.
         penalty: A ridge strength, or a `Penalty` such as `Penalty.minnesota()`. `"auto"` is
@@ -85,7 +99,7 @@ def fit(
         (True, (4, 6))
     """
     check_structure(parametrization, root, chart, covariance, mean)
-    sample = Sample.read(y, exog, lengths, transform, pooled)
+    sample = Sample.read(y, exog, lengths, transform, pooled, regressors)
     structure = sample.structure(
         p,
         q,
@@ -94,6 +108,9 @@ def fit(
         method=method,
         trend=trend,
         seasonal=seasonal,
+        d=d,
+        seasonal_order=seasonal_order,
+        cointegration_rank=cointegration_rank,
         max_radius=max_radius,
         restrict_ar=restrict_ar,
         restrict_ma=restrict_ma,

@@ -1,8 +1,9 @@
 """Choosing the orders by an information criterion."""
 
 import itertools
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
@@ -10,12 +11,13 @@ from torch import Tensor
 
 from torchvarma._checks import check_choice, check_count
 from torchvarma._progress import Progress
+from torchvarma._seasons import SeasonalSpec
 from torchvarma._warnings import ConvergenceWarning, InferenceWarning, warn
 from torchvarma.estimation._problem.restrictions import Penalty
 from torchvarma.estimation._problem.sample import Sample
 from torchvarma.estimation._results.result import FitResult
 from torchvarma.estimation._search.estimate import Settings, estimate
-from torchvarma.models._parameters import check_structure
+from torchvarma.models._options import check_structure
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -106,14 +108,18 @@ def select_order(
     min_p: int = 0,
     min_q: int = 0,
     criterion: Literal["aic", "bic", "hqic"] = "bic",
+    d: int = 0,
+    seasonal_order: Sequence[int] | None = None,
+    cointegration_rank: int | None = None,
     mean: bool = True,
     exog: Any = None,
+    regressors: Any = None,
     covariance: Literal["full", "diagonal"] = "full",
     parametrization: Literal["pacf", "vq"] = "pacf",
     pooled: bool = False,
     lengths: Any = None,
     trend: int = 0,
-    seasonal: int = 0,
+    seasonal: SeasonalSpec = 0,
     transform: Any = None,
     penalty: float | Penalty | Literal["auto"] | None = None,
     progress: bool = True,
@@ -132,29 +138,38 @@ def select_order(
     """
     check_choice("criterion", criterion, CRITERIA)
     check_structure(parametrization, "cholesky", "free", covariance, mean)
-    sample = Sample.read(y, exog, lengths, transform, pooled)
+    sample = Sample.read(y, exog, lengths, transform, pooled, regressors)
     settings = Settings(parametrization, progress=False, chooses_strength=isinstance(penalty, str))
-    low = (check_count("min_p", min_p), check_count("min_q", min_q))
+    least_p = int(cointegration_rank is not None)
+    low = (max(check_count("min_p", min_p), least_p), check_count("min_q", min_q))
     high = (check_count("max_p", max_p, low[0]), check_count("max_q", max_q, low[1]))
-    base = sample.structure(
-        *low, mean=mean, covariance=covariance, trend=trend, seasonal=seasonal, penalty=penalty
+    structure_at = partial(
+        sample.structure,
+        mean=mean,
+        covariance=covariance,
+        trend=trend,
+        seasonal=seasonal,
+        d=d,
+        seasonal_order=seasonal_order,
+        cointegration_rank=cointegration_rank,
+        penalty=penalty,
     )
-    results = {low: FitResult(estimate(sample, base, settings))}
+    results = {low: FitResult(estimate(sample, structure_at(*low), settings))}
     rows, longest = results[low].nobs, sample.y.values.shape[-2]
     spans = (
         range(first, min(last, longest // 2) + 1) for first, last in zip(low, high, strict=True)
     )
-    structures = [replace(base, p=p, q=q) for p, q in itertools.product(*spans)]
+    structures = [structure_at(p, q) for p, q in itertools.product(*spans)]
     others = [each for each in structures[1:] if 2 * each.rows_needed <= int(rows.max())]
     scores = [getattr(results[low], criterion).nan_to_num(torch.inf)]
     with Progress("select_order", progress, len(others)) as bar:
         for structure in others:
-            bar.step(f"p={structure.p}, q={structure.q}")
+            bar.step("p={}, q={}".format(*structure.orders))
             try:
                 fit = FitResult(estimate(sample, structure, settings))
             except ValueError:
                 continue  # the lowest order passed every check on the data, so this is too high
-            results[structure.p, structure.q] = fit
+            results[structure.orders] = fit
             score = getattr(fit, criterion).nan_to_num(torch.inf)
             scores.append(torch.where(2 * structure.rows_needed <= rows, score, torch.inf))
     _warn_of_skipped(results, low, high)

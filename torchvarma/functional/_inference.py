@@ -63,6 +63,25 @@ def filtered_state(x: Tensor, model: StateModel, count: int | Tensor) -> StateMo
     return model._replace(mean=mean, cov=cov)
 
 
+def predicted_rows(x: Tensor, model: StateModel) -> tuple[Tensor, Tensor]:
+    """Each row's mean and covariance, given the rows before it."""
+    steps, dim = x.shape[-2:]
+    if _runs_in_kernel(x, model):
+        out, batch = backends.kalman_filter(x, model, steps, rows=True)
+        return unflatten(out.row_means, batch), unflatten(out.row_covs, batch)
+    means, covs = kalman.predict_states(x, model)
+    return means[..., :-1, :dim, 0], covs[..., :-1, :dim, :dim]
+
+
+def smoothed_rows(x: Tensor, model: StateModel) -> tuple[Tensor, Tensor]:
+    """The same, given all rows."""
+    _check_scan_memory(x, model)
+    means, covs = kalman.smooth(x, model)
+    gaps = x.isnan()
+    covs = torch.where(gaps.unsqueeze(-1) & gaps.unsqueeze(-2), covs, 0)
+    return torch.where(gaps, means, x), covs
+
+
 def state_after(
     y: Tensor, ar: Any, ma: Any, cov: Any, mean: Any, lengths: Any
 ) -> tuple[Process, StateModel]:
@@ -144,12 +163,7 @@ def predict(
 ) -> Forecast:
     """The exact distribution of each row of `y` given the rows before it."""
     x, process, model, _ = _prepare(y, ar, ma, cov, mean, lengths)
-    steps, dim = x.shape[-2:]
-    if _runs_in_kernel(x, model):
-        out, batch = backends.kalman_filter(x, model, steps, rows=True)
-        return package(process, unflatten(out.row_means, batch), unflatten(out.row_covs, batch))
-    means, covs = kalman.predict_states(x, model)
-    return package(process, means[..., :-1, :dim, 0], covs[..., :-1, :dim, :dim])
+    return package(process, *predicted_rows(x, model))
 
 
 def smooth(
@@ -163,8 +177,4 @@ def smooth(
 ) -> Forecast:
     """The distribution of each row given every observed cell; those come back with variance 0."""
     x, process, model, _ = _prepare(y, ar, ma, cov, mean, lengths)
-    _check_scan_memory(x, model)
-    means, covs = kalman.smooth(x, model)
-    gaps = x.isnan()
-    covs = torch.where(gaps.unsqueeze(-1) & gaps.unsqueeze(-2), covs, 0)
-    return package(process, torch.where(gaps, means, x), covs)
+    return package(process, *smoothed_rows(x, model))

@@ -267,6 +267,16 @@ def _from_factor(
     return _FORMULAS[method](x, ar, ma, Noise.from_factor(factor), count, process.levels)
 
 
+def filtered_likelihood(
+    x: Tensor, count: int | Tensor, model: kalman.StateModel, fast: bool
+) -> Tensor:
+    """Of the first `count` rows, by the Kalman filter: its kernel if `fast`, or else its scan."""
+    x = fill_padding(x, count, torch.nan)
+    if fast:
+        return fused(partial(backends.kalman_likelihood, count), kalman.log_likelihood, x, *model)
+    return kalman.log_likelihood(x, *model)
+
+
 def _with_gaps(
     y: Tensor, process: Process, count: int | Tensor, fast: bool, from_rest: bool = False
 ) -> tuple[Tensor, Health]:
@@ -274,11 +284,8 @@ def _with_gaps(
     solver = linear.stationary_covariance if fast else stationary.stationary_covariance
     model, stable = kalman.stationary_model(ar, ma, cov, process.levels, solver)
     model = model.at_rest() if from_rest else model
-    x = fill_padding(widen(y) - widen(process.mean).unsqueeze(-2), count, torch.nan)
-    if fast:
-        value = fused(partial(backends.kalman_likelihood, count), kalman.log_likelihood, x, *model)
-    else:
-        value = kalman.log_likelihood(x, *model)
+    x = widen(y) - widen(process.mean).unsqueeze(-2)
+    value = filtered_likelihood(x, count, model, fast)
     positive = whitener(cov.detach())[2]
     return value, Health(positive, stable, torch.ones_like(stable))
 

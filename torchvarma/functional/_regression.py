@@ -1,20 +1,32 @@
 """The part of a series' mean that moves: trend, seasons and exogenous inputs."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchvarma._kernels.linear import autoregress
 from torchvarma._runtime import widen
+from torchvarma._seasons import Seasonal, waves
 from torchvarma._systems.doubling import eye_like
 from torchvarma._systems.likelihood import solve
 from torchvarma.data._calendar import Clock
 
 
-def calendar(
-    steps: int, trend: int, seasonal: int, like: Tensor, clock: Clock | None = None
-) -> Tensor:
-    """(..., steps, k): t, ..., t^trend, then contrasts of each season with the last.
+def _waves(season: Tensor, harmonics: dict[float, int]) -> Tensor:
+    columns = []
+    for period, harmonic, is_sine in waves(harmonics):
+        angle = widen(season * harmonic) % period * (2 * math.pi / period)
+        columns.append(angle.sin() if is_sine else angle.cos())
+    return torch.stack(columns, -1)
 
+
+def calendar(
+    steps: int, trend: int, seasonal: Seasonal, like: Tensor, clock: Clock | None = None
+) -> Tensor:
+    """(..., steps, k): t, ..., t^trend, then the seasons' terms.
+
+    For one period these contrast each season with the last; for several they are cosines and sines.
     Without a clock, t counts the rows from 0.
     """
     if clock is None:
@@ -22,6 +34,8 @@ def calendar(
     else:
         t, season = (torch.as_tensor(each, device=like.device) for each in clock)
     powers = widen(t).unsqueeze(-1) ** torch.arange(1, trend + 1, device=like.device)
+    if not isinstance(seasonal, int):
+        return torch.cat([powers, _waves(season, seasonal)], -1)
     if seasonal < 2:
         return powers
     season = season.unsqueeze(-1) % seasonal

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchvarma._checks import check_memory, check_shape
 from torchvarma._padding import check_lengths, fill_padding, take_rows
 from torchvarma._runtime import moved_to, records_gradient, widen
+from torchvarma._seasons import effect_count
 from torchvarma.data._alignment import aligned_inputs, future_inputs
 from torchvarma.data._calendar import read_clocks, remembered
 from torchvarma.data._table import Data, Table, is_labelled, lengths_on_axes, read_table
@@ -16,6 +17,7 @@ from torchvarma.data._time import TimeAxis
 from torchvarma.functional._arguments import check_series, require_finite
 from torchvarma.functional._regression import calendar, moving_mean, steady_response
 from torchvarma.models._parameters import Parameters
+from torchvarma.models._polynomials import Dynamics
 
 
 class Observed(NamedTuple):
@@ -26,14 +28,37 @@ class Observed(NamedTuple):
     lengths: Any
     table: Table | None = None
     """y with its labels, if it came with any."""
+    regressors: Any = None
 
     @property
     def axes(self) -> tuple[TimeAxis, ...]:
         return () if self.table is None else self.table.axes
 
+    @property
+    def ends(self) -> Tensor:
+        """(..., 1, 1): the rows that count."""
+        count = check_lengths(self.lengths, self.y)
+        return torch.as_tensor(count, device=self.y.device)[..., None, None]
+
 
 def _has_labels(data: Data) -> bool:
     return not isinstance(data, Tensor) and is_labelled(data)
+
+
+class Future(NamedTuple):
+    """The inputs over a forecast's steps. Those with labels are tables on its dates."""
+
+    exog: Table | Any = None
+    regressors: Table | Any = None
+
+    @property
+    def dated(self) -> Table | None:
+        return next((x for x in self if isinstance(x, Table) and x.axes), None)
+
+
+_INPUTS = {"exog": "inputs", "regressors": "regressors"}
+NAME_KEYS = {"y": "names", "exog": "exog_names", "regressors": "regressor_names"}
+"""Where `metadata` keeps the names of each table's columns."""
 
 
 def _with_future_dates(data: Observed, future: Sequence[TimeAxis]) -> tuple[TimeAxis, ...]:
@@ -52,65 +77,107 @@ def _with_future_dates(data: Observed, future: Sequence[TimeAxis]) -> tuple[Time
 class Driven(Parameters):
     def _by_name(self, data: Data, name: str, *, fill: bool = True) -> Table:
         """A lone column needs no name, since it has no order to get wrong."""
-        names = self.metadata.get("names" if name == "y" else "exog_names")
+        names = self.metadata.get(NAME_KEYS[name.removeprefix("future_")])
         calendars = remembered(self.metadata)
         if names and len(names) > 1:
             return read_table(data, name, names=names, calendars=calendars, fill=fill)
         table = read_table(data, name, calendars=calendars, fill=fill)
         return table.select(names, name) if table.values.shape[-1] > 1 else table
 
-    def _observe(self, y: Data, exog: Data, lengths: Any, like: Tensor) -> Observed:
-        inputs = self._by_name(exog, "exog", fill=False) if _has_labels(exog) else None
-        if not _has_labels(y):
-            exog = exog if inputs is None else moved_to(inputs.values, like.device)
-            return Observed(self._series(y, like), exog, lengths)
-        table = self._by_name(y, "y")
-        table = table._replace(values=moved_to(table.values, like.device))
-        if lengths is not None:
-            counts: Any = check_lengths(lengths_on_axes(lengths, table), table.values)
-            table = table._replace(lengths=counts)
-        if inputs is not None:
-            exog = aligned_inputs(inputs, table).values
-        return Observed(self._series(table.values, like), exog, table.lengths, table)
+    def _observe(self, y: Data, exog: Data, lengths: Any, regressors: Data = None) -> Observed:
+        like = self._raw("cov")
+        table = None
+        if _has_labels(y):
+            table = self._by_name(y, "y")
+            table = table._replace(values=moved_to(table.values, like.device))
+            if lengths is not None:
+                counts: Any = check_lengths(lengths_on_axes(lengths, table), table.values)
+                table = table._replace(lengths=counts)
+            y = table.values
+            lengths = table.lengths
+        exog = self._on_rows_of(table, exog, "exog")
+        regressors = self._on_rows_of(table, regressors, "regressors")
+        return Observed(self._series(y, like), exog, lengths, table, regressors)
 
-    def _moving_mean(
-        self, ar: Tensor, steps: int, exog: Any, lengths: Any = None, axes: Sequence[TimeAxis] = ()
-    ) -> Tensor | None:
-        """mu[t] - mean, plus the response to the inputs; None if the model has neither."""
+    def _on_rows_of(self, table: Table | None, inputs: Data, name: str) -> Any:
+        if not _has_labels(inputs):
+            return inputs
+        labelled = self._by_name(inputs, name, fill=False)
+        if table is None:
+            return moved_to(labelled.values, self._raw("cov").device)
+        return aligned_inputs(labelled, table, name=name).values
+
+    @property
+    def _rows_given(self) -> int:
+        """The first rows, which the differences use up."""
+        season = self.seasonal_order
+        return self.d + season.d * season.period + (self.cointegration_rank is not None)
+
+    @property
+    def _follows_time(self) -> bool:
+        return self.trend > 0 or effect_count(self.seasonal) > 0
+
+    def _moving_mean(self, dynamics: Dynamics, steps: int, data: Observed) -> Tensor | None:
+        """Of the differences: mu[t] - mean, plus the response to the inputs. None if it is zero."""
+        ar, exog = dynamics.ar, data.exog
         if exog is None and self.exog_dim:
             raise ValueError(f"The model has {self.exog_dim} inputs; pass them as exog.")
-        follows_time = self.trend > 0 or self.seasonal > 1
-        if exog is None and not follows_time:
+        if exog is None and not self._follows_time:
             return None
         if exog is not None:
-            exog = self._inputs("exog", exog, steps, lengths)
-        check_memory(f"A mean over {steps} rows", 4 * steps * (self.dim + self.seasonal))
+            exog = self._inputs("exog", exog, steps, data.lengths)
+        columns = self.dim + effect_count(self.seasonal)
+        check_memory(f"A mean over {steps} rows", 4 * steps * columns)
         clock = None
-        if axes and follows_time:
-            clock = read_clocks(remembered(self.metadata), axes, steps, self.seasonal)
+        if data.axes and self._follows_time:
+            clock = read_clocks(remembered(self.metadata), data.axes, steps, self.seasonal)
         terms = calendar(steps, self.trend, self.seasonal, ar, clock)
         term_coef = torch.cat([self.trend_coef, self.seasonal_coef], -1)
         coef, level = self.exog_coef, self.exog_level
         if exog is None:
             return moving_mean(ar, terms, term_coef, None, coef)
-        moved = moving_mean(ar, terms, term_coef, exog - level.unsqueeze(-2), coef)
+        pushes = exog - level.unsqueeze(-2)
+        if given := dynamics.differences.degree:  # those rows are not modelled
+            pushes = pushes * (torch.arange(steps, device=exog.device) >= given)[:, None]
+        moved = moving_mean(ar, terms, term_coef, pushes, coef)
         return moved + steady_response(ar, coef, level).unsqueeze(-2)
 
-    def _inputs(self, name: str, exog: Any, steps: int, lengths: Any = None) -> Tensor:
-        if not self.exog_dim:
-            raise ValueError(f"{name} was given, but the model has no inputs (exog_dim=0).")
-        if exog is None:
+    def _path(self, dynamics: Dynamics, steps: int, data: Observed) -> Tensor | None:
+        """All of the series that is not random; None if that is zero.
+
+        A stationary model leaves its constant mean out, since the likelihood's kernel takes that.
+        """
+        path = self._moving_mean(dynamics, steps, data)
+        if dynamics.differences.factors:
+            drift = widen(self.mean).unsqueeze(-2)
+            drift = drift.expand(*drift.shape[:-2], steps, -1) if path is None else drift + path
+            path = dynamics.differences.undo(drift) + self.center.unsqueeze(-2)
+        if self.regressor_dim or data.regressors is not None:
+            regressors = self._inputs("regressors", data.regressors, steps, data.lengths)
+            explained = regressors @ widen(self.regressor_coef).mT
+            path = explained if path is None else path + explained
+        return path
+
+    def _inputs(self, name: str, inputs: Any, steps: int, lengths: Any = None) -> Tensor:
+        """`name` is "exog" or "regressors", perhaps after "future_"."""
+        kind = name.removeprefix("future_")
+        width = self.exog_dim if kind == "exog" else self.regressor_dim
+        if not width:
+            size = f"{kind.removesuffix('s')}_dim"
+            raise ValueError(f"{name} was given, but the model has no {_INPUTS[kind]} ({size}=0).")
+        if inputs is None:
             raise ValueError(
-                f"The model has inputs; pass {name}, of shape ({steps}, {self.exog_dim})."
+                f"The model has {_INPUTS[kind]}; pass {name}, of shape ({steps}, {width})."
             )
-        if getattr(exog, "ndim", 2) == 1 and self.exog_dim == 1:
-            exog = exog[:, None] if isinstance(exog, Tensor) else [[x] for x in exog]
-        exog = check_series(exog, name, self.exog_coef.device)
-        check_shape(f"{name} (one row for each step)", exog, steps=steps, inputs=self.exog_dim)
-        wait = not records_gradient(self._raw("exog_coef"))
-        exog = fill_padding(exog, check_lengths(lengths, exog, wait=wait), 0)
-        require_finite(name, exog, wait=wait)
-        return widen(exog)
+        if getattr(inputs, "ndim", 2) == 1 and width == 1:
+            inputs = inputs[:, None] if isinstance(inputs, Tensor) else [[x] for x in inputs]
+        weight = self._raw("exog_coef" if kind == "exog" else "regressor_coef")
+        inputs = check_series(inputs, name, weight.device)
+        check_shape(f"{name} (one row for each step)", inputs, steps=steps, inputs=width)
+        wait = not records_gradient(weight)
+        inputs = fill_padding(inputs, check_lengths(lengths, inputs, wait=wait), 0)
+        require_finite(name, inputs, wait=wait)
+        return widen(inputs)
 
     def _series(self, y: Any, like: Tensor) -> Tensor:
         if getattr(y, "ndim", 2) == 1 and self.dim == 1:
@@ -119,33 +186,34 @@ class Driven(Parameters):
         check_shape("y", y, T=None, m=self.dim)
         return y if y.is_floating_point() else y.to(like.dtype)
 
-    def _future(self, future_exog: Data, data: Observed, steps: int) -> Table | Any:
+    def _future(self, inputs: Data, name: str, data: Observed, steps: int) -> Table | Any:
         """Labelled inputs as a table on the forecast's dates; others as they are."""
-        if not _has_labels(future_exog) or isinstance(future_exog, Table):
-            return future_exog
-        inputs = self._by_name(future_exog, "future_exog", fill=False)
-        return future_inputs(inputs, data.table or Table(data.y), steps, name="future_exog")
+        if not _has_labels(inputs) or isinstance(inputs, Table):
+            return inputs
+        labelled = self._by_name(inputs, name, fill=False)
+        return future_inputs(labelled, data.table or Table(data.y), steps, name=name)
 
-    def _means_around(
-        self, ar: Tensor, data: Observed, steps: int, future_exog: Table | Any
-    ) -> tuple[Tensor, Tensor]:
-        """The moving mean over y's rows, and over the steps after each series' end."""
-        y, exog, lengths = data.y, data.exog, data.lengths
-        rows, axes = y.shape[-2], data.axes
-        if isinstance(future_exog, Table):
-            if future_exog.axes and len(future_exog.axes) == len(axes):
-                axes = _with_future_dates(data, future_exog.axes)
-            future_exog = future_exog.values
+    def _continued(self, name: str, data: Observed, future: Future, steps: int) -> Tensor | None:
+        """Those inputs over y's rows and `steps` more, with the future after each series' end."""
+        past, later = getattr(data, name), getattr(future, name)
+        width = self.exog_dim if name == "exog" else self.regressor_dim
+        if not width and past is None and later is None:
+            return None
+        rows = data.y.shape[-2]
+        past = self._inputs(name, past, rows, data.lengths)
+        later = later.values if isinstance(later, Table) else later
+        later = self._inputs(f"future_{name}", later, steps)
+        offsets = torch.arange(rows + steps, device=past.device)[:, None] - data.ends
+        placed = take_rows(later, offsets.clamp(0, steps - 1))
+        return torch.where(offsets < 0, torch.nn.functional.pad(past, (0, 0, 0, steps)), placed)
+
+    def _path_ahead(self, dynamics: Dynamics, data: Observed, future: Future, steps: int) -> Tensor:
+        """`_path` over y's rows and `steps` more."""
         check_memory(f"A forecast of {steps} steps", 4 * steps * self.dim**2)
-        ends = torch.as_tensor(check_lengths(lengths, y), device=y.device)[..., None, None]
-        if self.exog_dim or exog is not None or future_exog is not None:
-            past = self._inputs("exog", exog, rows, lengths)
-            future = self._inputs("future_exog", future_exog, steps)
-            offsets = torch.arange(rows + steps, device=y.device)[:, None] - ends
-            placed = take_rows(future, offsets.clamp(0, steps - 1))
-            exog = torch.where(offsets < 0, torch.nn.functional.pad(past, (0, 0, 0, steps)), placed)
-        moved = self._moving_mean(ar, rows + steps, exog, axes=axes)
-        if moved is None:
-            return y.new_zeros(()), y.new_zeros(())
-        ahead = ends + torch.arange(steps, device=y.device)[:, None]
-        return moved[..., :rows, :], take_rows(moved, ahead)
+        table, dated = data.table, future.dated
+        if table is not None and dated is not None and len(dated.axes) == len(data.axes):
+            table = table._replace(axes=_with_future_dates(data, dated.axes))
+        exog, regressors = (self._continued(name, data, future, steps) for name in Future._fields)
+        rows = data.y.shape[-2] + steps
+        path = self._path(dynamics, rows, Observed(data.y, exog, None, table, regressors))
+        return data.y.new_zeros(rows, 1) if path is None else path

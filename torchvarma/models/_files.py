@@ -8,7 +8,8 @@ from typing import Any
 
 import torch
 
-FORMAT, VERSION = "torchvarma.VARMA", 1
+FORMAT = "torchvarma.VARMA"
+VERSION = 2
 
 FilePath = str | os.PathLike[str]
 

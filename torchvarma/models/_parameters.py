@@ -1,6 +1,5 @@
 """The parameters of a VARMA model, and their constraints."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -12,18 +11,21 @@ from torchvarma import functional as F
 from torchvarma._checks import (
     as_shape,
     as_tensor,
-    check_choice,
     check_count,
     check_max_radius,
     check_memory,
 )
 from torchvarma._portable import Portable, reset_buffers
 from torchvarma._runtime import widen
+from torchvarma._seasons import SeasonalOrder, SeasonalSpec, effect_count
+from torchvarma._systems.cointegration import Factored, packed_from_levels
 from torchvarma._systems.doubling import eye_like
 from torchvarma._systems.noise import positive_product
 from torchvarma._systems.stationary import is_stable
 from torchvarma.functional._arguments import require_covariance, require_stable
+from torchvarma.models._options import check_calendar, check_cointegration, check_structure
 from torchvarma.parametrizations._base import ShapeGuard
+from torchvarma.parametrizations._cointegrated import Cointegrated
 from torchvarma.parametrizations._layers import Arranged
 from torchvarma.parametrizations._stable import Masked, by_name
 from torchvarma.parametrizations._units import Affine, Covariance, Similarity
@@ -40,7 +42,16 @@ class Parameters(Portable):
     exog_level: Tensor
     trend_coef: Tensor
     seasonal_coef: Tensor
+    seasonal_ar: Tensor
+    seasonal_ma: Tensor
+    regressor_coef: Tensor
+    center: Tensor
     parametrizations: Any
+    # Older pickles lack these four.
+    d = 0
+    seasonal_order = SeasonalOrder()
+    regressor_dim = 0
+    cointegration_rank: int | None = None
     _absent: dict[str, torch.Size]
     """The shapes of the coefficients that this model lacks. They read as zeros, made on demand:
     a stored constant would not be in the state dict, and so could not be restored from it."""
@@ -58,7 +69,11 @@ class Parameters(Portable):
         covariance: Literal["full", "diagonal"] = "full",
         batch_shape: Sequence[int] = (),
         trend: int = 0,
-        seasonal: int = 0,
+        seasonal: SeasonalSpec = 0,
+        d: int = 0,
+        seasonal_order: Sequence[int] | None = None,
+        regressor_dim: int = 0,
+        cointegration_rank: int | None = None,
         root: Literal["cholesky", "symmetric"] = "cholesky",
         chart: Literal["free", "cayley"] = "free",
         ar_mask: Tensor | None = None,
@@ -68,18 +83,33 @@ class Parameters(Portable):
     ) -> None:
         super().__init__()
         check_structure(parametrization, root, chart, covariance, mean)
-        self.dim, self.p, self.q = (
-            check_count("dim", dim, 1),
-            check_count("p", p),
-            check_count("q", q),
-        )
+        self.dim = check_count("dim", dim, 1)
+        self.p = check_count("p", p)
+        self.q = check_count("q", q)
         self.exog_dim = check_count("exog_dim", exog_dim)
+        self.regressor_dim = check_count("regressor_dim", regressor_dim)
         self.trend, self.seasonal = check_calendar(trend, seasonal)
-        self.batch_shape = torch.Size(as_shape("batch_shape", batch_shape))
-        state = self.dim * max(self.p, self.q, 1)
-        size = state**2 * 50 + math.prod(self.batch_shape) * self.dim * (
-            state + exog_dim + seasonal
+        self.d = check_count("d", d)
+        self.seasonal_order = season = SeasonalOrder.parse(seasonal_order)
+        self.cointegration_rank = check_cointegration(
+            cointegration_rank,
+            self.dim,
+            self.p,
+            d=self.d,
+            seasonal_order=season.period,
+            regressors=self.regressor_dim,
+            restrictions_on_ar=ar_mask is not None,
         )
+        self.batch_shape = torch.Size(as_shape("batch_shape", batch_shape))
+        widths = {
+            "exog": self.exog_dim,
+            "trend": self.trend,
+            "seasonal": effect_count(self.seasonal),
+            "regressor": self.regressor_dim,
+        }
+        lags = max(self.p + season.p * season.period, self.q + season.q * season.period, 1)
+        state = self.dim * lags
+        size = state**2 * 50 + self.batch_shape.numel() * self.dim * (state + sum(widths.values()))
         check_memory(f"A model with dim={dim}, p={p}, q={q}", size)
         check_max_radius(max_radius)
         self.metadata: dict[str, Any] = {}
@@ -94,11 +124,15 @@ class Parameters(Portable):
         }
 
         unit = torch.ones(*self.batch_shape, self.dim, device=device, dtype=dtype)
-        self._add_lags("ar", self.p, 1, ar_mask, unit)
+        if self.cointegration_rank is None:
+            self._add_lags("ar", self.p, 1, ar_mask, unit)
+        else:
+            self._add_cointegrated(self.cointegration_rank, unit)
         self._add_lags("ma", self.q, -1, ma_mask, unit)
+        self._add_lags("seasonal_ar", season.p, 1, None, unit)
+        self._add_lags("seasonal_ma", season.q, -1, None, unit)
         self._add("cov", torch.diag_embed(unit), Covariance(unit, covariance == "diagonal"))
         self._add("mean", unit * 0, *([Affine(unit)] if mean else []))
-        widths = {"exog": self.exog_dim, "trend": self.trend, "seasonal": max(self.seasonal - 1, 0)}
         for name, width in widths.items():
             zeros = unit.new_zeros(*unit.shape, width)
             self._add(f"{name}_coef", zeros, *([Affine(zeros)] if width else []))
@@ -107,6 +141,10 @@ class Parameters(Portable):
             self.register_buffer("exog_level", level)
         else:
             self._add("exog_level", level)
+        if self.cointegration_rank is None:
+            self._add("center", unit)
+        else:
+            self.register_buffer("center", torch.zeros_like(unit))
 
     def _add(self, name: str, value: Tensor, *chain: ShapeGuard) -> None:
         """A parametrized weight or, with no chain, a constant zero."""
@@ -119,7 +157,7 @@ class Parameters(Portable):
             register_parametrization(self, name, link, unsafe=True)
 
     def __getattr__(self, name: str) -> Any:
-        if name in _COEFFICIENTS or name == "exog_level":
+        if name in _COEFFICIENTS or name in ("exog_level", "center"):
             absent = self.__dict__.get("_absent", ())
             if name in absent:
                 return self._raw("cov").new_zeros(absent[name])
@@ -132,6 +170,15 @@ class Parameters(Portable):
             self._absent = {name: getattr(self, name).shape for name in names}
             for name in names:
                 delattr(self, name)
+        if "regressor_dim" not in state:  # one from before these could be had
+            row = (*self.batch_shape, self.dim)
+            no_lags = torch.Size((*self.batch_shape, 0, self.dim, self.dim))
+            self._absent = self._absent | {
+                "seasonal_ar": no_lags,
+                "seasonal_ma": no_lags,
+                "regressor_coef": torch.Size((*row, 0)),
+                "center": torch.Size(row),
+            }
 
     def _raw(self, name: str) -> Tensor:
         """What is stored for a coefficient, also if its parametrization has been removed."""
@@ -156,8 +203,25 @@ class Parameters(Portable):
         return torch.linalg.cholesky_ex((cov + cov.mT) / 2)[0]
 
     def _keep_factor(self) -> None:
-        """For a frozen copy, whose plain cov may have been rounded to a singular matrix."""
-        self.register_buffer("cov_factor", self._cov_factor().detach().to(self._raw("cov").dtype))
+        """For a frozen copy, whose plain cov may have been rounded to a singular matrix, and whose
+        plain ar does not say how its unit roots are to be taken out."""
+        dtype = self._raw("cov").dtype
+        self.register_buffer("cov_factor", self._cov_factor().detach().to(dtype))
+        if self.cointegration_rank is not None:
+            self.register_buffer("projector", self._factored().projector.detach().to(dtype))
+
+    def _factored(self) -> Factored:
+        """A cointegrated model's ar as its stable factor and its projector, in the widest dtype."""
+        assert self.cointegration_rank is not None
+        chains: Any = self._modules.get("parametrizations") or {}
+        if "ar" in chains and len(chains["ar"]) == 2:
+            link, units = chains["ar"]
+            stable, projector = link.factored(chains["ar"].original)
+            return Factored(units(stable), units(projector.unsqueeze(-3)).squeeze(-3))
+        ar = widen(self.ar)  # the user has changed its parametrization
+        if "projector" in self._buffers:
+            return Factored.dividing(ar, widen(self.get_buffer("projector")))
+        return Factored.of(packed_from_levels(ar, self.cointegration_rank), self.cointegration_rank)
 
     def _wide_cov(self) -> Tensor:
         """cov in the widest dtype, and positive definite in that."""
@@ -165,13 +229,21 @@ class Parameters(Portable):
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
-        """Make the model white noise again, in unit scale, as a new one is."""
+        """Make the model as a new one is: its innovations, or their sums, in unit scale."""
         reset_buffers(self)
         self.exog_level.zero_()
+        self.center.zero_()
         for name in _COEFFICIENTS:
-            if name not in self._absent:
+            if name == "ar" and self.cointegration_rank is not None:
+                self._raw(name).zero_()
+            elif name not in self._absent:
                 value = torch.zeros_like(self._raw(name))
                 setattr(self, name, value + eye_like(value) if name == "cov" else value)
+
+    def _add_cointegrated(self, rank: int, unit: Tensor) -> None:
+        zeros = unit.new_zeros(*self.batch_shape, self.p, self.dim, self.dim)
+        link = Cointegrated(zeros, rank, self._options["max_radius"])
+        self._add("ar", zeros, link, Similarity(unit))
 
     def _add_lags(self, name: str, order: int, sign: int, mask: Any, unit: Tensor) -> None:
         shape, options = (order, self.dim, self.dim), self._options
@@ -196,6 +268,9 @@ class Parameters(Portable):
         """Take these coefficients exactly, in units that keep the raw weights small."""
         chains, spread = self.parametrizations, cov.diagonal(dim1=-2, dim2=-1).sqrt()
         for name, sign, lags in (("ar", 1, ar), ("ma", -1, ma)):
+            if name == "ar" and self.cointegration_rank is not None:
+                self.ar = lags.expand(self.ar.shape)
+                continue
             require_stable(is_stable(sign * lags), name, lags)
             if lags.shape[-3]:
                 variance = F.autocovariance(sign * lags, None, cov, 0)[..., 0, :, :]
@@ -224,41 +299,37 @@ class Parameters(Portable):
 
     def _config(self) -> dict[str, Any]:
         """The constructor's arguments, as values that load with `weights_only`."""
-        sizes = ("dim", "p", "q", "exog_dim", "trend", "seasonal")
+        sizes = ("dim", "p", "q", "exog_dim", "trend", "seasonal", "d", "regressor_dim")
         config = {name: getattr(self, name) for name in sizes} | self._options
         config["batch_shape"] = list(self.batch_shape)
-        for name in ("ar", "ma"):
+        config["seasonal_order"] = list(self.seasonal_order) if self.seasonal_order.period else None
+        config["cointegration_rank"] = self.cointegration_rank
+        for name in ("ar", "ma") if self.cointegration_rank is None else ("ma",):
             if name in self.parametrizations:
-                config[f"{name}_mask"] = getattr(
-                    self.parametrizations[name][0].stable, "free", None
-                )
+                stable = self.parametrizations[name][0].stable
+                config[f"{name}_mask"] = getattr(stable, "free", None)
         return config
 
     def extra_repr(self) -> str:
-        return f"dim={self.dim}, p={self.p}, q={self.q}"
+        text = f"dim={self.dim}, p={self.p}, q={self.q}"
+        if self.d:
+            text += f", d={self.d}"
+        if self.seasonal_order.period:
+            text += f", seasonal_order={tuple(self.seasonal_order)}"
+        if self.cointegration_rank is not None:
+            text += f", cointegration_rank={self.cointegration_rank}"
+        return text
 
 
-_COEFFICIENTS = ("ar", "ma", "cov", "mean", "exog_coef", "trend_coef", "seasonal_coef")
-
-
-def check_structure(
-    parametrization: str, root: str, chart: str, covariance: str, mean: Any
-) -> None:
-    check_choice("parametrization", parametrization, ("pacf", "vq"))
-    check_choice("root", root, ("cholesky", "symmetric"))
-    check_choice("chart", chart, ("free", "cayley"))
-    check_choice("covariance", covariance, ("full", "diagonal"))
-    if isinstance(mean, Tensor) or getattr(mean, "ndim", 0) > 0 or mean not in (True, False):
-        raise ValueError(f"mean must be True or False, got {mean!r}.")
-    if chart == "cayley" and parametrization != "vq":
-        raise ValueError('chart="cayley" belongs to parametrization="vq"; pass both.')
-    if root == "symmetric" and parametrization != "pacf":
-        raise ValueError('root="symmetric" belongs to parametrization="pacf"; pass both.')
-
-
-def check_calendar(trend: Any, seasonal: Any) -> tuple[int, int]:
-    """The trend's degree, for which True means linear, and the seasonal period."""
-    degree = check_count(
-        "trend (a polynomial degree)", int(trend) if isinstance(trend, bool) else trend
-    )
-    return degree, check_count("seasonal (a period)", seasonal)
+_COEFFICIENTS = (
+    "ar",
+    "ma",
+    "cov",
+    "mean",
+    "exog_coef",
+    "trend_coef",
+    "seasonal_coef",
+    "seasonal_ar",
+    "seasonal_ma",
+    "regressor_coef",
+)

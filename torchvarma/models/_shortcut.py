@@ -170,7 +170,7 @@ def log_prob(model: Any, y: Any, method: str) -> Tensor | None:
     chains = getattr(model._modules.get("parametrizations"), "_modules", {})
     if list(chains) != [name for name in _STANDARD_LINKS if name not in model._absent]:
         return None
-    if model.exog_dim or model.trend or model.seasonal or not y.is_floating_point():
+    if model.d or model.seasonal_order.period or not y.is_floating_point():
         return None
     described = _describe(chains)
     if described is None:

@@ -1,25 +1,33 @@
 """The models' methods: each reads the parameters once and calls a pure function."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchvarma import functional as F
 from torchvarma._checks import check_count, check_shape
-from torchvarma._padding import check_lengths, fill_padding
-from torchvarma._runtime import moved_to, widen
+from torchvarma._padding import check_lengths, fill_padding, take_rows
+from torchvarma._runtime import moved_to, require, widen
+from torchvarma._systems.integration import Differences
 from torchvarma._systems.kalman import standardised_errors
-from torchvarma.data._table import Data, Table, is_labelled
-from torchvarma.data._time import TimeAxis
+from torchvarma.data._table import Data, is_labelled
 from torchvarma.distributions import VARMAProcess
 from torchvarma.functional import Forecast
 from torchvarma.functional._arguments import as_process, check_series, require_valid
 from torchvarma.functional._likelihood import Backend, Method, compute, suits_shortcut
-from torchvarma.models import _files, _shortcut
-from torchvarma.models._driven import Driven, Observed
+from torchvarma.models import _files, _levels, _shortcut
+from torchvarma.models._driven import Driven, Future, Observed
+from torchvarma.models._polynomials import (
+    Dynamics,
+    ErrorCorrection,
+    Polynomials,
+    error_correction,
+    in_levels,
+)
 
 
 class VARMA(Driven):
@@ -33,11 +41,16 @@ class VARMA(Driven):
     first row given. Inputs before the first row are taken to equal the buffer `exog_level`, which
     is zero until `fit` sets it to their sample mean. A new model is white noise.
 
+    With `d` or `seasonal_order` the equation describes the differences of y, and each side has a
+    seasonal factor: ar(B) seasonal_ar(B^s) and ma(B) seasonal_ma(B^s). With regressors z, it
+    describes y - regressor_coef z. The methods still take y itself, and forecast it.
+
     The methods take tensors, arrays and data frames. A frame's columns are matched by name, its
     inputs by date, and a date that it skips counts as a row of NaN.
 
-    `ar`, `ma`, `cov`, `mean`, `exog_coef`, `trend_coef` and `seasonal_coef` are parametrized:
-    read them as tensors, and set them by assignment, not in place.
+    `ar`, `ma`, `seasonal_ar`, `seasonal_ma`, `cov`, `mean`, `exog_coef`, `regressor_coef`,
+    `trend_coef` and `seasonal_coef` are parametrized: read them as tensors, and set them by
+    assignment, not in place.
 
     Args:
         dim: The number of series, m.
@@ -51,7 +64,14 @@ class VARMA(Driven):
         batch_shape: Leading axes, for independent models.
         trend: The degree of a polynomial in t.
         seasonal: A period. `seasonal_coef` holds the effects of all seasons but the last, whose
-            effect makes them sum to zero.
+            effect makes them sum to zero. Or several periods, as a tuple or as a dict of their
+            numbers of harmonics; then it holds the coefficients of cosines and sines.
+        d: How often the series is differenced.
+        seasonal_order: `(P, D, Q, period)`: the seasonal AR lags, differences and MA lags.
+        regressor_dim: The number of regressors.
+        cointegration_rank: r. Then `ar` holds p lags in levels, with exactly m - r unit roots and
+            every other root stable. The equation describes the r relations and the changes in the
+            m - r common trends, of y less the buffer `center`. See `error_correction`.
         root: For `"pacf"`.
         chart: For `"vq"`.
         ar_mask: Boolean `(p, m, m)`; `ar` is exactly zero where it is False.
@@ -109,43 +129,65 @@ class VARMA(Driven):
             model.exog_coef = exog_coef.expand(model.exog_coef.shape)
         return model
 
+    def polynomials(self) -> Polynomials:
+        """`ar` and `ma` of the series itself, with seasonal factors and differences multiplied in.
+
+        Examples:
+            >>> tv.VARMA(1, 0, d=2).polynomials().ar.flatten().tolist()
+            [2.0, -1.0]
+        """
+        names = ("ar", "ma", "seasonal_ar", "seasonal_ma")
+        return in_levels(self, {name: getattr(self, name) for name in names})
+
+    def error_correction(self) -> ErrorCorrection:
+        """The loadings and the cointegrating vectors of a model with a `cointegration_rank`."""
+        if self.cointegration_rank is None:
+            raise ValueError("The model has no cointegration_rank; build or fit it with one.")
+        found = error_correction(self._factored(), self.cointegration_rank, self.mean, self.center)
+        require(
+            found.cointegrating_vectors.isfinite(),
+            "The cointegrating vectors cannot be scaled on the first series, which do not enter "
+            "them. Put series that do enter them first.",
+        )
+        return ErrorCorrection(*(part.to(self._raw("cov").dtype) for part in found))
+
+    def _result_dtype(self, y: Tensor) -> torch.dtype:
+        return torch.promote_types(y.dtype, self._raw("cov").dtype)
+
     def log_prob(
         self,
         y: Data,
         *,
         exog: Data = None,
+        regressors: Data = None,
         lengths: Any = None,
         method: Method = "exact",
         backend: Backend = "auto",
         missing: bool | None = None,
     ) -> Tensor:
-        """The log-likelihood of `y` `(..., T, m)`, given inputs `exog` `(..., T, exog_dim)`.
+        """The log-likelihood of `y` `(..., T, m)`, given any `exog` and `regressors` for its rows.
 
-        The options are those of `functional.log_likelihood`.
+        A model with differences or unit roots takes `y` in levels, and is given as many first rows
+        as it differences away. The options are those of `functional.log_likelihood`.
         """
-        if exog is None and lengths is None and suits_shortcut(method, backend, missing):
+        is_bare = exog is None and regressors is None and lengths is None
+        if is_bare and suits_shortcut(method, backend, missing):
             value = _shortcut.log_prob(self, y, method)
             if value is not None:
                 return value
-        ar = self.ar
-        data = self._observe(y, exog, lengths, ar)
-        y, lengths = data.y, data.lengths
-        moved = self._moving_mean(ar, y.shape[-2], data.exog, lengths, data.axes)
-        x = y if moved is None else y - moved
-        value = compute(
-            x,
-            ar,
-            self.ma,
-            None,
-            self.mean,
-            lengths,
-            method,
-            backend,
-            missing,
-            strict=True,
-            factor=self._cov_factor(),
-        )
-        return value.to(torch.promote_types(y.dtype, ar.dtype))
+        dynamics = Dynamics.of(self)
+        data = self._observe(y, exog, lengths, regressors)
+        path = self._path(dynamics, data.y.shape[-2], data)
+        x = data.y if path is None else data.y - path
+        options = _levels.Options(method, backend, missing)
+        if dynamics.differences.factors:
+            value = _levels.log_prob(x, data.lengths, dynamics, self._cov_factor(), options)
+        else:
+            parts = (dynamics.ar, dynamics.ma, None, self.mean)
+            value = compute(
+                x, *parts, data.lengths, *options, strict=True, factor=self._cov_factor()
+            )
+        return value.to(self._result_dtype(data.y))
 
     forward = log_prob
 
@@ -156,108 +198,166 @@ class VARMA(Driven):
         *,
         exog: Data = None,
         future_exog: Data = None,
+        regressors: Data = None,
+        future_regressors: Data = None,
         lengths: Any = None,
     ) -> Forecast:
         """The exact distribution of the `steps` rows after `y`, or after its `lengths`.
 
         A model with inputs needs `exog` for the rows of `y`, and `future_exog` for the steps.
+        Likewise for regressors.
         """
-        ar, steps = self.ar, check_count("steps", steps, 1)
-        data = self._observe(y, exog, lengths, ar)
-        future_exog = self._future(future_exog, data, steps)
-        past, future = self._means_around(ar, data, steps, future_exog)
-        found = F.forecast(
-            data.y - past,
-            ar,
-            self.ma,
-            self._wide_cov(),
-            steps,
-            mean=self.mean,
-            lengths=data.lengths,
+        steps = check_count("steps", steps, 1)
+        data = self._observe(y, exog, lengths, regressors)
+        future = Future(
+            self._future(future_exog, "future_exog", data, steps),
+            self._future(future_regressors, "future_regressors", data, steps),
         )
-        found = _shifted(found, future, torch.promote_types(data.y.dtype, ar.dtype))
+        found = self._forecast(data, future, steps)
         if data.table is None:
             return found
-        dates = future_exog.dates if isinstance(future_exog, Table) else None
+        dates = None if future.dated is None else future.dated.dates
         index = data.table.following(steps) if dates is None else dates
         return replace(found, index=index, names=data.table.names)
 
-    def _in_sample(self, function: Callable[..., Forecast], data: Observed, ar: Tensor) -> Forecast:
-        """In the widest dtype."""
-        y = widen(data.y)
-        moved = self._moving_mean(ar, y.shape[-2], data.exog, data.lengths, data.axes)
-        moved = y.new_zeros(()) if moved is None else moved
-        found = function(
-            y - moved, ar, self.ma, self._wide_cov(), mean=self.mean, lengths=data.lengths
-        )
-        return _shifted(found, moved, y.dtype)
-
-    def _for_each_row(
-        self, function: Callable[..., Forecast], y: Data, exog: Data, lengths: Any
+    def _forecast(
+        self, data: Observed, future: Future, steps: int, source: _levels.Source | None = None
     ) -> Forecast:
-        ar = self.ar
-        data = self._observe(y, exog, lengths, ar)
-        found = self._in_sample(function, data, ar)
-        dtype = torch.promote_types(data.y.dtype, ar.dtype)
+        """Of y or, if y holds the differences of a `source`, of that."""
+        dynamics = Dynamics.of(self)
+        path = self._path_ahead(dynamics, data, future, steps)
+        y, lengths, ends = data.y, data.lengths, data.ends
+        mean = None if dynamics.differences.factors else self.mean
+        if source is not None:
+            path = path if mean is None else widen(path) + mean.unsqueeze(-2)
+            path = source.difference.undo(pad(path, (0, 0, 1, 0)))
+            factors = (source.difference, *dynamics.differences.factors)
+            dynamics = dynamics._replace(differences=Differences(factors))
+            y = source.levels
+            lengths = None if lengths is None else lengths + 1
+            ends = ends + 1
+        x = y - path[..., : y.shape[-2], :]
+        if dynamics.differences.factors:
+            found = _levels.forecast(x, lengths, dynamics, self._wide_cov(), steps)
+        else:
+            parts = (dynamics.ar, dynamics.ma, self._wide_cov())
+            found = F.forecast(x, *parts, steps, mean=mean, lengths=lengths)
+        ahead = take_rows(path, ends + torch.arange(steps, device=y.device)[:, None])
+        return _shifted(found, ahead, self._result_dtype(y))
+
+    def _in_sample(self, smooths: bool, data: Observed) -> Forecast:
+        """In the widest dtype."""
+        dynamics = Dynamics.of(self)
+        y = widen(data.y)
+        path = self._path(dynamics, y.shape[-2], data)
+        path = y.new_zeros(()) if path is None else path
+        if dynamics.differences.factors:
+            found = _levels.in_sample(smooths, y - path, data.lengths, dynamics, self._wide_cov())
+        else:
+            function = F.smooth if smooths else F.predict
+            parts = (dynamics.ar, dynamics.ma, self._wide_cov())
+            found = function(y - path, *parts, mean=self.mean, lengths=data.lengths)
+        return _shifted(found, path, y.dtype)
+
+    def _for_each_row(self, smooths: bool, data: Observed) -> Forecast:
+        found = self._in_sample(smooths, data)
+        dtype = self._result_dtype(data.y)
         found = Forecast(found.mean.to(dtype), found.cov.to(dtype))
         if data.table is None:
             return found
         return replace(found, index=data.table.dates, names=data.table.names)
 
-    def predict(self, y: Data, *, exog: Data = None, lengths: Any = None) -> Forecast:
-        """Exact one-step predictions: each row's distribution given the rows before it."""
-        return self._for_each_row(F.predict, y, exog, lengths)
+    def predict(
+        self, y: Data, *, exog: Data = None, regressors: Data = None, lengths: Any = None
+    ) -> Forecast:
+        """Exact one-step predictions: each row's distribution given the rows before it.
 
-    def smooth(self, y: Data, *, exog: Data = None, lengths: Any = None) -> Forecast:
+        The first observations, which differences use up, have the mean NaN and no finite variance.
+        """
+        return self._for_each_row(False, self._observe(y, exog, lengths, regressors))
+
+    def smooth(
+        self, y: Data, *, exog: Data = None, regressors: Data = None, lengths: Any = None
+    ) -> Forecast:
         """Each row's distribution given every observed cell; `.mean` fills the gaps."""
-        return self._for_each_row(F.smooth, y, exog, lengths)
+        return self._for_each_row(True, self._observe(y, exog, lengths, regressors))
 
     def residuals(
         self,
         y: Data,
         *,
         exog: Data = None,
+        regressors: Data = None,
         lengths: Any = None,
         standardize: bool = True,
     ) -> Tensor:
-        """One-step prediction errors, NaN where `y` is missing or padded.
+        """One-step prediction errors, NaN where `y` is missing, padded, or used up by differences.
 
         With `standardize`, each row is whitened by the Cholesky factor of its own covariance, so
         under the model all cells are independent and standard normal.
         """
-        ar = self.ar
-        data = self._observe(y, exog, lengths, ar)
-        found = self._in_sample(F.predict, data, ar)
+        data = self._observe(y, exog, lengths, regressors)
+        found = self._in_sample(False, data)
         y = fill_padding(widen(data.y), check_lengths(data.lengths, data.y), torch.nan)
+        errors = y - found.mean
         if standardize:
-            errors = standardised_errors(y, found.mean.unsqueeze(-1), found.cov)
-        else:
-            errors = y - found.mean
-        return errors.to(torch.promote_types(data.y.dtype, ar.dtype))
+            errors = standardised_errors(errors, errors.new_zeros(self.dim, 1), found.cov)
+        return errors.to(self._result_dtype(data.y))
 
-    def distribution(self, steps: int, *, exog: Data = None) -> VARMAProcess:
-        """The law of `steps` consecutive rows."""
-        ar, steps = self.ar, check_count("steps", steps, 1)
-        axes: tuple[TimeAxis, ...] = ()
-        if not isinstance(exog, Tensor) and is_labelled(exog):
-            inputs = self._by_name(exog, "exog")
-            exog = moved_to(inputs.values, ar.device)
-            axes = inputs.axes
-        moved = self._moving_mean(ar, steps, exog, axes=axes)
-        offset = None if moved is None else moved.to(ar.dtype)
-        return VARMAProcess._from_factor(ar, self.ma, self._cov_factor(), steps, self.mean, offset)
+    def _without_series(self, exog: Data, regressors: Data) -> Observed:
+        """The inputs alone. The first that has dates places the rows in time."""
+        given = {"exog": exog, "regressors": regressors}
+        tables = {
+            name: self._by_name(inputs, name)
+            for name, inputs in given.items()
+            if not isinstance(inputs, Tensor) and is_labelled(inputs)
+        }
+        like = self._raw("cov")
+        given |= {name: moved_to(table.values, like.device) for name, table in tables.items()}
+        return Observed(
+            like, given["exog"], None, next(iter(tables.values()), None), given["regressors"]
+        )
 
+    def distribution(
+        self, steps: int, *, exog: Data = None, regressors: Data = None
+    ) -> VARMAProcess:
+        """The law of `steps` consecutive rows of a stationary model."""
+        dynamics, steps = Dynamics.of(self), check_count("steps", steps, 1)
+        if dynamics.differences.factors:
+            raise ValueError(
+                "A model with differences or unit roots has no law until its first rows are given. "
+                "Use log_prob, sample or forecast."
+            )
+        path = self._path(dynamics, steps, self._without_series(exog, regressors))
+        offset = None if path is None else path.to(self._raw("cov").dtype)
+        parts = (dynamics.ar, dynamics.ma, self._cov_factor())
+        return VARMAProcess._from_factor(*parts, steps, self.mean, offset)
+
+    @torch.no_grad()
     def sample(
         self,
         steps: int,
         sample_shape: Sequence[int] = (),
         *,
         exog: Data = None,
+        regressors: Data = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
-        """Draw `(*sample_shape, *batch_shape, steps, m)` from the stationary law; no burn-in."""
-        with torch.no_grad():
-            return self.distribution(steps, exog=exog).sample(sample_shape, generator=generator)
+        """Draw `(*sample_shape, *batch_shape, steps, m)` from the stationary law; no burn-in.
+
+        With differences or unit roots, the differences are drawn so, and summed from zero.
+        """
+        dynamics, steps = Dynamics.of(self), check_count("steps", steps, 1)
+        dtype = self._raw("cov").dtype
+        if not dynamics.differences.factors:
+            law = self.distribution(steps, exog=exog, regressors=regressors)
+            return law.sample(sample_shape, generator=generator).to(dtype)
+        path = self._path(dynamics, steps, self._without_series(exog, regressors))
+        assert path is not None
+        parts = (widen(dynamics.ar), dynamics.ma, self._cov_factor())
+        law = VARMAProcess._from_factor(*parts, steps, torch.zeros_like(path[..., 0, :]), None)
+        changes = law.sample(sample_shape, generator=generator)
+        return (dynamics.differences.undo(changes) + path).to(dtype)
 
     def save(self, path: _files.FilePath) -> None:
         """Write the model for `load`. A failed save leaves an existing file as it was."""

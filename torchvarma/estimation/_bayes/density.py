@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
+from torchvarma._arrays import as_tensors
 from torchvarma._bijections.forward import Chart, cayley_gains
 from torchvarma._bijections.inverse import ar_to_raw, cayley_coordinates
 from torchvarma._kernels.cpu.replay import Replay, replay
@@ -14,7 +15,6 @@ from torchvarma._systems.doubling import eye_like
 from torchvarma.estimation._bayes.likelihood import Array, likelihood_of
 from torchvarma.estimation._bayes.priors import ABSENT, Prior
 from torchvarma.estimation._problem import Coefficients, Problem
-from torchvarma.estimation._problem.arrays import as_tensors
 from torchvarma.estimation._search.direct import from_blocks
 
 

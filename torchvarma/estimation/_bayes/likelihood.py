@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvarma._arrays import as_arrays, as_tensors
 from torchvarma._systems.stationary import is_stable
 from torchvarma.estimation._problem import Coefficients, Problem
-from torchvarma.estimation._problem.arrays import as_arrays, as_tensors
 from torchvarma.estimation._search.direct import DirectLikelihood, as_blocks, from_blocks
 from torchvarma.estimation._search.objective import log_likelihood, value_and_gradients
 

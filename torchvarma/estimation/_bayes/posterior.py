@@ -15,7 +15,8 @@ from torchvarma.analysis import Forecaster
 from torchvarma.analysis._responses import Bands, Shock, bands, impulse_response
 from torchvarma.estimation._problem import Coefficients, Problem
 from torchvarma.estimation._problem.sample import Sample
-from torchvarma.estimation._search.storing import blank_model, in_units, write_into
+from torchvarma.estimation._search.storing import blank_model, write_into
+from torchvarma.estimation._search.units import in_units
 from torchvarma.functional._estimates import (
     LogNormalForecast,
     MixtureForecast,

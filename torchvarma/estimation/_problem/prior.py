@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchvarma._arrays import Values, namespace
 from torchvarma._systems.doubling import eye_like
 from torchvarma._systems.noise import precision_matrix
-from torchvarma.estimation._problem.arrays import Values, namespace
 from torchvarma.estimation._problem.structure import Structure
 
 _MOST_LAGS = 4
@@ -92,12 +92,11 @@ def _own_variance(y: Tensor, lengths: Tensor, regressors: Tensor, order: int) ->
 def make_prior(structure: Structure, y: Tensor, lengths: Tensor, regressors: Tensor) -> Prior:
     s, penalty = structure, structure.penalty
     assert penalty is not None
-    lags = torch.cat([torch.arange(1, order + 1, device=y.device) for order in (s.p, s.q)]).to(
-        y.dtype
-    )
+    counts = (s.orders[0], s.season.p, s.orders[1], s.season.q)  # each factor counts its own lags
+    lags = torch.cat([torch.arange(1, count + 1, device=y.device) for count in counts]).to(y.dtype)
     eye = eye_like(y)
     weights = (lags**penalty.decay)[:, None, None] * (eye + penalty.cross * (1 - eye))
-    is_first = torch.arange(s.p + s.q, device=y.device) < min(s.p, 1)
+    is_first = torch.arange(s.p + s.q, device=y.device) < min(s.orders[0], 1)
     return Prior(
         _own_variance(y, lengths, regressors, s.p + s.q),
         y.new_full((len(y),), penalty.strength),

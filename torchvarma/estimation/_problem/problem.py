@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvarma._arrays import Values
+from torchvarma._padding import fill_padding
 from torchvarma._systems.autoregression import Gaps
-from torchvarma.estimation._problem.arrays import Values
+from torchvarma._systems.integration import interpolated
 from torchvarma.estimation._problem.prior import Prior, make_prior
 from torchvarma.estimation._problem.structure import Structure
 
@@ -53,13 +55,14 @@ class Extent(NamedTuple):
 
 
 _PER_MODEL = ("y", "lengths", "exog", "center", "scale", "exog_center", "exog_scale")
+_SOMETIMES_PER_MODEL = ("levels", "regressor_center", "regressor_scale", "free")
 
 
 @dataclass(frozen=True)
 class Problem:
     structure: Structure
     y: Tensor
-    """(models, sequences, T, m), standardised, with NaN where missing and zeros for padding."""
+    """(models, sequences, T, m), differenced and standardised. NaN is missing, and padding zero."""
     lengths: Tensor
     exog: Tensor
     terms: Tensor
@@ -74,6 +77,12 @@ class Problem:
     modes: TermModes | None = None
     imputed: Tensor | None = None
     """`y` with a model's expectations in its gaps. `take` drops it."""
+    levels: Tensor | None = None
+    """If differenced data has gaps: the levels, with K more rows, whose differences are `y`."""
+    regressor_center: Tensor | None = None
+    regressor_scale: Tensor | None = None
+    free: Tensor | None = None
+    """(models, p + q): which matrices of `ar` and `ma` each model has, if their orders differ."""
 
     def __len__(self) -> int:
         return len(self.y)
@@ -81,9 +90,25 @@ class Problem:
     def take(self, index: Tensor | slice) -> "Problem":
         """The problem of these models. One may be listed several times, for several searches."""
         changes: dict[str, Any] = {name: getattr(self, name)[index] for name in _PER_MODEL}
+        for name in _SOMETIMES_PER_MODEL:
+            if getattr(self, name) is not None:
+                changes[name] = getattr(self, name)[index]
         if self.terms.dim() > 2:
             changes["terms"] = self.terms[index]
         return replace(self, prior=self.prior and self.prior.take(index), imputed=None, **changes)
+
+    def head(self, steps: int) -> "Problem":
+        """The first rows of the guide, as complete data."""
+        return replace(
+            self,
+            y=self.filled[:, :, :steps],
+            exog=self.exog[:, :, :steps],
+            terms=self.terms[..., :steps, :],
+            lengths=self.lengths.clamp(max=steps),
+            extent=Extent(min(self.extent.shortest, steps), 0),
+            levels=None,
+            imputed=None,
+        )
 
     @property
     def count(self) -> int | Tensor:
@@ -96,12 +121,22 @@ class Problem:
         most = self.extent.most_missing
         return Gaps.find(self.y.isnan(), most, self.extent.densest or most) if most else None
 
+    @property
+    def _absent(self) -> Tensor:
+        """The missing cells. A missing level spoils several differences, but counts once."""
+        return (self.y if self.levels is None else self.levels).isnan()
+
     @cached_property
     def rows(self) -> Tensor:
         """The rows that each model's likelihood counts."""
-        given = self.structure.p if self.structure.method == "conditional" else 0
-        rows = (self.lengths - given).sum(1)
-        return rows - self.y.isnan().all(-1).sum((1, 2)) if self.extent.most_missing else rows
+        rows = (self.lengths - self.structure.rows_given).sum(1)
+        return rows - self._absent.all(-1).sum((1, 2)) if self.extent.most_missing else rows
+
+    @property
+    def cells(self) -> Tensor:
+        """(models, m or 1): the same for each series."""
+        cells = (self.lengths - self.structure.rows_given).sum(1, keepdim=True)
+        return cells - self._absent.sum((1, 2)) if self.extent.most_missing else cells
 
     @cached_property
     def filled(self) -> Tensor:
@@ -110,16 +145,8 @@ class Problem:
             return self.imputed
         if not self.extent.most_missing:
             return self.y
-        steps = self.y.shape[2]
-        time = torch.arange(steps, device=self.y.device)[:, None]
-        seen = ~self.y.isnan() & (time < self.lengths[..., None, None])
-        before = torch.where(seen, time, -1).cummax(2).values
-        after = torch.where(seen, time, steps).flip(2).cummin(2).values.flip(2)
-        values = self.y.nan_to_num(0)
-        left, right = (values.gather(2, x.clamp(0, steps - 1)) for x in (before, after))
-        share = (time - before).to(values.dtype) / (after - before).clamp(min=1)
-        share = torch.where(before < 0, 1, torch.where(after == steps, 0, share))
-        return torch.where(self.y.isnan(), left + share * (right - left), values)
+        bridged = interpolated(fill_padding(self.y, self.lengths, torch.nan))
+        return torch.where(self.y.isnan(), bridged, self.y)
 
     def on_host(self) -> "Problem":
         """On the CPU, in float64."""

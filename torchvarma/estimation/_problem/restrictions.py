@@ -98,6 +98,25 @@ def as_subspace(
     return Subspace((basis.any(1) | (offset != 0)).reshape(shape), basis, offset) if order else None
 
 
+def with_free_lags(space: Subspace | None, count: int) -> Subspace | None:
+    """For a model with seasonal factors, whose lags follow the ordinary ones and are all free."""
+    if space is None:
+        return None
+    if space.basis is not None:
+        raise ValueError(
+            "A LinearRestriction cannot be combined with seasonal AR or MA lags. Pass a mask, "
+            "which applies to the ordinary lags."
+        )
+    return Subspace(np.pad(space.mask, ((0, count), (0, 0), (0, 0)), constant_values=True))
+
+
+def cointegration_space(order: int, dim: int, rank: int) -> Subspace:
+    """The free entries of the packed form: the stable lags, and the tilt."""
+    mask = np.ones((order, dim, dim), bool)
+    mask[-1, rank:, rank:] = False
+    return Subspace(mask)
+
+
 @dataclass(frozen=True)
 class Penalty:
     """A normal prior on `ar` and `ma`, scaled so that the series' units and levels do not matter.

@@ -1,21 +1,30 @@
 """From a user's data and options to a `Problem`."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 
 from torchvarma._checks import check_choice, check_count, check_max_radius
+from torchvarma._seasons import SeasonalOrder, SeasonalSpec
 from torchvarma.data._alignment import aligned_inputs
 from torchvarma.data._calendar import Calendar, calendars_of, read_clocks
 from torchvarma.data._table import Table, as_table
 from torchvarma.data._transforms import Transform
+from torchvarma.estimation._problem.differencing import Series, differenced
 from torchvarma.estimation._problem.problem import Problem
-from torchvarma.estimation._problem.restrictions import as_penalty, as_subspace
+from torchvarma.estimation._problem.restrictions import (
+    as_penalty,
+    as_subspace,
+    cointegration_space,
+    with_free_lags,
+)
 from torchvarma.estimation._problem.screening import Screened, build_problem
 from torchvarma.estimation._problem.structure import Structure
 from torchvarma.functional._estimates import default_names
 from torchvarma.functional._likelihood import METHODS
-from torchvarma.models._parameters import check_calendar, check_structure
+from torchvarma.models._driven import NAME_KEYS
+from torchvarma.models._options import check_calendar, check_cointegration, check_structure
 
 
 class Sample(NamedTuple):
@@ -25,15 +34,28 @@ class Sample(NamedTuple):
     exog: Table | None
     transform: Transform
     pooled: bool
+    regressors: Table | None = None
 
     @classmethod
-    def read(cls, y: Any, exog: Any, lengths: Any, transform: Any, pooled: bool) -> "Sample":
+    def read(
+        cls, y: Any, exog: Any, lengths: Any, transform: Any, pooled: bool, regressors: Any = None
+    ) -> "Sample":
         table = as_table(y, lengths)
         if table.values.numel() == 0:
             raise ValueError(f"y holds no series: its shape is {tuple(table.values.shape)}.")
         names = table.names or default_names(table.values.shape[-1])
-        inputs = None if exog is None else aligned_inputs(exog, table)
-        return cls(table, inputs, Transform.parse(transform, names), bool(pooled))
+        return cls(
+            table,
+            None if exog is None else aligned_inputs(exog, table),
+            Transform.parse(transform, names),
+            bool(pooled),
+            None if regressors is None else aligned_inputs(regressors, table, name="regressors"),
+        )
+
+    @property
+    def _tables(self) -> dict[str, Table]:
+        given = {"y": self.y, "exog": self.exog, "regressors": self.regressors}
+        return {name: table for name, table in given.items() if table is not None}
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -44,19 +66,20 @@ class Sample(NamedTuple):
     def names(self) -> tuple[str, ...]:
         return self.y.names or default_names(self.y.values.shape[-1])
 
-    def labels(self) -> list[str]:
-        tables = [("y", self.y)] + ([] if self.exog is None else [("exog", self.exog)])
+    def labels(self, structure: Structure) -> list[str]:
+        """Of every column, as the subject of a sentence."""
+        once = ", once differenced," * bool(structure.differences.factors)
         return [
-            f"Column {column!r} of {name}"
-            for name, table in tables
+            f"Column {column!r} of {name}{once * (name != 'exog')}"
+            for name, table in self._tables.items()
             for column in table.names or range(table.values.shape[-1])
         ]
 
     def metadata(self) -> dict[str, Any]:
         found: dict[str, Any] = {"transform": list(self.transform.kinds)}
-        for key, table in (("names", self.y), ("exog_names", self.exog)):
-            if table is not None and table.names:
-                found[key] = list(table.names)
+        for name, table in self._tables.items():
+            if table.names:
+                found[NAME_KEYS[name]] = list(table.names)
         if self.y.axis is not None and self.y.axis.is_dated:
             found["start"] = str(self.y.axis.labels[0])
         if calendars := self.calendars():
@@ -76,7 +99,10 @@ class Sample(NamedTuple):
         covariance: str = "full",
         method: str = "exact",
         trend: int = 0,
-        seasonal: int = 0,
+        seasonal: SeasonalSpec = 0,
+        d: int = 0,
+        seasonal_order: Sequence[int] | None = None,
+        cointegration_rank: int | None = None,
         max_radius: float = 1.0,
         restrict_ar: Any = None,
         restrict_ma: Any = None,
@@ -88,32 +114,58 @@ class Sample(NamedTuple):
         check_max_radius(max_radius)
         if method == "whittle" and self.y.lengths is not None:
             raise ValueError('method="whittle" needs sequences of one length; use "exact".')
-        return Structure(
+        season = SeasonalOrder.parse(seasonal_order)
+        rank = check_cointegration(
+            cointegration_rank,
             dim,
             p,
-            q,
+            d=check_count("d", d),
+            seasonal_order=season.period,
+            regressors=self.regressors is not None,
+            restrictions_on_ar=restrict_ar is not None,
+            penalty=as_penalty(penalty),
+        )
+        ar_space = as_subspace(restrict_ar, p, dim, "restrict_ar", self.y.names)
+        ma_space = as_subspace(restrict_ma, q, dim, "restrict_ma", self.y.names)
+        if rank is not None:
+            ar_space = cointegration_space(p, dim, rank)
+        if season.p or season.q:
+            ar_space = with_free_lags(ar_space, season.p)
+            ma_space = with_free_lags(ma_space, season.q)
+        return Structure(
+            dim,
+            p + season.p,
+            q + season.q,
             bool(mean),
             *check_calendar(trend, seasonal),
             exog_dim=0 if self.exog is None else self.exog.values.shape[-1],
             diagonal=covariance == "diagonal",
             method=method,
             max_radius=float(max_radius),
-            ar_space=as_subspace(restrict_ar, p, dim, "restrict_ar", self.y.names),
-            ma_space=as_subspace(restrict_ma, q, dim, "restrict_ma", self.y.names),
+            ar_space=ar_space,
+            ma_space=ma_space,
             penalty=as_penalty(penalty),
+            d=int(d),
+            season=season,
+            regressor_dim=0 if self.regressors is None else self.regressors.values.shape[-1],
+            rank=rank,
         )
 
+    @torch.no_grad()
     def screened(self, structure: Structure) -> Screened:
         """Raises ValueError if no model's data can be fitted."""
-        exog = None if self.exog is None else self.exog.drop_rows(self.transform.rows_lost)
-        with torch.no_grad():
-            self.transform.check_differences(self.y, self.names)
-            data = self.transform.apply(self.y, self.names, strict=not self.batch)
-            clock = None
-            if structure.terms > structure.mean:
-                rows = data.values.shape[-2]
-                clock = read_clocks(self.calendars(), data.axes, rows, structure.seasonal)
-            found = build_problem(structure, data, exog, self.pooled, self.labels(), clock)
+        exog, regressors = (
+            None if table is None else table.drop_rows(self.transform.rows_lost)
+            for table in (self.exog, self.regressors)
+        )
+        self.transform.check_differences(self.y, self.names)
+        data = self.transform.apply(self.y, self.names, strict=not self.batch)
+        clock = None
+        if structure.calendar_terms:
+            rows = data.values.shape[-2]
+            clock = read_clocks(self.calendars(), data.axes, rows, structure.seasonal)
+        series = differenced(Series(data, exog, regressors, clock), structure, self.pooled)
+        found = build_problem(structure, series, self.pooled, self.labels(structure))
         if all(found.faults):
             raise ValueError(found.faults[0])
         return found

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchvarma._checks import check_memory
-from torchvarma.data._calendar import Clock
 from torchvarma.data._table import Table
+from torchvarma.estimation._problem.differencing import Series
 from torchvarma.estimation._problem.problem import Extent, Problem, TermModes
 from torchvarma.estimation._problem.structure import Structure
 from torchvarma.functional._regression import calendar
@@ -105,20 +105,23 @@ def _check_rank(x: Tensor, seen: Tensor, terms: Tensor, s: Structure, screen: _S
     """Check for a column that the calendar, the inputs and the earlier columns determine."""
     complete = seen.all(1, keepdim=True)
     design = torch.cat([terms.mT, x[:, s.dim :], x[:, : s.dim]], 1) * complete
-    shares = residual_shares(design @ design.mT)[:, s.terms :].roll(s.dim, 1)
+    shares = residual_shares(design @ design.mT)[:, terms.shape[-1] :].roll(s.dim, 1)
     screen.add(
         (shares <= collinear_share(x.dtype)) & (complete.sum(-1) > design.shape[1]),
         "is collinear: a linear combination of other columns, inputs or trend terms. Drop it.",
     )
 
 
-def _term_modes(terms: Tensor, s: Structure) -> TermModes:
-    """Diagonalise the terms' autocorrelation at lag one, whose eigenvalues are cosines."""
+def _term_modes(terms: Tensor, s: Structure, model: int) -> TermModes:
+    """Diagonalise the terms' autocorrelation at lag one, whose eigenvalues are cosines.
+
+    Where each model has terms of its own, those of this one stand for all.
+    """
     steps = terms.shape[-2]
     if s.terms == s.mean:
         frequency = terms.new_full((s.terms,), math.acos(1 - 1 / steps))
         return TermModes(terms.new_ones(s.terms, s.terms), frequency)
-    first = terms.reshape(-1, steps, s.terms)[0]
+    first = terms if terms.dim() == 2 else terms[model, 0]
     moments = torch.stack([first.mT @ first, first[1:].mT @ first[:-1]]).cpu().double() / steps
     sizes, vectors = torch.linalg.eigh(moments[0])
     whiten = vectors * sizes.clamp(min=1e-12).rsqrt()
@@ -129,41 +132,73 @@ def _term_modes(terms: Tensor, s: Structure) -> TermModes:
 def _too_few_rows(rows: int, s: Structure) -> str:
     if rows >= s.rows_needed:
         return ""
+    p, q = s.orders
+    season = f", with seasonal_order={tuple(s.season)}," if s.season.period else ""
+    lost = s.differences.degree
+    if lost:
+        return (
+            f"y has too few rows for its differences: they use up {lost}, and then p={p} and "
+            f"q={q}{season} need {s.rows_needed} more. Lower the orders, or take fewer differences."
+        )
     return (
-        f"y has too few rows: {rows}, where p={s.p} and q={s.q} with {s.dim} series need "
+        f"y has too few rows: {rows}, where p={p} and q={q}{season} with {s.dim} series need "
         f"{s.rows_needed}. Lower the orders, or add a penalty."
     )
 
 
-def build_problem(
-    s: Structure,
-    y: Table,
-    exog: Table | None,
-    pooled: bool,
-    labels: Sequence[str],
-    clock: Clock | None,
-) -> Screened:
-    """`labels` name y's columns and then exog's, as the subject of a sentence."""
-    *batch, steps, m = y.values.shape
-    shape = (1, math.prod(batch)) if pooled else (math.prod(batch), 1)
+def _checked_lengths(s: Structure, y: Table, shape: tuple[int, int]) -> tuple[Tensor, np.ndarray]:
+    """The sequences' lengths, on the device and on the host."""
+    steps = y.values.shape[-2]
     if y.lengths is None:
         lengths = y.values.new_full(shape, steps, dtype=torch.long)
-        known_lengths = np.full(shape, steps)
+        known = np.full(shape, steps)
     else:
         lengths = y.lengths.reshape(shape).contiguous()
-        known_lengths = lengths.numpy(force=True)
-    faults = [_too_few_rows(rows, s) for rows in known_lengths.sum(1).tolist()]
-    if all(faults):
-        raise ValueError(faults[0])
-    check_memory(f"A fit with p={s.p} and q={s.q}", 62 * (m * max(s.p, s.q)) ** 2)
-    if s.method == "conditional" and known_lengths.min() <= s.p:
-        raise ValueError(f'method="conditional" needs more than p={s.p} rows in every sequence.')
+        known = lengths.numpy(force=True)
+    if known.sum(1).max() < s.rows_needed:
+        raise ValueError(_too_few_rows(int(known[0].sum()), s))
+    check_memory("A fit with p={} and q={}".format(*s.degrees), 62 * (s.dim * max(s.degrees)) ** 2)
+    if s.method == "conditional" and known.min() <= s.rows_given:
+        raise ValueError(
+            f'method="conditional" needs more than p={s.rows_given} rows in every sequence.'
+        )
+    return lengths, known
 
-    x = y.values if exog is None else torch.cat([y.values, exog.values.expand(*batch, -1, -1)], -1)
+
+def _calendar_terms(
+    s: Structure, series: Series, shape: tuple[int, int], like: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The constant and the calendar's terms, scaled to at most 1; and their scales."""
+    *batch, steps, _ = series.y.values.shape
+    terms = calendar(steps, s.trend, s.seasonal, like, series.clock)
+    terms = torch.cat([terms.new_ones(*terms.shape[:-1], int(s.mean)), terms], -1)
+    scale = terms.abs().flatten(0, -2).amax(0).clamp(min=1)
+    terms = terms / scale
+    if terms.dim() > 2:
+        terms = terms.expand(*batch, steps, -1).reshape(*shape, *terms.shape[-2:])
+    return terms, scale
+
+
+def _standardised_levels(levels: Tensor, s: Structure, center: Tensor, scale: Tensor) -> Tensor:
+    """For (models, sequences, K + T, m), whose differences were standardised by these."""
+    drift = center[:, None, None].expand_as(levels)
+    return (levels - s.differences.undo(drift)) / scale[:, None, None]
+
+
+def build_problem(s: Structure, series: Series, pooled: bool, labels: Sequence[str]) -> Screened:
+    """`labels` name the columns of y, exog and the regressors, as the subject of a sentence."""
+    y = series.y
+    *batch, steps, m = y.values.shape
+    shape = (1, math.prod(batch)) if pooled else (math.prod(batch), 1)
+    lengths, known_lengths = _checked_lengths(s, y, shape)
+
+    tables = [x for x in (series.exog, series.regressors) if x is not None]
+    x = torch.cat([y.values, *(each.values.expand(*batch, -1, -1) for each in tables)], -1)
     # With rows last, a column's sums do not depend on its place among the columns.
     x = x.reshape(shape[0], -1, x.shape[-1]).mT.contiguous()
     inside = (torch.arange(steps, device=x.device) < lengths[..., None]).reshape(shape[0], 1, -1)
-    seen, screen = x.isfinite() & inside, _Screen()
+    seen = x.isfinite() & inside
+    screen = _Screen()
     size = _check_columns(x, seen, inside, s, screen)
     screen.add(
         seen.sum(-1) < s.rows_needed - (0 if s.diagonal or s.penalty else m - 1),
@@ -175,41 +210,50 @@ def build_problem(
             absent.any(-1), f'has missing cells, which need method="exact".{y.describe_skips()}'
         )
     x, center, scale = _standardise(x, seen, s.mean, size)
-
-    terms = calendar(steps, s.trend, s.seasonal, x, clock)
-    terms = torch.cat([terms.new_ones(*terms.shape[:-1], int(s.mean)), terms], -1)
-    term_scale = terms.abs().flatten(0, -2).amax(0).clamp(min=1)
-    terms = terms / term_scale
-    if terms.dim() > 2:
-        terms = terms.expand(*batch, steps, s.terms).reshape(*shape, steps, s.terms)
-    _check_rank(x, seen, terms.expand(*shape, steps, s.terms).flatten(1, 2), s, screen)
+    terms, term_scale = _calendar_terms(s, series, shape, x)
+    _check_rank(x, seen, terms.expand(*shape, steps, -1).flatten(1, 2), s, screen)
 
     place = screen.first()
     bad = ((place >= 0) | (lengths.sum(1) < s.rows_needed))[:, None]
-    by_row = (absent.sum(1) * ~bad).unflatten(-1, (-1, steps))
+    x = torch.where(bad[..., None], 0, x.masked_fill(absent, torch.nan))
+    center = torch.where(bad, 0, center)
+    scale = torch.where(bad, 1, scale)
+    widths = [m, s.exog_dim, s.regressor_dim]
+    values, exog, regressors = x.mT.reshape(*shape, steps, -1).split(widths, -1)
+    centers, scales = center.split(widths, -1), scale.split(widths, -1)
+    if s.rank is not None:  # the first row is given, so its inputs move nothing
+        exog = exog * (torch.arange(steps, device=x.device) > 0)[:, None]
+    if s.regressor_dim:
+        terms = torch.cat([terms.expand(*shape, steps, -1), regressors], -1)
+    levels = None
+    if series.levels is not None:
+        levels = series.levels.reshape(*shape, -1, m)
+        levels = _standardised_levels(levels, s, centers[0], scales[0])
+        levels = torch.where(bad[..., None, None], 0, levels)
+
+    by_row = (values if levels is None else levels).isnan().sum(-1)
     in_runs = torch.nn.functional.pad(by_row, (0, s.p)).unfold(-1, s.p + 1, 1).sum(-1)
     facts = torch.stack([place, by_row.sum(-1).amax(1), in_runs.amax((1, 2))])
     places, known_missing, densest = facts.int().numpy(force=True)
-    x = torch.where(bad[..., None], 0, x.masked_fill(absent, torch.nan)).mT.reshape(
-        *shape, steps, -1
+    faults = tuple(
+        _too_few_rows(rows, s) or screen.describe(at, labels)
+        for rows, at in zip(known_lengths.sum(1).tolist(), places.tolist(), strict=True)
     )
-    center, scale = torch.where(bad, 0, center), torch.where(bad, 1, scale)
     problem = Problem(
         structure=s,
-        y=x[..., :m].contiguous(),
+        y=values.contiguous(),
         lengths=lengths,
-        exog=x[..., m:].contiguous(),
+        exog=exog.contiguous(),
         terms=terms,
-        center=center[:, :m],
-        scale=scale[:, :m],
-        exog_center=center[:, m:],
-        exog_scale=scale[:, m:],
+        center=centers[0],
+        scale=scales[0],
+        exog_center=centers[1],
+        exog_scale=scales[1],
         term_scale=term_scale,
         extent=Extent(int(known_lengths.min()), int(known_missing.max()), int(densest.max())),
-        modes=_term_modes(terms, s),
+        modes=_term_modes(terms, s, faults.index("") if "" in faults else 0),
+        levels=levels,
+        regressor_center=centers[2] if s.regressor_dim else None,
+        regressor_scale=scales[2] if s.regressor_dim else None,
     )
-    faults = [
-        fault or screen.describe(at, labels)
-        for fault, at in zip(faults, places.tolist(), strict=True)
-    ]
-    return Screened(problem.with_prior(), tuple(faults), known_missing)
+    return Screened(problem.with_prior(), faults, known_missing)

@@ -4,19 +4,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchvarma._seasons import Seasonal, SeasonalOrder, effect_count
+from torchvarma._systems.integration import Differences
 from torchvarma.estimation._problem.restrictions import Penalty, Subspace
 
 Array = np.ndarray
+
+_NO_SEASON = SeasonalOrder()
 
 
 @dataclass(frozen=True)
 class Structure:
     dim: int
     p: int
+    """The matrices in `Coefficients.ar`: the ordinary lags, and then any seasonal ones."""
     q: int = 0
+    """The same for `ma`."""
     mean: bool = True
     trend: int = 0
-    seasonal: int = 0
+    seasonal: Seasonal = 0
     exog_dim: int = 0
     diagonal: bool = False
     method: str = "exact"
@@ -26,11 +32,56 @@ class Structure:
     penalty: Penalty | None = None
     pulses: int = 0
     """Regressors that stand in for gaps during the search."""
+    d: int = 0
+    season: SeasonalOrder = _NO_SEASON
+    regressor_dim: int = 0
+    rank: int | None = None
+    """Of cointegration. With one, `ar` is in the packed form of `_systems.cointegration`."""
+
+    @property
+    def differences(self) -> Differences:
+        """Those that are taken before the search."""
+        return Differences.of(self.d, self.season.d, self.season.period)
+
+    @property
+    def has_factors(self) -> bool:
+        """Whether the lags must be multiplied out, or unpacked, for the likelihood."""
+        return bool(self.season.p or self.season.q) or self.rank is not None
+
+    @property
+    def orders(self) -> tuple[int, int]:
+        """p and q as the user gave them, without the seasonal lags."""
+        return self.p - self.season.p, self.q - self.season.q
+
+    @property
+    def delays(self) -> tuple[list[int], list[int]]:
+        """How many rows back each matrix of `ar`, and of `ma`, reaches in its own factor."""
+        period = self.season.period
+        ar, ma = (
+            [*range(1, order + 1), *(period * (lag + 1) for lag in range(seasonal))]
+            for order, seasonal in zip(self.orders, (self.season.p, self.season.q), strict=True)
+        )
+        return ar, ma
+
+    @property
+    def degrees(self) -> tuple[int, int]:
+        """The lags of the two polynomials, once their factors are multiplied."""
+        p, q = self.orders
+        return p + self.season.p * self.season.period, q + self.season.q * self.season.period
+
+    @property
+    def rows_given(self) -> int:
+        """The first rows of the problem's data, which the likelihood does not count."""
+        return self.degrees[0] if self.method == "conditional" else int(self.rank is not None)
+
+    @property
+    def calendar_terms(self) -> int:
+        return self.trend + effect_count(self.seasonal)
 
     @property
     def terms(self) -> int:
-        """Regressors that move the mean directly: the constant, the calendar's, and the pulses."""
-        return self.mean + self.trend + max(self.seasonal - 1, 0) + self.pulses
+        """What moves the mean directly: the constant, the calendar, regressors, and the pulses."""
+        return self.mean + self.calendar_terms + self.regressor_dim + self.pulses
 
     @property
     def linear(self) -> int:
@@ -43,13 +94,20 @@ class Structure:
 
     @property
     def active_lags(self) -> list[int]:
-        """The lags, from 1, at which `ar` may be nonzero."""
+        """The matrices of `ar`, from 1, that may be nonzero."""
         used = (
             range(self.p)
             if self.ar_space is None
             else np.flatnonzero(self.ar_space.mask.any((1, 2)))
         )
         return [int(lag) + 1 for lag in used]
+
+    @property
+    def active_delays(self) -> list[int]:
+        """The lags, from 1, at which the multiplied `ar` may be nonzero."""
+        ordinary = [lag for lag in self.active_lags if lag <= self.orders[0]]
+        seasonal = self.delays[0][self.orders[0] :]
+        return sorted({a + b for a in (0, *ordinary) for b in (0, *seasonal)} - {0})
 
     @property
     def is_restricted(self) -> bool:
@@ -59,9 +117,10 @@ class Structure:
     def allows_reflection(self) -> bool:
         """Whether reflecting an MA root in the circle keeps the likelihood and the form."""
         free = self.ma_space is None and self.max_radius == 1
-        return (
-            self.q > 0 and self.method == "exact" and free and (self.dim == 1 or not self.diagonal)
-        )
+        # Reflecting the outer of two factors changes the noise that the inner one has coloured.
+        has_one_factor = self.season.q in (0, self.q)
+        keeps_form = self.dim == 1 or (has_one_factor and not self.diagonal)
+        return self.q > 0 and self.method == "exact" and free and keeps_form
 
     @property
     def lag_count(self) -> int:
@@ -87,9 +146,10 @@ class Structure:
     @property
     def rows_needed(self) -> int:
         """With fewer, some equation can be fitted without error."""
+        reach = self.season.period * max(self.season.p, self.season.q) + 1
         if self.penalty is not None:
-            return self.p + self.linear + 2
+            return max(self.p + self.linear + 2, reach)
         lags = sum(
             order * self.dim if s is None else s.per_equation() for order, _, s in self.parts
         )
-        return self.p + lags + self.linear + (1 if self.diagonal else self.dim)
+        return max(self.p + lags + self.linear + (1 if self.diagonal else self.dim), reach)

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from torchvarma.estimation._problem.structure import Structure
-from torchvarma.estimation._results.uncertainty import CoefficientSet
+from torchvarma.estimation._search.units import Named
+
+_LAGS = ("ar", "seasonal_ar", "ma", "seasonal_ma")
 
 
 def _columns(argument: str, chosen: Any, names: Sequence[str]) -> list[int]:
@@ -23,14 +25,19 @@ def _columns(argument: str, chosen: Any, names: Sequence[str]) -> list[int]:
 
 
 def granger_statistic(
-    values: CoefficientSet,
-    loadings: CoefficientSet,
+    values: Named,
+    sensitivities: Named,
     structure: Structure,
     names: Sequence[str],
     caused: Any,
     causing: Any,
 ) -> tuple[Tensor, int]:
     """For each model, flat; and the degrees of freedom, which a restriction can lower."""
+    if structure.rank is not None:
+        raise ValueError(
+            "In a cointegrated model the Wald statistic of non-causality need not be chi-square. "
+            "Judge the loadings and the short-run lags by their standard errors instead."
+        )
     rows = _columns("caused", caused, names)
     others = [j for j in range(len(names)) if j not in rows]
     columns = others if causing is None else _columns("causing", causing, names)
@@ -40,8 +47,8 @@ def granger_statistic(
     if df == 0:
         raise ValueError("No coefficient from causing to caused is free, so there is no test.")
     tested, root = (
-        torch.cat([x.ar, x.ma], -3)[..., rows, :][..., columns].flatten(-3).cpu()
-        for x in (values, loadings)
+        torch.cat([x[name] for name in _LAGS], -3)[..., rows, :][..., columns].flatten(-3).cpu()
+        for x in (values, sensitivities)
     )
     scale = root.norm(dim=1).nan_to_num(1).clamp(min=1e-300)
     _, sizes, right = torch.linalg.svd(root.nan_to_num(0) / scale[:, None], full_matrices=False)

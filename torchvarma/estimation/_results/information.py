@@ -12,7 +12,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchvarma._bijections.shrink import radius_without_wait as radius
 from torchvarma._checks import check_memory
 from torchvarma._kernels import linear
 from torchvarma._padding import fill_padding
@@ -22,13 +21,22 @@ from torchvarma._systems.algebra import TorchAlgebra
 from torchvarma._systems.autoregression import as_lags, as_row
 from torchvarma._systems.autoregression_hessian import Moments, conditional_products, head_hessian
 from torchvarma._systems.doubling import level_limit
+from torchvarma._systems.integration import started
 from torchvarma._systems.noise import whitener
 from torchvarma.estimation._problem import Coefficients, Problem
 from torchvarma.estimation._search.coordinates import Coordinates
-from torchvarma.estimation._search.objective import mean_of, penalised_log_likelihood
+from torchvarma.estimation._search.factors import multiplied, radius
+from torchvarma.estimation._search.objective import (
+    centred,
+    centred_levels,
+    mean_of,
+    penalised_log_likelihood,
+)
 from torchvarma.estimation._search.optimizer import value_and_gradient
 from torchvarma.estimation._search.pieces import PIECE, evaluation_size
 from torchvarma.estimation._search.regressions import gram
+from torchvarma.functional._inference import predicted_rows
+from torchvarma.functional._integrated import without_empty_start
 
 _CACHED = PIECE // 16
 """Numbers in one batch of differences. More would gain nothing, and leave the cache."""
@@ -37,15 +45,15 @@ _CACHED = PIECE // 16
 def _is_plain_var(problem: Problem) -> bool:
     s = problem.structure
     shortest, missing, _ = problem.extent
-    return not (s.q or missing) and s.method != "whittle" and 0 < s.p < shortest
+    return not (s.q or missing or s.has_factors) and s.method != "whittle" and 0 < s.p < shortest
 
 
 def _conditional_terms(x: Tensor, problem: Problem, ar: Tensor, ma: Tensor, cov: Tensor) -> Tensor:
     s, (whiten, log_det, _) = problem.structure, whitener(cov)
-    errors = autoregression.residuals(x, ar, s.active_lags)
+    errors = autoregression.residuals(x, ar, s.active_delays)
     errors = (linear.autoregress(errors, -ma) if s.q else errors) @ whiten.mT
     terms = -(errors.square().sum(-1, keepdim=True) + log_det[..., None, None]) / 2
-    return fill_padding(terms, problem.count - s.p, 0).squeeze(-1)
+    return fill_padding(terms, problem.count - s.degrees[0], 0).squeeze(-1)
 
 
 def _head_terms(x: Tensor, ar: Tensor, cov: Tensor) -> Tensor:
@@ -61,18 +69,24 @@ def _head_terms(x: Tensor, ar: Tensor, cov: Tensor) -> Tensor:
 
 def _row_terms(problem: Problem, at: Coefficients) -> Tensor:
     """Each row's log-density given the earlier ones, up to a constant: (..., models, rows)."""
-    x = problem.y - mean_of(problem, at)
-    ar, ma, cov = at.ar.unsqueeze(-4), at.ma.unsqueeze(-4), at.cov.unsqueeze(-3)
+    whole = multiplied(problem.structure, at)
+    ar, ma, cov = whole.ar.unsqueeze(-4), whole.ma.unsqueeze(-4), at.cov.unsqueeze(-3)
+    levels = centred_levels(problem, at)
+    x, count = centred(problem, at) if levels is None else levels[:2]
     if problem.structure.method == "conditional":
         return _conditional_terms(x, problem, ar, ma, cov).flatten(-2)
     if _is_plain_var(problem):
         return torch.cat(
             [_head_terms(x, ar, cov), _conditional_terms(x, problem, ar, ma, cov)], -1
         ).flatten(-2)
-    x = fill_padding(x, problem.count, torch.nan)
+    x = fill_padding(x, count, torch.nan)
     state, _ = kalman.stationary_model(ar, ma, cov, level_limit(x.dtype))
-    mean, spread = kalman.predict_states(x, state)
-    return kalman.row_log_likelihoods(x, mean[..., :-1, :, :], spread[..., :-1, :, :]).flatten(-2)
+    if levels is not None:
+        x = without_empty_start(x)
+        state = started(state, ar, levels.differences, x).model
+        x = x[..., levels.differences.degree :, :]
+    mean, spread = predicted_rows(x, state)
+    return kalman.row_log_likelihoods(x, mean.unsqueeze(-1), spread).flatten(-2)
 
 
 @dataclass(frozen=True)
@@ -93,7 +107,9 @@ class Neighbourhood:
     def _step(self) -> Tensor:
         """Balances rounding against truncation, and is short beside the way to an AR unit root."""
         usual = torch.finfo(self.at.cov.dtype).eps ** (1 / 3)
-        return ((1 - radius(self.at.ar)) / 1000).clamp(usual / 100, usual)[:, None]
+        return ((1 - radius(self.problem.structure, "ar", self.at.ar)) / 1000).clamp(
+            usual / 100, usual
+        )[:, None]
 
     def _differences(
         self,
@@ -165,8 +181,9 @@ class Neighbourhood:
         """(models, k, rows): the slope of each row's log-density along each direction."""
         problem, s = self.problem, self.problem.structure
         size = evaluation_size(problem)
-        if not (_is_plain_var(problem) or s.method == "conditional"):
-            size = 30 * problem.y[0, ..., 0].numel() * (s.dim * max(s.p, s.q + 1)) ** 2
+        if not (_is_plain_var(problem) or s.method == "conditional" or problem.y.is_cpu):
+            state = s.dim * (max(s.degrees) + 1 + s.differences.degree)
+            size = 30 * problem.y[0, ..., 0].numel() * state**2
             check_memory("The sandwich's scan", 2 * size)
         slopes = self._differences(
             lambda x: _row_terms(problem, self.moved(x)), directions, size, progress

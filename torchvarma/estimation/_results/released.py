@@ -1,6 +1,6 @@
 """The classes that older pickles of fits name, for their cache of standard errors."""
 
-from torchvarma.estimation._results.uncertainty import CoefficientSet
+from torchvarma.estimation._results.coefficients import CoefficientSet
 
 __all__ = ["CoefficientSet", "LinearLags", "Uncertainty", "_Natural"]
 

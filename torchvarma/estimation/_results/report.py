@@ -5,33 +5,56 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from torchvarma._bijections.shrink import radius_without_wait
+from torchvarma._seasons import effect_names
 from torchvarma.analysis._summary import Summary
-from torchvarma.estimation._results.uncertainty import MA_ON_CIRCLE, CoefficientSet, Uncertainty
+from torchvarma.estimation._results.uncertainty import MA_ON_CIRCLE, Uncertainty
 from torchvarma.estimation._search.estimate import Estimate
+from torchvarma.estimation._search.factors import PARTS, radius
+from torchvarma.estimation._search.units import Named
 from torchvarma.functional._estimates import default_names
 
 Entry = tuple[str, str, str, tuple[int, ...]]
 """The equation, the term, the coefficient's name and its index."""
 
 
+def _of_equation(estimate: Estimate, i: int) -> Iterator[tuple[str, str, tuple[int, ...]]]:
+    s, sample = estimate.problem.structure, estimate.sample
+    if s.mean:
+        constant = "mean" if s.rank is None else "intercept"
+        yield constant, constant, (i,)
+    for k in range(s.trend):
+        yield "trend" + f"^{k + 1}" * (k > 0), "trend_coef", (i, k)
+    for k, effect in enumerate(effect_names(s.seasonal)):
+        yield effect, "seasonal_coef", (i, k)
+    regressors = sample.regressors and sample.regressors.names
+    for k, name in enumerate(regressors or default_names(s.regressor_dim, "z")):
+        yield f"regressor {name}", "regressor_coef", (i, k)
+    for k in range(s.rank or 0):
+        yield f"loading {k + 1}", "loadings", (i, k)
+    for part, (order, _, space), ordinary in zip(PARTS, s.parts, s.orders, strict=True):
+        for lag, j in np.ndindex(order, s.dim):
+            series = sample.names[j]
+            if part == "ar" and s.rank is not None:
+                if lag:
+                    yield f"change{lag} {series}", "short_run", (lag - 1, i, j)
+            elif lag >= ordinary:
+                cycle = lag - ordinary
+                yield f"seasonal {part}{cycle + 1} {series}", f"seasonal_{part}", (cycle, i, j)
+            elif space is None or space.mask[lag, i, j]:
+                yield f"{part}{lag + 1} {series}", part, (lag, i, j)
+    for k, name in enumerate((sample.exog and sample.exog.names) or default_names(s.exog_dim, "x")):
+        yield f"input {name}", "exog_coef", (i, k)
+
+
 def entries(estimate: Estimate) -> Iterator[Entry]:
-    """Every coefficient that is not zero by construction, equation by equation."""
-    s, names, exog = estimate.problem.structure, estimate.sample.names, estimate.sample.exog
-    inputs = (exog and exog.names) or default_names(s.exog_dim, "x")
+    """Every coefficient that is not fixed by construction, equation by equation."""
+    s, names = estimate.problem.structure, estimate.sample.names
     for i, equation in enumerate(names):
-        if s.mean:
-            yield equation, "mean", "mean", (i,)
-        for k in range(s.trend):
-            yield equation, "trend" + f"^{k + 1}" * (k > 0), "trend_coef", (i, k)
-        for k in range(s.seasonal - 1):
-            yield equation, f"season {k + 1}", "seasonal_coef", (i, k)
-        for part, (order, _, space) in zip(("ar", "ma"), s.parts, strict=True):
-            for lag, j in np.ndindex(order, s.dim):
-                if space is None or space.mask[lag, i, j]:
-                    yield equation, f"{part}{lag + 1} {names[j]}", part, (lag, i, j)
-        for k, name in enumerate(inputs):
-            yield equation, f"input {name}", "exog_coef", (i, k)
+        for entry in _of_equation(estimate, i):
+            yield equation, *entry
+    for k in range(s.rank or 0):
+        for i in range(s.rank or 0, s.dim):
+            yield f"relation {k + 1} ({names[k]})", names[i], "cointegrating_vectors", (i, k)
     for i, equation in enumerate(names):
         for j in range(i if s.diagonal else 0, i + 1):
             yield equation, f"cov {names[j]}", "cov", (i, j)
@@ -39,21 +62,25 @@ def entries(estimate: Estimate) -> Iterator[Entry]:
 
 def _title(estimate: Estimate) -> str:
     s = estimate.problem.structure
-    order = f"VARMA({s.p}, {s.q})" if s.q else f"VAR({s.p})"
+    p, q = s.orders
+    order = f"VARMA({p}, {q})" if q else f"VAR({p})"
+    if s.d or s.season.period:
+        order = f"VARIMA({p}, {s.d}, {q})"
+    if s.season.period:
+        order += "({}, {}, {})[{}]".format(*s.season)
+    rank = "" if s.rank is None else f" with cointegration rank {s.rank}"
     method = {"whittle": "Whittle"}.get(s.method, s.method)
     return (
-        f"{order} of {s.dim} series, by {'penalised ' * (s.penalty is not None)}{method} "
+        f"{order} of {s.dim} series{rank}, by {'penalised ' * (s.penalty is not None)}{method} "
         "maximum likelihood"
     )
 
 
 def coefficient_rows(
-    estimate: Estimate, values: CoefficientSet, errors: CoefficientSet
+    estimate: Estimate, values: Named, errors: Named
 ) -> list[tuple[str, str, float, float, float, float]]:
     """(equation, term, estimate, standard error, z, p-value) for one model."""
-    arrays = [
-        {key: x.numpy(force=True) for key, x in each._asdict().items()} for each in (values, errors)
-    ]
+    arrays = [{key: x.numpy(force=True) for key, x in each.items()} for each in (values, errors)]
     rows = []
     for equation, term, name, index in entries(estimate):
         value, error = (float(each[name][index]) for each in arrays)
@@ -87,12 +114,14 @@ def one_model(
     series = ", ".join(
         name if kind == "none" else f"{kind}({name})" for name, kind in kinds.items()
     )
+    s = estimate.problem.structure
     axis = estimate.sample.y.axis
     span = ""
     if axis is not None and axis.is_dated:
-        first, last = axis.labels[[estimate.sample.transform.rows_lost, -1]].astype(str)
+        lost = estimate.sample.transform.rows_lost + s.differences.degree + (s.rank is not None)
+        first, last = axis.labels[[lost, -1]].astype(str)
         span = f", {first} to {last}"
-    sizes = (float(radius_without_wait(lags[index])) for lags in (estimate.at.ar, -estimate.at.ma))
+    sizes = (float(radius(s, part, getattr(estimate.at, part)[index])) for part in PARTS)
     facts = {
         "Series": series,
         "Rows": f"{int(estimate.problem.rows[index])}{span}",

@@ -17,16 +17,18 @@ from torchvarma.analysis._responses import Shock, bands
 from torchvarma.analysis._summary import Summary
 from torchvarma.data._table import as_table
 from torchvarma.estimation._results import report
+from torchvarma.estimation._results.coefficients import CoefficientSet, coefficients_of
 from torchvarma.estimation._results.granger import granger_statistic
 from torchvarma.estimation._results.uncertainty import (
     MA_ON_CIRCLE,
-    CoefficientSet,
     Kind,
     Uncertainty,
 )
 from torchvarma.estimation._search.estimate import Estimate, estimate
 from torchvarma.estimation._search.messages import warn_of
+from torchvarma.estimation._search.units import Named
 from torchvarma.functional._estimates import default_names
+from torchvarma.models._polynomials import Dynamics, ErrorCorrection, in_levels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,7 +39,8 @@ class FitResult(Forecaster):
 
     Attributes:
         model: The stable, invertible `VARMA`, in the data's units.
-        log_likelihood: Of the transformed series, constants included, without any penalty.
+        log_likelihood: Of the transformed series, constants included, without any penalty. With
+            differences or unit roots, it is given the first rows, which they use up.
         converged: Whether each search met its stopping rule.
         on_boundary: Whether a root ended at the edge of the region.
         iterations: Optimiser steps, over all starts.
@@ -68,11 +71,16 @@ class FitResult(Forecaster):
         self.messages = [found.message(i) for i in range(len(found.faults))]
         # Copies, so that the caller may reuse their arrays; a failed series is blanked.
         y = found.sample.y
-        exog = found.sample.exog
         usable = usable.bool()
         keep = usable[..., None, None]
-        inputs = None if exog is None else torch.where(keep, exog.values, 0)
-        self._bind(y._replace(values=torch.where(keep, y.values, torch.nan)), inputs)
+        exog, regressors = (
+            None if table is None else torch.where(keep, table.values, 0)
+            for table in (found.sample.exog, found.sample.regressors)
+        )
+        if y.lengths is not None:  # a failed series may be shorter than its differences
+            least = self.model._rows_given + found.sample.transform.rows_lost + 1
+            y = y._replace(lengths=y.lengths.clamp(min=least))
+        self._bind(y._replace(values=torch.where(keep, y.values, torch.nan)), exog, regressors)
         self._usable = None if found.usable.all() else usable
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -126,9 +134,12 @@ class FitResult(Forecaster):
             - self.log_likelihood
         )
 
-    @torch.no_grad()
-    def _coefficients(self) -> CoefficientSet:
-        return CoefficientSet(*(getattr(self.model, name) for name in CoefficientSet._fields))
+    def error_correction(self) -> ErrorCorrection:
+        """The loadings and cointegrating vectors. `stderr` has fields of the same names."""
+        with torch.no_grad():
+            found = self.model.error_correction()
+        axes = len(self.model.batch_shape)
+        return ErrorCorrection(*(self._blank_failed(x, x.dim() - axes) for x in found))
 
     def _uncertainty(self, kind: Kind, *, quiet: bool = False) -> Uncertainty:
         if kind not in self._uncertainties:
@@ -147,8 +158,10 @@ class FitResult(Forecaster):
         MA root on the circle, those of the MA coefficients tied to it are NaN. With an AR root
         there, or a singular information matrix, all are. An `InferenceWarning` says which.
         """
-        loadings = self._uncertainty(kind).loadings
-        return CoefficientSet(*(self._unflatten(x.norm(dim=1)) for x in loadings))
+        slopes = self._uncertainty(kind).sensitivities
+        return CoefficientSet._of(
+            {key: self._unflatten(x.norm(dim=1)) for key, x in slopes.items()}
+        )
 
     @property
     def stderr(self) -> CoefficientSet:
@@ -164,9 +177,10 @@ class FitResult(Forecaster):
             raise ValueError(
                 f"index must pick one model from the batch {tuple(batch)}, got {index!r}."
             )
-        loadings = self._uncertainty(kind, quiet=quiet).loadings
-        values = CoefficientSet(*(x[() if index is None else index] for x in self._coefficients()))
-        errors = CoefficientSet(*(x[where].norm(dim=0) for x in loadings))
+        slopes = self._uncertainty(kind, quiet=quiet).sensitivities
+        place = () if index is None else index
+        values = {key: x[place] for key, x in coefficients_of(self.model).items()}
+        errors = {key: x[where].norm(dim=0) for key, x in slopes.items()}
         return int(where), report.coefficient_rows(self._estimate, values, errors)
 
     def to_frame(self, index: Any = None, *, kind: Kind = "hessian") -> "pd.DataFrame":
@@ -186,31 +200,39 @@ class FitResult(Forecaster):
         criteria = [float(x.flatten()[flat]) for x in (self.aic, self.bic, self.hqic)]
         return report.one_model(self._uncertainties[kind], flat, criteria, rows)
 
+    def _responses(self, named: Named, steps: int, kind: Shock, cumulative: bool) -> Tensor:
+        ar, ma = in_levels(self.model, named)
+        options: dict[str, Any] = {"cumulative": cumulative, "exog_coef": named["exog_coef"]}
+        return analysis.impulse_response(ar, ma, named["cov"], steps, kind=kind, **options)
+
+    def _shares(self, named: Named, steps: int) -> Tensor:
+        return analysis.variance_decomposition(*in_levels(self.model, named), named["cov"], steps)
+
     def irf(self, steps: int, *, kind: Shock = "plain", cumulative: bool = False) -> Tensor:
-        """`analysis.impulse_response` of the fitted model: `(..., steps + 1, m, shocks)`."""
-        return self._blank_failed(_responses(self._coefficients(), steps, kind, cumulative), 3)
+        """`analysis.impulse_response` of the fitted model: `(..., steps + 1, m, shocks)`.
+
+        With `d`, `seasonal_order` or `cointegration_rank`, these are the responses of the levels.
+        """
+        named = coefficients_of(self.model)
+        return self._blank_failed(self._responses(named, steps, kind, cumulative), 3)
 
     def fevd(self, steps: int) -> Tensor:
         """`analysis.variance_decomposition` of the fitted model: `(..., steps, m, m)`."""
-        return self._blank_failed(
-            analysis.variance_decomposition(*self._coefficients()[:3], steps), 3
-        )
+        return self._blank_failed(self._shares(coefficients_of(self.model), steps), 3)
 
     def draw_coefficients(
         self, draws: int = 1000, *, seed: int | None = None, kind: Kind = "hessian"
     ) -> CoefficientSet:
         """From the estimates' normal law, cut to the stable, invertible region: `(draws, ...)`."""
-        found = self._draw(draws, seed, kind)
-        return CoefficientSet(
-            *(
-                self._where_defined(x, kind, x.dim() - 1 - len(self.model.batch_shape))
-                for x in found
-            )
+        axes = 1 + len(self.model.batch_shape)
+        found = self._draw(draws, seed, kind).items()
+        return CoefficientSet._of(
+            {key: self._where_defined(x, kind, x.dim() - axes) for key, x in found}
         )
 
-    def _draw(self, draws: int, seed: int | None, kind: Kind) -> CoefficientSet:
+    def _draw(self, draws: int, seed: int | None, kind: Kind) -> Named:
         found = self._uncertainty(kind).draw(check_count("draws", draws, 1), make_generator(seed))
-        return CoefficientSet(*(self._unflatten(x, 1) for x in found))
+        return {key: self._unflatten(x, 1) for key, x in found.items()}
 
     def _where_defined(self, x: Tensor, kind: Kind, event_dims: int) -> Tensor:
         defined = self._unflatten(self._uncertainties[kind].regular)
@@ -228,7 +250,7 @@ class FitResult(Forecaster):
     ) -> Bands:
         """`irf` with pointwise bands from `draw_coefficients`."""
         check_level(level)
-        drawn = _responses(self._draw(draws, seed, "hessian"), steps, kind, cumulative)
+        drawn = self._responses(self._draw(draws, seed, "hessian"), steps, kind, cumulative)
         return bands(
             self.irf(steps, kind=kind, cumulative=cumulative),
             self._where_defined(drawn, "hessian", 3),
@@ -240,20 +262,25 @@ class FitResult(Forecaster):
     ) -> Bands:
         """`fevd` with pointwise bands from `draw_coefficients`."""
         check_level(level)
-        drawn = analysis.variance_decomposition(*self._draw(draws, seed, "hessian")[:3], steps)
+        drawn = self._shares(self._draw(draws, seed, "hessian"), steps)
         return bands(self.fevd(steps), self._where_defined(drawn, "hessian", 3), level)
 
+    @torch.no_grad()
+    def _stationary(self) -> tuple[Tensor, Tensor, Tensor]:
+        ar, ma, _ = Dynamics.of(self.model)
+        return ar, ma, self.model.cov
+
     def spectral_density(self, frequencies: Any) -> Tensor:
-        """`functional.spectral_density` of the fitted model."""
-        return self._blank_failed(F.spectral_density(*self._coefficients()[:3], frequencies), 3)
+        """`functional.spectral_density` of the fitted model; of its differences, if it has any."""
+        return self._blank_failed(F.spectral_density(*self._stationary(), frequencies), 3)
 
     def coherence(self, frequencies: Any) -> Tensor:
         """`functional.coherence` of the fitted model."""
-        return self._blank_failed(F.coherence(*self._coefficients()[:3], frequencies), 3)
+        return self._blank_failed(F.coherence(*self._stationary(), frequencies), 3)
 
     def _residual_test(self, test: Any, **options: Any) -> ChiSquareTest:
         s, residuals = self._estimate.problem.structure, self.residuals()
-        residuals = residuals[..., s.p * (s.method == "conditional") :, :]
+        residuals = residuals[..., s.differences.degree + s.rows_given :, :]
         if self._usable is None:
             return test(residuals, pooled=self._estimate.sample.pooled, **options)
         found = test(residuals[self._usable], **options)
@@ -263,9 +290,15 @@ class FitResult(Forecaster):
         return chi_square_test(statistic, found.df)
 
     def test_whiteness(self, lags: int | None = None, *, adjusted: bool = True) -> ChiSquareTest:
-        """The portmanteau test on the standardised residuals, by default up to lag p + q + 10."""
-        lags = self.model.p + self.model.q + 10 if lags is None else lags
-        fitted = self._estimate.problem.structure.lag_count
+        """The portmanteau test on the standardised residuals, by default up to lag p + q + 10.
+
+        A seasonal model's default reaches two periods, if that is further and the sample allows it.
+        """
+        s = self._estimate.problem.structure
+        if lags is None:
+            lags = max(s.p + s.q + 10, min(2 * s.season.period, int(self.nobs.max()) // 3))
+        # Cointegrating vectors are estimated too closely to change the residuals' correlations.
+        fitted = s.lag_count - (0 if s.rank is None else s.rank * (s.dim - s.rank))
         return self._residual_test(
             analysis.portmanteau_test, lags=lags, fitted=fitted, adjusted=adjusted
         )
@@ -282,9 +315,10 @@ class FitResult(Forecaster):
         Both are labels or positions, alone or in a list; a number is a label if a column has it.
         `causing` defaults to all other series.
         """
-        loadings, structure = self._uncertainty(kind).loadings, self._estimate.problem.structure
+        slopes = self._uncertainty(kind).sensitivities
+        structure = self._estimate.problem.structure
         statistic, df = granger_statistic(
-            self._coefficients(), loadings, structure, self.names, caused, causing
+            coefficients_of(self.model), slopes, structure, self.names, caused, causing
         )
         statistic = self._unflatten(statistic).to(self.log_likelihood)
         return chi_square_test(self._where_defined(statistic, kind, 0), df)
@@ -310,7 +344,7 @@ class FitResult(Forecaster):
             past = as_table(values, some)._replace(
                 names=self._original.names, axes=self._original.axes
             )
-            sample = found.sample._replace(y=past, exog=self._original_exog)
+            sample = found.sample._replace(y=past, **self._original_inputs)
             refitted = estimate(sample, found.problem.structure, found.settings)
             findings += refitted.findings()
             blanking = copy.copy(self)
@@ -322,9 +356,12 @@ class FitResult(Forecaster):
         warn_of(findings, tuple(whole.actual.shape[:-2]), "the backtest's .messages")
         return whole
 
-    def plot_forecast(self, steps: int, *, exog: Any = None, **options: Any) -> Any:
+    def plot_forecast(
+        self, steps: int, *, exog: Any = None, regressors: Any = None, **options: Any
+    ) -> Any:
         """`analysis.plot_forecast`, in the original units."""
-        return analysis.plot_forecast(self.forecast(steps, exog=exog), self._original, **options)
+        forecast = self.forecast(steps, exog=exog, regressors=regressors)
+        return analysis.plot_forecast(forecast, self._original, **options)
 
     def plot_irf(
         self, steps: int, *, kind: Shock = "orthogonal", axes: Any = None, **options: Any
@@ -340,16 +377,10 @@ class FitResult(Forecaster):
 
     def plot_roots(self, *, axes: Any = None) -> Any:
         """`analysis.plot_roots` of the fitted model."""
-        return analysis.plot_roots(*self._coefficients()[:2], axes=axes)
+        return analysis.plot_roots(*in_levels(self.model, coefficients_of(self.model)), axes=axes)
 
     def plot_residuals(self, *, axes: Any = None) -> Any:
         """`analysis.plot_residuals` of the standardised residuals."""
         return analysis.plot_residuals(
             self.residuals(), names=self.names, index=self._data.dates, axes=axes
         )
-
-
-def _responses(parts: CoefficientSet, steps: int, kind: Shock, cumulative: bool) -> Tensor:
-    return analysis.impulse_response(
-        *parts[:3], steps, kind=kind, cumulative=cumulative, exog_coef=parts.exog_coef
-    )

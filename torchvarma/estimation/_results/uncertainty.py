@@ -1,10 +1,11 @@
 """The covariance of the estimates, standard errors, and draws from the estimates' normal law."""
 
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchvarma._checks import check_choice, check_memory
 from torchvarma._progress import Progress
@@ -14,11 +15,20 @@ from torchvarma._systems.doubling import eye_like
 from torchvarma._systems.noise import whitener
 from torchvarma._systems.stationary import is_stable
 from torchvarma.estimation._problem import Problem
+from torchvarma.estimation._results.coefficients import CoefficientSet
 from torchvarma.estimation._results.information import Neighbourhood
 from torchvarma.estimation._search.estimate import Estimate
+from torchvarma.estimation._search.factors import PARTS, SIGNS, factors, split
 from torchvarma.estimation._search.local import NEAR_CIRCLE
 from torchvarma.estimation._search.pieces import PIECE, evaluation_size, pieces
-from torchvarma.estimation._search.storing import change_in_units, in_units
+from torchvarma.estimation._search.units import Named, change_in_units, in_units
+
+__all__ = [
+    "MA_ON_CIRCLE",
+    "CoefficientSet",
+    "Kind",
+    "Uncertainty",
+]  # released pickles name the second
 
 Kind = Literal["hessian", "sandwich"]
 
@@ -27,18 +37,6 @@ _SINGULAR = 1e-9
 _TIED = 0.25
 """An MA coefficient is tied to a root if it moves it by this share of the most that any does."""
 MA_ON_CIRCLE = "an MA root is on the boundary of the region"
-
-
-class CoefficientSet(NamedTuple):
-    """One tensor for each of a model's coefficients, shaped like it: standard errors, or draws."""
-
-    ar: Tensor
-    ma: Tensor
-    cov: Tensor
-    mean: Tensor
-    exog_coef: Tensor
-    trend_coef: Tensor
-    seasonal_coef: Tensor
 
 
 def _root_slopes(problem: Problem, ma: Tensor) -> Tensor:
@@ -62,10 +60,16 @@ def _hold_unit_roots(around: Neighbourhood) -> tuple[Tensor, Tensor]:
     the rest have the law that they would have if the root were known.
     """
     space, sizes = around.coordinates.ma, around.coordinates.sizes
-    slopes = space.pull(_root_slopes(around.problem, around.at.ma))
+    by_factor = []
+    before = 0
+    for ma in factors(around.problem.structure, "ma", around.at.ma):
+        after = around.at.ma.shape[1] - before - ma.shape[1]
+        by_factor.append(pad(_root_slopes(around.problem, ma), (0, 0, 0, 0, before, after)))
+        before += ma.shape[1]
+    slopes = space.pull(torch.cat(by_factor))
     moves = space.push(slopes).abs()
     tied = (moves > _TIED * moves.amax((2, 3, 4), keepdim=True)).any(0)
-    normals = torch.nn.functional.pad(slopes, (sizes[0], sizes[2] + sizes[3])).transpose(0, 1)
+    normals = pad(slopes, (sizes[0], sizes[2] + sizes[3])).transpose(0, 1)
     return eye_like(normals) - torch.linalg.pinv(normals, rtol=1e-6) @ normals, tied
 
 
@@ -153,20 +157,19 @@ class Uncertainty:
         return torch.tensor([not reason for reason in self.reasons], device=self.root.device)
 
     @cached_property
-    def loadings(self) -> CoefficientSet:
+    def sensitivities(self) -> Named:
         """Each coefficient's (models, k, ...) response to k independent standard normal errors."""
         problem, at = self.estimate.problem, self.estimate.at
         change = Neighbourhood(problem, at).coordinates.push(self.root.permute(2, 0, 1))
-        named = change_in_units(
-            problem, at, change._replace(ma=change.ma.masked_fill(self.tied, torch.nan))
-        )
+        named = change_in_units(problem, at, change)
+        tied = split(problem.structure, "ma", self.tied)
+        for name, lacks in zip(("ma", "seasonal_ma"), tied, strict=True):
+            named[name] = named[name].masked_fill(lacks, torch.nan)
         absent = self.root[:, 0, 0] * 0  # NaN, even for what a restriction fixes
-        return CoefficientSet(
-            **{key: (x.movedim(1, -1) + absent).movedim(-1, 0) for key, x in named.items()}
-        )
+        return {key: (x.movedim(1, -1) + absent).movedim(-1, 0) for key, x in named.items()}
 
     @torch.no_grad()
-    def draw(self, count: int, generator: torch.Generator) -> CoefficientSet:
+    def draw(self, count: int, generator: torch.Generator) -> Named:
         """(count, models, ...) from the asymptotic normal law, redrawn until stable and invertible.
 
         A model without that law keeps its estimate.
@@ -184,13 +187,16 @@ class Uncertainty:
             shape = (int(rows.sum()), *root.shape[:2], 1)
             noise = torch.randn(shape, generator=generator, dtype=root.dtype, device="cpu")
             trial = (root @ noise.to(root.device)).squeeze(-1)
-            ar, ma, cov, _ = around.moved(trial)
-            good = is_stable(ar, 40) & is_stable(-ma, 40) & whitener(cov)[2]
+            drawn = around.moved(trial)
+            good = whitener(drawn.cov)[2]
+            for part in PARTS:
+                for lags in factors(s, part, getattr(drawn, part)):
+                    good = good & is_stable(SIGNS[part] * lags, 40)
             good = (good | ~self.regular) & left[rows]
             change[rows] = torch.where(good.unsqueeze(-1), trial, change[rows])
             left[rows] &= ~good
             if not left.any():
-                return CoefficientSet(**in_units(problem, around.moved(change)))
+                return in_units(problem, around.moved(change))
         raise ValueError(
             "Hardly any draw from the estimates' normal law is stable, so that law is a poor "
             "guide. Lower the orders, or use sample_posterior."

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvarma._arrays import Values, namespace
 from torchvarma._systems.algebra import TorchAlgebra, gram_root
 from torchvarma.estimation._problem import Coefficients, Problem
-from torchvarma.estimation._problem.arrays import Values, namespace
 from torchvarma.estimation._problem.restrictions import Subspace
 
 
@@ -57,6 +57,13 @@ class Lags(NamedTuple):
             basis = ops.solve_lower(gram_root(ops, basis.mT), basis.mT).mT
             offset = offset - (basis @ (basis.mT @ offset[..., None]))[..., 0]
         return cls(shape, None, basis, offset)
+
+    @classmethod
+    def of_some(cls, free: Tensor, like: Tensor) -> "Lags":
+        """Each model has its `free` lags. The others keep their coordinates, which move nothing."""
+        dim = like.shape[-1]
+        entries = free.repeat_interleave(dim * dim, 1).to(like.dtype)
+        return cls((free.shape[1], dim, dim), None, torch.diag_embed(entries), entries * 0)
 
     @property
     def size(self) -> int:
@@ -116,6 +123,8 @@ class Coordinates(NamedTuple):
     def build(cls, problem: Problem) -> "Coordinates":
         s, like = problem.structure, problem.scale
         ar, ma = (Lags.build(space, order, like) for order, _, space in s.parts)
+        if problem.free is not None:
+            ar, ma = (Lags.of_some(free, like) for free in problem.free.split([s.p, s.q], 1))
         if s.diagonal:
             places = torch.arange(s.dim, device=like.device) * (s.dim + 1)
         else:

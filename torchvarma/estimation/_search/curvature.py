@@ -17,6 +17,7 @@ from torchvarma._systems.likelihood import solve
 from torchvarma._systems.noise import precision_matrix, whitener
 from torchvarma.estimation._problem import Coefficients, Problem
 from torchvarma.estimation._search.coordinates import Coordinates
+from torchvarma.estimation._search.factors import multiplied
 from torchvarma.estimation._search.quasi_newton import BFGS, Curvature, LimitedBFGS
 from torchvarma.estimation._search.regressions import Block, gram, innovations, invert_ma, lagged
 from torchvarma.functional._spectral import polynomial
@@ -38,13 +39,14 @@ def _inverse(matrix: Tensor) -> Tensor:
 
 def _regressors(problem: Problem, at: Coefficients, steps: int) -> list[Block]:
     s, (x, e) = problem.structure, innovations(problem, at, steps)
-    return [(x, s.active_lags), (e, range(1, s.q + 1)), (problem.exog[:, :, :steps], range(1))]
+    return [(x, s.active_lags), (e, s.delays[1]), (problem.exog[:, :, :steps], range(1))]
 
 
 def _sampled_share(problem: Problem, steps: int) -> Tensor:
     """All rows over those among the first `steps`."""
-    rows = (problem.lengths - problem.structure.p).clamp(min=0)
-    sampled = rows.clamp(max=steps - problem.structure.p).sum(1).clamp(min=1)
+    first = problem.structure.degrees[0]
+    rows = (problem.lengths - first).clamp(min=0)
+    sampled = rows.clamp(max=steps - first).sum(1).clamp(min=1)
     return (rows.sum(1).to(problem.y.dtype) / sampled)[:, None, None]
 
 
@@ -65,6 +67,26 @@ def _weigh_derivatives(problem: Problem, at: Coefficients, blocks: list[Block]) 
     count = problem.count if isinstance(problem.count, int) else problem.count[:, None, None]
     d = fill_padding(lagged(filtered, s.p, steps), count - s.p, 0)
     d = d.movedim(-1, 2).flatten(3).flatten(1, 2)
+    return d @ d.mT
+
+
+def _weigh_differences(
+    problem: Problem, coordinates: Coordinates, at: Coefficients, steps: int
+) -> Tensor:
+    """The same sum by coordinate, for a model with factors. Its D is a finite difference."""
+    s, models = problem.structure, len(problem)
+    step = torch.finfo(at.cov.dtype).eps ** 0.5
+    every = eye_like(at.cov, sum(coordinates.sizes))
+    ar, ma, linear, _ = coordinates.split(every)
+    directions = torch.cat([every[:1] * 0, ar.mT, ma.mT, linear[..., s.terms :].flatten(1).mT])
+    change = coordinates.push(step * directions.unsqueeze(1).expand(-1, models, -1))
+    moved = Coefficients(
+        *((part + delta).flatten(0, 1) for part, delta in zip(at, change, strict=True))
+    )
+    copies = torch.arange(models, device=at.cov.device).tile(len(directions))
+    errors = innovations(problem.head(steps).take(copies), moved)[1].unflatten(0, (-1, models))
+    d = fill_padding(errors[1:] - errors[:1], problem.count, 0) @ whitener(at.cov)[0].mT[:, None]
+    d = d.flatten(2).transpose(0, 1) / step
     return d @ d.mT
 
 
@@ -93,14 +115,9 @@ class _DenseRegression(NamedTuple):
     ) -> "_DenseRegression":
         s, m, (_, sequences, steps, _) = problem.structure, problem.structure.dim, problem.y.shape
         size = s.lag_count + m * s.exog_dim
-        if s.q:
-            steps = min(steps, max(rows // sequences, 4 * size // m, 10 * s.p, 20))
-        information = _weigh_derivatives(problem, at, _regressors(problem, at, steps))
-        information = information * _sampled_share(problem, steps)
-        no_inputs = at.linear[..., s.terms :] * 0
-        if problem.prior is not None:
-            precision = _in_row(problem, problem.prior.precision, no_inputs)
-            information = information + torch.diag_embed(precision.flatten(1))
+        if (s.q or s.has_factors) and s.rank is None:  # levels have no typical stretch
+            steps = min(steps, max(rows // sequences, 4 * size // m, 10 * s.degrees[0], 20))
+            steps = min(problem.y.shape[2], max(steps, 10 * s.season.period * s.season.q))
         # Each coordinate's direction among the (equation, regressor) entries.
         unit = torch.eye(size, dtype=at.cov.dtype, device=at.cov.device).unsqueeze(1)
         ar, ma, inputs = unit.split([coordinates.ar.size, coordinates.ma.size, m * s.exog_dim], -1)
@@ -109,7 +126,15 @@ class _DenseRegression(NamedTuple):
         lags = torch.cat([x.expand(-1, models, -1, -1, -1) for x in (ar, ma)], -3)
         inputs = inputs.reshape(size, 1, m, s.exog_dim).expand(-1, models, -1, -1)
         directions = _in_row(problem, lags, inputs).flatten(2).transpose(0, 1)
-        information = directions @ information @ directions.mT
+        if s.has_factors:
+            information = _weigh_differences(problem, coordinates, at, steps)
+        else:
+            by_entry = _weigh_derivatives(problem, at, _regressors(problem, at, steps))
+            information = directions @ by_entry @ directions.mT
+        information = information * _sampled_share(problem, steps)
+        if problem.prior is not None:
+            precision = _in_row(problem, problem.prior.precision, at.linear[..., s.terms :] * 0)
+            information = information + (directions * precision.flatten(1)[:, None]) @ directions.mT
         return cls(_inverse(information + damping * eye_like(information)))
 
     def solve(
@@ -138,8 +163,8 @@ class _KroneckerRegression(NamedTuple):
         s, m = problem.structure, problem.structure.dim
         steps = min(problem.y.shape[2], max(5000, 50 * m * (s.p + s.q)))
         blocks = _regressors(problem, at, steps)
-        blocks[0] = (blocks[0][0], range(1, s.p + 1))
-        moments = gram(blocks, problem.count, s.p) * _sampled_share(problem, steps)
+        blocks[0] = (blocks[0][0], s.delays[0])
+        moments = gram(blocks, problem.count, s.degrees[0]) * _sampled_share(problem, steps)
         variance = at.cov.diagonal(dim1=1, dim2=2)
         ridge = _DAMPING * variance.mean(1, keepdim=True).expand(-1, moments.shape[1])
         if problem.prior is not None:
@@ -177,6 +202,7 @@ def _term_inverses(problem: Problem, at: Coefficients) -> Tensor:
     """(models, terms, m, m). A mode reaches the residuals by Theta^-1 Phi at its frequency."""
     assert problem.modes is not None
     frequency, whiten = problem.modes.frequency, whitener(at.cov)[0].unsqueeze(1)
+    at = multiplied(problem.structure, at)
     gain = polynomial(-at.ar, frequency)
     if problem.structure.q:
         gain = solve(polynomial(at.ma, frequency), gain)
@@ -213,6 +239,7 @@ def initial_curvature(
     s, size = problem.structure, sum(coordinates.sizes)
     entries = s.dim * (s.dim * (len(s.active_lags) + s.q) + s.exog_dim)
     dense = _DENSE_REGRESSION_LIMIT if s.q == 0 and s.is_restricted else DENSE_LIMIT if s.q else 100
+    dense = _DENSE_REGRESSION_LIMIT if s.rank is not None else dense
     regression: _DenseRegression | _KroneckerRegression | None = None
     if entries > dense:
         regression = _KroneckerRegression.build(problem, at)

@@ -27,12 +27,12 @@ def as_blocks(s: Structure, at: Coefficients) -> np.ndarray:
 
 def from_blocks(s: Structure, blocks: np.ndarray) -> Coefficients:
     extra = int(not s.mean)
-    ar, ma, cov, linear = unpack(blocks, s.p, s.linear + extra)
+    ar, ma, cov, linear = unpack(blocks, s.degrees[0], s.linear + extra)
     return Coefficients(ar, ma, cov, linear[:, extra:].mT)
 
 
 class DirectLikelihood:
-    """Of each model of a problem. Coefficients and gradients are NumPy arrays."""
+    """Of each model of a problem. Coefficients are NumPy arrays, with factors multiplied out."""
 
     def __init__(self, s: Structure, series: "Series", sequences: int, tolerant: bool) -> None:
         """The `source` and `lengths` of the series list each model's sequences in turn."""
@@ -42,12 +42,12 @@ class DirectLikelihood:
         self._series = series
         self._sequences = sequences
         self._tolerant = tolerant
-        self._kernel = Likelihood(series, s.p, s.q, exact=s.method == "exact", tolerant=tolerant)
+        self._kernel = Likelihood(series, *s.degrees, exact=s.method == "exact", tolerant=tolerant)
 
     @staticmethod
     def applies(problem: Problem) -> bool:
         is_complete = not problem.extent.most_missing and problem.structure.method != "whittle"
-        return is_complete and kernels_apply(problem.y)
+        return is_complete and problem.structure.rank is None and kernels_apply(problem.y)
 
     @classmethod
     def build(cls, problem: Problem, *, tolerant: bool) -> "DirectLikelihood":

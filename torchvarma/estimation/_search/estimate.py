@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvarma._bijections.shrink import radius_without_wait
 from torchvarma._progress import Progress
 from torchvarma._runtime import no_autocast
 from torchvarma._systems.doubling import eye_like
@@ -16,7 +15,8 @@ from torchvarma.estimation._problem.sample import Sample
 from torchvarma.estimation._problem.screening import collinear_share, residual_shares
 from torchvarma.estimation._search import messages
 from torchvarma.estimation._search.evidence import best_strength, with_strength
-from torchvarma.estimation._search.local import Budget, Optimum, on_boundary
+from torchvarma.estimation._search.factors import radius
+from torchvarma.estimation._search.local import Budget, Optimum, local_search, on_boundary
 from torchvarma.estimation._search.multistart import find_maximum
 from torchvarma.estimation._search.objective import log_likelihood
 from torchvarma.estimation._search.outliers import find_outliers
@@ -67,7 +67,10 @@ class Estimate:
             if self.exhausted[index]
             else messages.STALLED
         )
-        edges = zip(messages.ON_BOUNDARY, self.boundary[index], strict=True)
+        texts = list(messages.ON_BOUNDARY)
+        if self.problem.structure.rank is not None:
+            texts[0] = messages.ANOTHER_UNIT_ROOT
+        edges = zip(texts, self.boundary[index], strict=True)
         return messages.Findings(
             "" if self.converged[index] else self.faults[index] or why,
             " ".join(text for text, hit in edges if hit),
@@ -124,23 +127,26 @@ def _faults_at_maximum(best: Optimum, known: tuple[str, ...], labels: list[str])
 
 def _log_jacobian(problem: Problem) -> Tensor:
     """Of the standardisation."""
-    s = problem.structure
-    cells = (problem.lengths - s.p * (s.method == "conditional")).sum(1, keepdim=True)
-    if problem.extent.most_missing:
-        cells = cells - problem.y.isnan().sum((1, 2))
-    return -(cells * problem.scale.log()).sum(1)
+    return -(problem.cells * problem.scale.log()).sum(1)
 
 
 def _boundary(problem: Problem, at: Coefficients) -> Tensor:
     edge, s = on_boundary(problem, at), problem.structure
-    if s.method == "conditional" and s.p and not s.q and not s.is_restricted:
+    is_linear = s.rank is not None or not (s.is_restricted or s.has_factors)
+    if s.method == "conditional" and s.p and not s.q and is_linear:
         # Least squares is the maximum. If it is explosive the search nears the circle ever more
         # slowly, with an ever larger mean, and may stop short of it.
-        edge[:, 0] |= radius_without_wait(regression_start(problem).ar) >= s.max_radius
+        edge[:, 0] |= radius(s, "ar", regression_start(problem).ar) >= s.max_radius
     return edge
 
 
-def _estimate(sample: Sample, structure: Structure, settings: Settings, budget: Budget) -> Estimate:
+def _estimate(
+    sample: Sample,
+    structure: Structure,
+    settings: Settings,
+    budget: Budget,
+    start: Coefficients | None,
+) -> Estimate:
     problem, known, missing = sample.screened(structure)
     most, blank = searches_in_a_piece(problem), _white_noise(problem)
     best = Optimum.nothing(blank)
@@ -149,8 +155,11 @@ def _estimate(sample: Sample, structure: Structure, settings: Settings, budget: 
             strength = best_strength(piece, budget)
             piece = with_strength(piece, strength)
             problem = with_strength(problem, problem.prior.strength.index_copy(0, index, strength))
-        best = best.put(index, find_maximum(piece, settings.starts, budget))
-    faults = _faults_at_maximum(best, known, sample.labels())
+        if start is None:
+            best = best.put(index, find_maximum(piece, settings.starts, budget))
+        else:
+            best = best.put(index, local_search(piece, start.take(index), budget))
+    faults = _faults_at_maximum(best, known, sample.labels(structure))
     if all(faults):
         raise ValueError(faults[0])
     usable = np.array([not fault for fault in faults])
@@ -187,7 +196,7 @@ def _estimate(sample: Sample, structure: Structure, settings: Settings, budget: 
         if by_place := find_outliers(piece, stored):
             models = index.tolist()
             outliers |= {
-                models[i]: messages.describe_outliers(sample, models[i], x)
+                models[i]: messages.describe_outliers(sample, structure, models[i], x)
                 for i, x in by_place.items()
             }
     facts = torch.cat([value[:, None], best.steps[:, None], flags], 1).numpy(force=True)
@@ -209,11 +218,14 @@ def _estimate(sample: Sample, structure: Structure, settings: Settings, budget: 
     )
 
 
-def estimate(sample: Sample, structure: Structure, settings: Settings) -> Estimate:
+def estimate(
+    sample: Sample, structure: Structure, settings: Settings, start: Coefficients | None = None
+) -> Estimate:
+    """With a `start`, in standardised units, there is one search, from there."""
     with (
         Progress("fit", settings.progress) as progress,
         no_autocast(sample.y.values.device),
         torch.inference_mode(False),
         torch.no_grad(),
     ):
-        return _estimate(sample, structure, settings, Budget(settings.max_iter, progress))
+        return _estimate(sample, structure, settings, Budget(settings.max_iter, progress), start)

@@ -1,6 +1,7 @@
 """Moves a start into the stable, invertible region and onto its restrictions."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from torchvarma._systems.autoregression import head_covariance
 from torchvarma._systems.doubling import eye_like
 from torchvarma.estimation._problem import Coefficients, Problem
 from torchvarma.estimation._search.coordinates import Lags
+from torchvarma.estimation._search.factors import PARTS, factors, map_factors, with_factors
 from torchvarma.estimation._search.objective import log_barrier
 from torchvarma.estimation._search.optimizer import Tolerance, minimize, value_and_gradient
 from torchvarma.estimation._search.quasi_newton import BFGS
@@ -85,8 +87,8 @@ def _into_subspace(
 
 def _residual_covariance(problem: Problem, at: Coefficients) -> Tensor:
     s, eye = problem.structure, eye_like(at.cov)
-    squares = gram([(innovations(problem, at)[1], range(1))], problem.count, s.p)
-    rows = (problem.lengths - s.p).clamp(min=0).sum(1)[:, None, None]
+    squares = gram([(innovations(problem, at)[1], range(1))], problem.count, s.degrees[0])
+    rows = (problem.lengths - s.degrees[0]).clamp(min=0).sum(1)[:, None, None]
     if problem.prior is None:
         squares = squares + eye * (rows < s.dim)
     else:
@@ -110,11 +112,12 @@ def make_feasible(problem: Problem, start: Coefficients, margin: float = 0.0) ->
     )
     moved = []
     for name, lags, (order, sign, subspace), target in zip(
-        ("ar", "ma"), start, s.parts, targets, strict=False
+        PARTS, start, s.parts, targets, strict=False
     ):
         space, target = Lags.build(subspace, order, problem.scale), target * s.max_radius
         if space.basis is None:  # scaling the lags keeps a mask's zeros
-            moved.append(shrink_to(space.decode(space.pull(lags)), sign, target))
+            shrunk = partial(shrink_to, sign=sign, largest=target)
+            moved.append(map_factors(s, name, space.decode(space.pull(lags)), shrunk))
         else:
             moved.append(
                 _into_subspace(lags, space, sign, target, s.max_radius, f"restrict_{name}")
@@ -145,7 +148,11 @@ def _largest_storable(lags: Tensor, max_radius: float) -> Tensor | None:
 def make_storable(problem: Problem, at: Coefficients) -> Coefficients:
     """`at` itself, unless roots crowd the circle so that no model could hold the lags."""
     s = problem.structure
-    for name, lags, (_, sign, space) in zip(("ar", "ma"), at, s.parts, strict=False):
-        if space is None and (factor := _largest_storable(sign * lags, s.max_radius)) is not None:
-            at = at._replace(**{name: shrink(lags, factor)})
+    for part, lags, (_, sign, space) in zip(PARTS, at, s.parts, strict=False):
+        held = factors(s, part, lags) if space is None else []
+        scales = [_largest_storable(sign * each, s.max_radius) for each in held]
+        if any(scale is not None for scale in scales):
+            pairs = zip(held, scales, strict=True)
+            shrunk = [each if scale is None else shrink(each, scale) for each, scale in pairs]
+            at = at._replace(**{part: with_factors(s, part, lags, shrunk)})
     return at

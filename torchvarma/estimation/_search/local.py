@@ -5,15 +5,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchvarma._bijections.shrink import radius_without_wait as radius
+from torchvarma._arrays import as_arrays, as_tensors
+from torchvarma._bijections.shrink import radius_without_wait
 from torchvarma._kernels.dispatch import kernels_apply
 from torchvarma._progress import Progress
 from torchvarma._runtime import known
 from torchvarma._systems.reflection import invertible_twin
 from torchvarma.estimation._problem import Coefficients, Problem
-from torchvarma.estimation._problem.arrays import as_arrays, as_tensors
 from torchvarma.estimation._search.coordinates import Coordinates
 from torchvarma.estimation._search.curvature import initial_curvature
+from torchvarma.estimation._search.factors import PARTS, factors, radius
 from torchvarma.estimation._search.feasibility import make_feasible, make_storable, shrink_to
 from torchvarma.estimation._search.objective import (
     Loss,
@@ -93,28 +94,35 @@ class Budget(NamedTuple):
     is_rough: bool = False
     """Whether it is one of many from far off. Then a few rows will do for the preconditioner,
     and fewer digits for the result."""
+    tolerance: Tolerance | None = None
+    """In place of the usual one."""
 
 
 def on_boundary(problem: Problem, at: Coefficients) -> Tensor:
     """(models, 2): whether `ar`, and `ma`, has a root at the edge of the region."""
     rows = problem.lengths.amax(1).clamp(min=100)
-    parts = zip((at.ar, -at.ma), NEAR_CIRCLE, strict=True)
-    return torch.stack(
-        [(1 - radius(x) / problem.structure.max_radius) * rows < near for x, near in parts], 1
-    )
+    s = problem.structure
+    distances = [1 - radius(s, part, getattr(at, part)) / s.max_radius for part in PARTS]
+    return torch.stack([x * rows < near for x, near in zip(distances, NEAR_CIRCLE, strict=True)], 1)
 
 
 def _reflect(problem: Problem, at: Coefficients) -> Coefficients:
     """The same process, with any MA root that has crossed the circle brought back inside."""
+    s = problem.structure
     margin = _INSIDE / problem.lengths.amax(1).to(at.cov.dtype)
-    size = radius(-at.ma)
-    if known(size < 1 - margin):
+    held = factors(s, "ma", at.ma)
+    sizes = [radius_without_wait(-ma) for ma in held]
+    if all(known(size < 1 - margin) for size in sizes):
         return at
-    if not known(size <= 1 + margin):
-        ma, cov = invertible_twin(at.ma, at.cov)
-        usable = (size > 1 + margin) & (ma.sum((1, 2, 3)) + cov.sum((1, 2))).isfinite()
-        at = at._replace(ma=ma, cov=cov).where(usable, at)
-    return at._replace(ma=shrink_to(at.ma, -1, 1 - margin))
+    reflected = []
+    for ma, size in zip(held, sizes, strict=True):
+        at = at._replace(ma=ma)
+        if not known(size <= 1 + margin):
+            twin, cov = invertible_twin(ma, at.cov)
+            usable = (size > 1 + margin) & (twin.sum((1, 2, 3)) + cov.sum((1, 2))).isfinite()
+            at = at._replace(ma=twin, cov=cov).where(usable, at)
+        reflected.append(shrink_to(at.ma, -1, 1 - margin))
+    return at._replace(ma=torch.cat(reflected, -3))
 
 
 def _value_at(problem: Problem, at: Coefficients) -> Tensor:
@@ -122,6 +130,8 @@ def _value_at(problem: Problem, at: Coefficients) -> Tensor:
 
 
 def _tolerance(size: int, budget: Budget) -> Tolerance:
+    if budget.tolerance is not None:
+        return budget.tolerance
     if size < _HUGE:
         return Tolerance(1e-6 if budget.is_rough else 1e-10, 2e-3 if budget.is_long else 1e-4)
     # A gain of g moves each of k coefficients by about sqrt(2 g / k) standard errors. These two

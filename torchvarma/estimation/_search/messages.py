@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchvarma._warnings import ConvergenceWarning, OutlierWarning, StabilityWarning, warn
+from torchvarma.estimation._problem import Structure
 from torchvarma.estimation._problem.sample import Sample
 from torchvarma.estimation._search.outliers import Outliers
 
@@ -14,6 +15,10 @@ ON_BOUNDARY = (
     "difference it, or add a trend.",
     "The MA part ended on the boundary of the invertible region: the series may be "
     "over-differenced, or the orders too high.",
+)
+ANOTHER_UNIT_ROOT = (
+    "The stable part of the AR polynomial ended on the boundary, so the series may have more unit "
+    "roots than this rank leaves, or be explosive: lower cointegration_rank, or take logs."
 )
 STALLED = (
     "The fit did not converge: it stalled where the likelihood is flat, as when AR and MA factors "
@@ -39,10 +44,10 @@ def predicted_exactly(label: str) -> str:
     )
 
 
-def describe_outliers(sample: Sample, model: int, found: Outliers) -> str:
+def describe_outliers(sample: Sample, s: Structure, model: int, found: Outliers) -> str:
     axes, places = sample.y.axes, []
     for sequence, modelled in found.cells:
-        row = modelled + sample.transform.rows_lost
+        row = modelled + sample.transform.rows_lost + s.differences.degree
         axis = axes[(sequence if sample.pooled else model) % len(axes)] if axes else None
         place = (
             str(axis.labels[[row]].astype(str)[0])
@@ -52,7 +57,7 @@ def describe_outliers(sample: Sample, model: int, found: Outliers) -> str:
         places.append(f"{place} of sequence {sequence}" if sample.pooled else place)
     more = f" and {found.total - len(places)} more" if found.total > len(places) else ""
     return (
-        f"{sample.labels()[found.column]} has outliers, at {', '.join(places)}{more}. They make "
+        f"{sample.labels(s)[found.column]} has outliers, at {', '.join(places)}{more}. They make "
         f"its innovations' standard deviation {found.inflation:.1f} times as large. If they are "
         "not typical of the process, set them to NaN, which is missing."
     )

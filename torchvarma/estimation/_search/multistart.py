@@ -13,7 +13,8 @@ from torchvarma.estimation._search.feasibility import make_feasible
 from torchvarma.estimation._search.local import Budget, Optimum, local_search
 from torchvarma.estimation._search.pieces import searches_in_a_piece
 from torchvarma.estimation._search.pulses import has_few_gaps, with_pulses, without_pulses
-from torchvarma.estimation._search.starts import default_start, regression_start, ridge_starts
+from torchvarma.estimation._search.ridge import ridge_starts
+from torchvarma.estimation._search.starts import default_start, regression_start
 
 _MOST_GROUPS = 3
 """Unless more are asked for. A second or third is tried where no search has converged."""
@@ -36,8 +37,12 @@ def _reorder_columns(problem: Problem, order: Tensor) -> Problem:
     prior = problem.prior and problem.prior._replace(
         variance=problem.prior.variance.gather(1, order)
     )
-    y = problem.y.gather(3, order[:, None, None, :].expand_as(problem.y))
-    return replace(problem, y=y, scale=problem.scale.gather(1, order), prior=prior)
+    y, levels = (
+        None if x is None else x.gather(3, order[:, None, None, :].expand_as(x))
+        for x in (problem.y, problem.levels)
+    )
+    assert y is not None
+    return replace(problem, y=y, levels=levels, scale=problem.scale.gather(1, order), prior=prior)
 
 
 def _reorder(at: Coefficients, order: Tensor) -> Coefficients:
@@ -124,7 +129,7 @@ def _further_starts(problem: Problem, best: Optimum, group: int, budget: Budget)
         plain = regression_start(problem.take(some), moving_average=False)
         each = problem.take(some.tile(size))
         held = best.take(some)
-        start = make_feasible(each, ridge_starts(plain, numbers))
+        start = make_feasible(each, ridge_starts(problem.structure, plain, numbers))
         found = local_search(each, start, budget._replace(is_rough=True), to_beat=held.value)
         best = best.put(some, _best_of(problem.take(some), held, found, budget))
     return best

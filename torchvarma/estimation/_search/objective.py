@@ -12,19 +12,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvarma._arrays import Values, as_arrays, as_tensors
 from torchvarma._bijections.shrink import shrink
 from torchvarma._checks import broadcast_batch
 from torchvarma._kernels import backends, linear
 from torchvarma._kernels.dispatch import fused, kernels_apply
-from torchvarma._padding import fill_padding
 from torchvarma._systems import autoregression, kalman, likelihood
 from torchvarma._systems.doubling import eye_like, level_limit
+from torchvarma._systems.integration import Differences
 from torchvarma._systems.noise import Noise
-from torchvarma.estimation._problem import Coefficients, Problem
-from torchvarma.estimation._problem.arrays import Values, as_arrays, as_tensors
+from torchvarma.estimation._problem import Coefficients, Problem, Structure
 from torchvarma.estimation._problem.prior import Prior
 from torchvarma.estimation._search.coordinates import Coordinates
 from torchvarma.estimation._search.direct import DirectLikelihood
+from torchvarma.estimation._search.factors import (
+    PARTS,
+    SIGNS,
+    factors,
+    multiplied,
+    through_product,
+    unit_roots,
+)
+from torchvarma.functional._integrated import likelihood_with_gaps
+from torchvarma.functional._likelihood import filtered_likelihood
 from torchvarma.functional._regression import moving_mean
 from torchvarma.functional._spectral import whittle
 
@@ -37,9 +47,40 @@ def mean_of(problem: Problem, at: Coefficients) -> Tensor:
     if s.linear == s.mean:
         return coefs.sum(-1).unsqueeze(-2)
     exog = problem.exog if s.exog_dim else None
-    return moving_mean(
-        at.ar.unsqueeze(-4), problem.terms, coefs[..., : s.terms], exog, coefs[..., s.terms :]
-    )
+    ar = (multiplied(s, at) if s.exog_dim else at).ar.unsqueeze(-4)
+    return moving_mean(ar, problem.terms, coefs[..., : s.terms], exog, coefs[..., s.terms :])
+
+
+class Levels(NamedTuple):
+    """An integrated series with gaps, less its known path."""
+
+    x: Tensor
+    count: int | Tensor
+    differences: Differences
+
+
+def centred_levels(problem: Problem, at: Coefficients) -> Levels | None:
+    """None unless the data must be filtered in levels."""
+    s = problem.structure
+    if not problem.extent.most_missing or (problem.levels is None and s.rank is None):
+        return None
+    drift = mean_of(problem, at)
+    drift = drift.expand(*drift.shape[:-2], problem.y.shape[2], -1)
+    if problem.levels is None:
+        differences = unit_roots(s, at)
+        return Levels(problem.y - differences.undo(drift), problem.count, differences)
+    degree = s.differences.degree
+    path = s.differences.undo(torch.nn.functional.pad(drift, (0, 0, degree, 0)))
+    return Levels(problem.levels - path, problem.count + degree, s.differences)
+
+
+def centred(problem: Problem, at: Coefficients) -> tuple[Tensor, int | Tensor]:
+    """The stationary series less its mean, and the rows of it that count."""
+    s = problem.structure
+    x = unit_roots(s, at).apply(problem.y) - mean_of(problem, at)
+    if s.rank is None or s.method == "conditional":  # there the first row enters by Y_p, not by U
+        return x, problem.count
+    return x[..., 1:, :], problem.count - 1
 
 
 def _complete_in_torch(method: str, count: int | Tensor, tolerant: bool, *inputs: Tensor) -> Tensor:
@@ -69,10 +110,7 @@ def _complete(method: str, count: int | Tensor, tolerant: bool, *inputs: Tensor)
 def _filtered(x: Tensor, count: int | Tensor, ar: Tensor, ma: Tensor, cov: Tensor) -> Tensor:
     levels = level_limit(x.dtype)
     model, stable = kalman.stationary_model(ar, ma, cov, levels, linear.stationary_covariance)
-    if kernels_apply(x, *model):
-        value = fused(partial(backends.kalman_likelihood, count), kalman.log_likelihood, x, *model)
-    else:
-        value = kalman.log_likelihood(fill_padding(x, count, torch.nan), *model)
+    value = filtered_likelihood(x, count, model, kernels_apply(x, *model))
     return torch.where(stable, value, torch.nan)
 
 
@@ -81,6 +119,8 @@ def suits_regression_form(problem: Problem) -> bool:
     s = problem.structure
     shortest, missing, _ = problem.extent
     if s.q or s.method != "exact" or not 0 < s.p < shortest:
+        return False
+    if s.has_factors or (missing and problem.levels is not None):
         return False
     state = s.p * s.dim
     if not missing:
@@ -96,20 +136,27 @@ def has_long_gaps(problem: Problem) -> bool:
 
 def log_likelihood(problem: Problem, at: Coefficients) -> Tensor:
     """Of each model's standardised data."""
-    s, count, mean = problem.structure, problem.count, mean_of(problem, at)
-    ar, ma, cov = at.ar.unsqueeze(-4), at.ma.unsqueeze(-4), at.cov.unsqueeze(-3)
-    if suits_regression_form(problem):
-        x, solver = problem.filled - mean, linear.stationary_covariance
-        value = autoregression.exact(x, ar, cov, count, s.active_lags, problem.gaps, solver)
+    s = problem.structure
+    whole = multiplied(s, at)
+    ar, ma, cov = whole.ar.unsqueeze(-4), whole.ma.unsqueeze(-4), at.cov.unsqueeze(-3)
+    if (levels := centred_levels(problem, at)) is not None:
+        value = likelihood_with_gaps(levels.x, levels.count, ar, ma, cov, levels.differences)
+    elif suits_regression_form(problem):
+        x = problem.filled - mean_of(problem, at)
+        value = autoregression.exact(
+            x, ar, cov, problem.count, s.active_lags, problem.gaps, linear.stationary_covariance
+        )
     elif problem.extent.most_missing:
-        value = _filtered(problem.y - mean, count, ar, ma, cov)
-    elif mean.shape[-2] == 1:  # the kernel takes a constant mean, and then shares the data
+        value = _filtered(*centred(problem, at), ar, ma, cov)
+    elif s.linear == s.mean and s.rank is None:  # the kernel takes a constant, and shares the data
+        mean = mean_of(problem, at)[..., 0, :]
         value = _complete(
-            s.method, count, s.allows_reflection, problem.y, ar, ma, cov, mean[..., 0, :]
+            s.method, problem.count, s.allows_reflection, problem.y, ar, ma, cov, mean
         )
     else:
+        x, count = centred(problem, at)
         zero = cov.new_zeros(s.dim)
-        value = _complete(s.method, count, s.allows_reflection, problem.y - mean, ar, ma, cov, zero)
+        value = _complete(s.method, count, s.allows_reflection, x, ar, ma, cov, zero)
     return value.sum(-1)
 
 
@@ -160,10 +207,24 @@ def value_and_gradients(
     return value.detach(), Coefficients(*found)
 
 
+class _Seasonal(NamedTuple):
+    """The direct likelihood of the product of the factors."""
+
+    likelihood: DirectLikelihood
+    structure: Structure
+
+    def take(self, index: Values) -> "_Seasonal":
+        return _Seasonal(self.likelihood.take(index), self.structure)
+
+    def __call__(self, at: Coefficients) -> tuple[Values, Coefficients]:
+        value, gradient = self.likelihood(multiplied(self.structure, at))
+        return value, through_product(self.structure, at, gradient)
+
+
 class _Penalised(NamedTuple):
     """The direct likelihood less a prior's cost, in NumPy arrays."""
 
-    likelihood: DirectLikelihood
+    likelihood: DirectLikelihood | _Seasonal
     prior: Prior
 
     def take(self, index: Values) -> "_Penalised":
@@ -208,35 +269,37 @@ class Target:
 
     def _value(self, at: Coefficients) -> Tensor:
         value = penalised_log_likelihood(self.problem, at)
-        for name, lags, sign in (("ar", at.ar, 1), ("ma", at.ma, -1)):
-            if self._needs_barrier(name):
-                largest = lags.new_full((), self.problem.structure.max_radius)
-                value = value + self.barrier * log_barrier(sign * lags, largest)
+        s = self.problem.structure
+        for part in filter(self._needs_barrier, PARTS):
+            for lags in factors(s, part, getattr(at, part)):
+                largest = lags.new_full((), s.max_radius)
+                value = value + self.barrier * log_barrier(SIGNS[part] * lags, largest)
         return value
 
     def __call__(self, at: Coefficients) -> tuple[Values, Coefficients]:
         found = value_and_gradients(self._value, as_tensors(at))
         return found if isinstance(at.cov, Tensor) else as_arrays(found)
 
-    def quickest_for_arrays(self) -> "Target | DirectLikelihood | _Penalised":
-        problem = self.problem
-        is_bare = not any(map(self._needs_barrier, ("ar", "ma")))
-        if is_bare and DirectLikelihood.applies(problem) and not suits_regression_form(problem):
-            likelihood = DirectLikelihood.build(
-                problem, tolerant=problem.structure.allows_reflection
-            )
-            return (
-                likelihood
-                if problem.prior is None
-                else _Penalised(likelihood, as_arrays(problem.prior))
-            )
-        return self
+    def quickest_for_arrays(self) -> "Differentiated":
+        problem, s = self.problem, self.problem.structure
+        is_bare = not any(map(self._needs_barrier, PARTS))
+        if not (is_bare and DirectLikelihood.applies(problem)) or suits_regression_form(problem):
+            return self
+        direct = DirectLikelihood.build(problem, tolerant=s.allows_reflection)
+        likelihood = _Seasonal(direct, s) if s.has_factors else direct
+        if problem.prior is None:
+            return likelihood
+        return _Penalised(likelihood, as_arrays(problem.prior))
+
+
+Differentiated = Target | DirectLikelihood | _Seasonal | _Penalised
+"""A function from coefficients to an objective and its gradient."""
 
 
 class Loss(NamedTuple):
     """The objective's negative as a function of coordinates, as the optimiser takes it."""
 
-    target: Target | DirectLikelihood | _Penalised
+    target: Differentiated
     coordinates: Coordinates
 
     def take(self, index: Values) -> "Loss":

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvarma._arrays import Values, namespace
 from torchvarma._progress import Progress
-from torchvarma.estimation._problem.arrays import Values, namespace
 from torchvarma.estimation._search.quasi_newton import Curvature, dot
 
 _ARMIJO = 1e-4

@@ -7,6 +7,7 @@ import torch
 
 from torchvarma._bijections.shrink import radius_without_wait
 from torchvarma.estimation._problem import Coefficients, Problem
+from torchvarma.estimation._search.factors import multiplied
 from torchvarma.estimation._search.regressions import innovations
 
 _EXTREME = 10.0
@@ -34,10 +35,10 @@ def find_outliers(problem: Problem, at: Coefficients) -> dict[int, Outliers]:
     steps = problem.y.shape[2]
     time = torch.arange(steps, device=problem.y.device)[:, None]
     # The errors are computed from rest, so with an MA part the first ones are wrong for a while.
-    settling = (
-        (math.log(1e-3) / radius_without_wait(-at.ma).log()).nan_to_num(0).clamp(0, steps / 4)
-    )
-    first = problem.structure.p + settling[:, None, None, None]
+    s = problem.structure
+    decay = radius_without_wait(-multiplied(s, at).ma)
+    settling = (math.log(1e-3) / decay.log()).nan_to_num(0).clamp(0, steps / 4)
+    first = s.degrees[0] + settling[:, None, None, None]
     counted = (time >= first) & (time < problem.lengths[..., None, None]) & ~problem.y.isnan()
     sizes = torch.where(counted, innovations(problem, at)[1].abs(), 0).flatten(1, 2)
     cells, squares = counted.sum((1, 2)), sizes.square().sum(1)

@@ -18,7 +18,9 @@ PIECE = 2**26
 def evaluation_size(problem: Problem) -> int:
     """Roughly, the numbers that one model's likelihood and gradient need."""
     s, (_, sequences, steps, m) = problem.structure, problem.y.shape
-    state, missing = m * max(s.p, s.q + 1), problem.extent.most_missing
+    missing = problem.extent.most_missing
+    p, q = s.degrees
+    state = m * max(p + (s.differences.degree if missing else 0), q + 1)
     size = steps * m * (12 + 2 * (len(s.active_lags) + s.q)) + state**2 * (
         60 if problem.y.is_cpu else 200
     )
@@ -32,7 +34,7 @@ def evaluation_size(problem: Problem) -> int:
 def searches_in_a_piece(problem: Problem) -> int:
     s, (_, sequences, steps, m) = problem.structure, problem.y.shape
     dense = min(s.parameter_count, DENSE_LIMIT)
-    preconditioner = sequences * min(steps, 1000) * m * 3 * dense * (s.q > 0)
+    preconditioner = sequences * min(steps, 1000) * m * 3 * dense * (s.q > 0 or s.has_factors)
     return max(
         1, PIECE // (evaluation_size(problem) + preconditioner + 6 * s.parameter_count * dense)
     )

@@ -21,7 +21,10 @@ _ROWS_FOR_A_PULSE = 30
 def most_pulses(problem: Problem) -> int:
     """The most missing cells in a sequence that the stand-in takes."""
     _, sequences, steps, _ = problem.y.shape
-    return min(_MOST_PULSES // sequences, steps // _ROWS_FOR_A_PULSE) if problem.structure.q else 0
+    s = problem.structure
+    if not s.q or s.differences.factors or s.rank is not None:  # a gap in levels is no single pulse
+        return 0
+    return min(_MOST_PULSES // sequences, steps // _ROWS_FOR_A_PULSE)
 
 
 def has_few_gaps(problem: Problem) -> bool:

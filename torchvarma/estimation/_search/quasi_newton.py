@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Protocol, Self
 
-from torchvarma.estimation._problem.arrays import Values, namespace
+from torchvarma._arrays import Values, namespace
 
 _MEMORY = 40
 

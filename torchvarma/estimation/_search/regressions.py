@@ -11,6 +11,7 @@ from torchvarma._kernels.linear import autoregress
 from torchvarma._padding import fill_padding
 from torchvarma._systems.autoregression import residuals
 from torchvarma.estimation._problem import Coefficients, Problem
+from torchvarma.estimation._search.factors import multiplied, unit_roots
 
 Block = tuple[Tensor, Sequence[int]]
 """A series (models, sequences, T, k), and the lags at which it enters."""
@@ -59,9 +60,11 @@ def innovations(
 ) -> tuple[Tensor, Tensor]:
     """The first `steps` rows less their calendar terms, and their conditional residuals."""
     s, coefs = problem.structure, at.linear.unsqueeze(1).mT
-    x = problem.filled[:, :, :steps] - problem.terms[..., :steps, :] @ coefs[:, :, : s.terms]
-    e = subtract_lags(x, at.ar, s.active_lags)
+    x = unit_roots(s, at).apply(problem.filled[:, :, :steps])
+    x = x - problem.terms[..., :steps, :] @ coefs[:, :, : s.terms]
+    whole = multiplied(s, at)
+    e = subtract_lags(x, whole.ar, s.active_delays)
     if s.exog_dim:
         e = e - problem.exog[:, :, :steps] @ coefs[:, :, s.terms :]
-    settled = torch.arange(x.shape[2], device=x.device)[:, None] >= s.p
-    return x, invert_ma(e * settled, at.ma)
+    settled = torch.arange(x.shape[2], device=x.device)[:, None] >= s.degrees[0]
+    return x, invert_ma(e * settled, whole.ma)

@@ -1,21 +1,32 @@
-"""Where searches begin: Hannan and Rissanen's (1982) regressions, and points along their ridge."""
+"""Where searches begin: Hannan and Rissanen's (1982) regressions, and Johansen's."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from torchvarma._bijections.shrink import radius_without_wait
 from torchvarma._systems.autoregression import as_lags, as_row
+from torchvarma._systems.cointegration import (
+    basis,
+    long_run,
+    pack,
+    reduced_rank,
+    stable_mask,
+    tilt_of,
+)
 from torchvarma._systems.doubling import eye_like
-from torchvarma.estimation._problem import Coefficients, Problem
+from torchvarma._systems.integration import Difference
+from torchvarma._systems.likelihood import solve
+from torchvarma._systems.polynomials import multiply
+from torchvarma.estimation._problem import Coefficients, Problem, Structure
+from torchvarma.estimation._problem.restrictions import Subspace
 from torchvarma.estimation._search.feasibility import make_feasible
 from torchvarma.estimation._search.regressions import Block, gram, subtract_lags
 
 _SAMPLE_ROWS = 5000
 """Rows enough for the long autoregression."""
-_COMMON_ROOTS = (-0.95, 0.0, 0.5, 0.8, 0.97, 0.97)
-"""Most modes have a root near 1, from a slow trend or from differencing, so many starts do too."""
-_NOISE = 0.02
 
 
 def _solve(moments: Tensor, right: Tensor) -> Tensor:
@@ -78,15 +89,23 @@ def _long_residuals(problem: Problem, x: Tensor) -> Tensor:
     return e * (torch.arange(steps, device=x.device)[:, None] > s.p)
 
 
-def regression_start(problem: Problem, *, moving_average: bool = True) -> Coefficients:
-    """Not yet stable, and with no cov. Without `moving_average`, ma is zero."""
+def _without_terms(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The residuals of x on the problem's terms, and their coefficients."""
+    s = problem.structure
+    if not s.terms:
+        return x, x.new_zeros(len(x), s.dim, 0)
+    columns = problem.terms.expand(*x.shape[:3], s.terms)
+    moments = gram([(x, range(1)), (columns, range(1))], problem.count, 0)
+    terms = _regress(moments, s.dim, x.new_zeros(1, s.terms))
+    return x - columns @ terms.unsqueeze(1).mT, terms
+
+
+def _plain_start(problem: Problem, moving_average: bool, damping: float = 1e-3) -> Coefficients:
+    """`damping` is a ridge, for series of size 1, on the lags that may be collinear."""
     s, m, x = problem.structure, problem.structure.dim, problem.filled
-    terms = x.new_zeros(len(x), m, s.terms)
+    terms = x.new_zeros(len(x), m, s.terms)  # the data is centred already
     if s.terms > s.mean:
-        calendar = problem.terms.expand(*x.shape[:3], s.terms)
-        moments = gram([(x, range(1)), (calendar, range(1))], problem.count, 0)
-        terms = _regress(moments, m, x.new_zeros(1, s.terms))
-        x = x - calendar @ terms.unsqueeze(1).mT
+        x, terms = _without_terms(problem, x)
     q = s.q if moving_average else 0
     e = _long_residuals(problem, x) if q else x
     used = [lag - 1 for lag in s.active_lags] + list(range(s.p, s.p + q))
@@ -98,7 +117,7 @@ def regression_start(problem: Problem, *, moving_average: bool = True) -> Coeffi
 
     column = torch.arange(len(used) * m + s.exog_dim, device=x.device)
     is_ma = (column >= len(s.active_lags) * m) & (column < len(used) * m)
-    ridge = 1e-3 * (is_ma | s.is_restricted).to(x.dtype).unsqueeze(0)
+    ridge = damping * (is_ma | s.is_restricted).to(x.dtype).unsqueeze(0)
     target: Tensor | float = 0.0
     if problem.prior is not None:
         ridge = ridge + in_row(
@@ -126,36 +145,74 @@ def regression_start(problem: Problem, *, moving_average: bool = True) -> Coeffi
     return Coefficients(lags[:, : s.p], lags[:, s.p :], x.new_zeros(len(x), m, m), linear)
 
 
+def _of_ordinary_lags(
+    problem: Problem, x: Tensor, inputs: Tensor, moving_average: bool, space: Subspace | None = None
+) -> Coefficients:
+    """The start for x, which has no terms left in it, in a model with no factors."""
+    s = problem.structure
+    plain = Structure(s.dim, *s.orders, mean=False, exog_dim=inputs.shape[-1], ar_space=space)
+    complete = replace(problem.head(x.shape[2]), structure=plain, y=x, exog=inputs, prior=None)
+    return _plain_start(complete, moving_average, damping=1e-10)  # x may be far below size 1
+
+
+def _seasonal_start(problem: Problem, moving_average: bool) -> Coefficients:
+    """The seasonal AR lags alone, and then the ordinary lags. Seasonal MA lags start at zero."""
+    s, m = problem.structure, problem.structure.dim
+    x, terms = _without_terms(problem, problem.filled)
+    seasonal_ar = x.new_zeros(len(x), 0, m, m)
+    if s.season.p:
+        delays = s.delays[0][s.orders[0] :]
+        moments = gram([(x, [0, *delays])], problem.count, 0)
+        seasonal_ar = as_lags(_regress(moments, m, x.new_ones(1, s.season.p * m)), s.season.p)
+        x = subtract_lags(x, multiply(seasonal_ar[:, :0], seasonal_ar, s.season.period), delays)
+    found = _of_ordinary_lags(problem, x, problem.exog, moving_average)
+    return found._replace(
+        ar=torch.cat([found.ar, seasonal_ar], 1),
+        ma=torch.nn.functional.pad(found.ma, (0, 0, 0, 0, 0, s.season.q)),
+        linear=torch.cat([terms, found.linear], -1),
+    )
+
+
+def _johansen_tilt(problem: Problem, rank: int, terms: Tensor) -> Tensor:
+    """Of Johansen's cointegrating vectors. Further lags stand in for an MA part."""
+    s, y = problem.structure, problem.filled
+    spare_lags = max(problem.extent.shortest // (3 * s.dim) - s.p, 0)
+    order = s.p + min(2 * s.q, spare_lags)
+    changes = Difference(1).apply(y)
+    others: list[Block] = [(terms, [0]), (problem.exog, [0]), (changes, range(1, order))]
+    moments = gram([*others, (y, [1]), (changes, [0])], problem.count, order)
+    return tilt_of(reduced_rank(moments, s.dim).vectors[..., :rank])
+
+
+def _cointegrated_start(problem: Problem, rank: int, moving_average: bool) -> Coefficients:
+    """The cointegrating vectors, and then the lags of the series that they make stationary.
+
+    For a VAR with a constant this is Johansen's estimate, which is the conditional maximum.
+    """
+    s, y = problem.structure, problem.filled
+    columns = problem.terms.expand(*y.shape[:3], s.terms)
+    tilt = _johansen_tilt(problem, rank, columns)
+    rotation = basis(tilt).unsqueeze(1)
+    changes = torch.nn.functional.pad(y.diff(dim=2), (0, 0, 1, 0))
+    rotated = torch.cat([y @ rotation[..., :rank], changes @ rotation[..., rank:]], -1)
+    x, terms = _without_terms(problem, rotated)
+    space = Subspace(stable_mask(s.p, s.dim, rank).numpy())
+    inputs = torch.cat([columns, problem.exog], -1)
+    ar, ma, cov, linear = _of_ordinary_lags(problem, x, inputs, moving_average, space)
+    if s.mean and s.method == "conditional":  # an intercept c is the mean Y(1)^-1 c
+        shift = solve(-long_run(ar), linear[..., :1]).nan_to_num(0, 0, 0)
+        terms[..., :1] += shift * (radius_without_wait(ar) < 1)[:, None, None]
+    linear = rotation[:, 0] @ torch.cat([terms, linear[..., s.terms :]], -1)
+    return Coefficients(pack(ar, tilt), rotation @ ma @ rotation.mT, cov, linear)
+
+
+def regression_start(problem: Problem, *, moving_average: bool = True) -> Coefficients:
+    """Not yet stable, and with no cov. Without `moving_average`, ma is zero."""
+    s = problem.structure
+    if s.rank is not None:
+        return _cointegrated_start(problem, s.rank, moving_average)
+    return (_seasonal_start if s.has_factors else _plain_start)(problem, moving_average)
+
+
 def default_start(problem: Problem, margin: float = 0.0) -> Coefficients:
     return make_feasible(problem, regression_start(problem), margin)
-
-
-def _times_factor(lags: Tensor, factor: Tensor, sign: int) -> Tensor:
-    """The lags of (I - factor B) (I - sign lags(B)), less the last."""
-    earlier = torch.cat(
-        [-sign * eye_like(lags).expand_as(lags[..., :1, :, :]), lags[..., :-1, :, :]], -3
-    )
-    return lags - factor.unsqueeze(-3) @ earlier if lags.shape[-3] else lags
-
-
-def ridge_starts(plain: Coefficients, numbers: range) -> Coefficients:
-    """Starts with these numbers for each model, as (starts models, ...), from its VAR estimate.
-
-    A factor common to both sides leaves the process unchanged, so these lie along the likelihood's
-    ridge, where its other modes are. Each series gets its own root, and noise leaves the ridge.
-    A start depends on its number alone, so that asking for more keeps those that there were.
-    """
-    (_, p, m, _), q = plain.ar.shape, plain.ma.shape[1]
-    drawn = []
-    for number in numbers:
-        generator = torch.Generator().manual_seed(number)
-        options = {"generator": generator, "device": "cpu"}
-        choices = torch.randint(len(_COMMON_ROOTS), (m,), **options)  # type: ignore[call-overload]
-        roots = torch.tensor(_COMMON_ROOTS, dtype=torch.float64, device="cpu")[choices]
-        noise = _NOISE * torch.randn(p + q, m, m, dtype=torch.float64, **options)  # type: ignore[call-overload]
-        drawn.append(torch.cat([roots.diag()[None], noise]))
-    factor, ar_noise, ma_noise = torch.stack(drawn).to(plain.ar).unsqueeze(1).split([1, p, q], 2)
-    ar = _times_factor(plain.ar, factor[:, :, 0], 1) + ar_noise
-    ma = _times_factor(plain.ma, factor[:, :, 0], -1) + ma_noise
-    rest = (x.expand(len(numbers), *x.shape) for x in (plain.cov, plain.linear))
-    return Coefficients(*(x.flatten(0, 1) for x in (ar, ma, *rest)))

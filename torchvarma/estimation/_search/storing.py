@@ -1,4 +1,4 @@
-"""Turns coefficients of the standardised series into a model in the data's units."""
+"""Writes an estimate into a model, in the data's units."""
 
 from typing import Any
 
@@ -9,9 +9,11 @@ from torchvarma._bijections.limits import limits_for
 from torchvarma._bijections.shrink import shrink
 from torchvarma._portable import reset_buffers
 from torchvarma._runtime import moved_to
+from torchvarma._systems.cointegration import pack, unpack
 from torchvarma.estimation._problem import Coefficients, Problem, Structure
 from torchvarma.estimation._problem.restrictions import Subspace
-from torchvarma.functional._regression import steady_response
+from torchvarma.estimation._search.factors import PARTS, SIGNS, split
+from torchvarma.estimation._search.units import in_units, linear_scales, split_linear
 from torchvarma.models import VAR, VARMA
 from torchvarma.parametrizations._units import raw_factor
 
@@ -19,52 +21,13 @@ _SLACK = 1e-4
 """Near the end of its range a map inverts to about 1e-6. That costs less than shrinking would."""
 
 
-def linear_scales(problem: Problem) -> Tensor:
-    """What one standardised unit of each linear coefficient is worth, (models, m, linear)."""
-    regressors = torch.cat([problem.term_scale.expand(len(problem), -1), problem.exog_scale], 1)
-    return problem.scale[:, :, None] / regressors[:, None, :]
-
-
-def split_linear(structure: Structure, linear: Tensor) -> dict[str, Tensor]:
-    widths = [structure.mean, structure.trend, max(structure.seasonal - 1, 0), structure.exog_dim]
-    mean, *others = linear.split([int(width) for width in widths], -1)
-    return {
-        "mean": mean.sum(-1),
-        **dict(zip(("trend_coef", "seasonal_coef", "exog_coef"), others, strict=True)),
-    }
-
-
-def _rescaled(problem: Problem, at: Coefficients) -> dict[str, Tensor]:
-    rows, columns = problem.scale[:, :, None], problem.scale[:, None, :]
-    ratio = (rows / columns).unsqueeze(1)
-    named = {"ar": at.ar * ratio, "ma": at.ma * ratio, "cov": at.cov * rows * columns}
-    return named | split_linear(problem.structure, at.linear * linear_scales(problem))
-
-
-def in_units(problem: Problem, at: Coefficients) -> dict[str, Tensor]:
-    """The model's coefficients by name."""
-    named = _rescaled(problem, at)
-    named["mean"] = named["mean"] + problem.center
-    if problem.structure.exog_dim:  # the inputs were centred
-        named["mean"] = named["mean"] - steady_response(
-            named["ar"], named["exog_coef"], problem.exog_center
-        )
-    return named
-
-
-def change_in_units(problem: Problem, at: Coefficients, change: Coefficients) -> dict[str, Tensor]:
-    """The derivative of `in_units` at `at`, along `change`."""
-    moved = _rescaled(problem, change)
-    if problem.structure.exog_dim:
-        # The steady response r solves (I - sum A) r = B level.
-        # So (I - sum A) dr = dB level + sum dA r.
-        named, level = _rescaled(problem, at), problem.exog_center
-        response = steady_response(named["ar"], named["exog_coef"], level)
-        pushes = torch.cat([moved["exog_coef"], moved["ar"].sum(-3)], -1)
-        moved["mean"] = moved["mean"] - steady_response(
-            named["ar"], pushes, torch.cat([level, response], -1)
-        )
-    return moved
+def _ordinary_spaces(s: Structure) -> list[Subspace | None]:
+    """The user's own restrictions on `ar` and `ma`."""
+    spaces = [s.ar_space if s.rank is None else None, s.ma_space]
+    return [
+        None if space is None else space._replace(mask=space.mask[:order])
+        for space, order in zip(spaces, s.orders, strict=True)
+    ]
 
 
 def blank_model(structure: Structure, device: torch.device, **options: Any) -> VARMA:
@@ -74,19 +37,22 @@ def blank_model(structure: Structure, device: torch.device, **options: Any) -> V
         model = blank_model(s, torch.device("meta"), **options).to_empty(device=device)
         reset_buffers(model)
         return model
-    options["device"] = device
-    masks = {
-        f"{name}_mask": None if x is None else x.mask
-        for name, x in (("ar", s.ar_space), ("ma", s.ma_space))
-    }
-    options |= masks | {
+    for part, space in zip(PARTS, _ordinary_spaces(s), strict=True):
+        options[f"{part}_mask"] = None if space is None else space.mask
+    options |= {
+        "device": device,
         "mean": s.mean,
         "trend": s.trend,
         "seasonal": s.seasonal,
         "exog_dim": s.exog_dim,
+        "covariance": "diagonal" if s.diagonal else "full",
+        "max_radius": s.max_radius,
+        "d": s.d,
+        "seasonal_order": s.season,
+        "regressor_dim": s.regressor_dim,
+        "cointegration_rank": s.rank,
     }
-    options |= {"covariance": "diagonal" if s.diagonal else "full", "max_radius": s.max_radius}
-    return VARMA(s.dim, s.p, s.q, **options) if s.q else VAR(s.dim, s.p, **options)
+    return VARMA(s.dim, *s.orders, **options) if s.q else VAR(s.dim, s.orders[0], **options)
 
 
 def _pin_fixed(lags: Tensor, space: Subspace) -> Tensor:
@@ -99,6 +65,44 @@ def _pin_fixed(lags: Tensor, space: Subspace) -> Tensor:
     return torch.where(fixed.to(lags.device), values.to(lags), lags)
 
 
+def _put(target: Tensor, value: Tensor) -> None:
+    target.copy_(value.reshape(target.shape).to(target.dtype))
+
+
+def _write_lags(
+    chain: Any, sign: int, lags: Tensor, scale: Tensor, space: Subspace | None
+) -> Tensor:
+    """One factor, of series that were divided by `scale`. Returns what is now held."""
+    unit, wanted, raw = scale, lags, chain.original
+    if space is not None:  # powers of two scale without rounding, so the restriction is exact
+        unit = scale.log2().round().exp2()
+        in_data_units = lags * (scale[:, None, :, None] / scale[:, None, None, :])
+        wanted = _pin_fixed(in_data_units, space) * (
+            unit[:, None, None, :] / unit[:, None, :, None]
+        )
+    stable = chain[0].stable
+    target = sign * moved_to(wanted.reshape(raw.shape), raw.device)
+    found, factor = stable._enter(target, limits_for(raw.dtype), _SLACK if space is None else 0.0)
+    _put(raw, sign * found)
+    _put(chain[1].scale, unit)
+    if space is None:
+        return sign * stable(found).reshape(lags.shape).to(lags)
+    return lags if factor is None else shrink(lags, factor.flatten().to(scale))
+
+
+def _write_cointegrated(model: VARMA, problem: Problem, at: Coefficients) -> Tensor:
+    """Returns the packed lags that are now held."""
+    chain = model.parametrizations.ar
+    lags, tilt = unpack(at.ar, chain[0].rank)
+    held = _write_lags(chain, 1, lags, problem.scale, None)
+    _put(chain[0].tilt.offset, tilt)
+    # A raw step then moves the relations, of levels whose size is 1, by about one innovation.
+    innovation = at.cov.diagonal(dim1=1, dim2=2).mean(1).sqrt()
+    _put(chain[0].tilt.scale, innovation[:, None, None].expand_as(tilt))
+    _put(model.center, problem.center)
+    return pack(held, tilt)
+
+
 @torch.no_grad()
 def write_into(model: VARMA, problem: Problem, at: Coefficients) -> Coefficients:
     """Set the model's units and weights. Returns what it now holds, standardised.
@@ -106,37 +110,27 @@ def write_into(model: VARMA, problem: Problem, at: Coefficients) -> Coefficients
     That differs from `at` by rounding, and more where lags were beyond the map's working range.
     """
     s, chains, scale = problem.structure, model.parametrizations, problem.scale
-    named, held = in_units(problem, at), at
-
-    def put(target: Tensor, value: Tensor) -> None:
-        target.copy_(value.reshape(target.shape).to(target.dtype))
-
-    for index, (name, (order, sign, space)) in enumerate(zip(("ar", "ma"), s.parts, strict=True)):
-        if not order:
+    held = {}
+    for part, space in zip(PARTS, _ordinary_spaces(s), strict=True):
+        if part == "ar" and s.rank is not None:
+            held[part] = _write_cointegrated(model, problem, at)
             continue
-        unit, lags, raw = scale, at[index], chains[name].original
-        if space is not None:  # powers of two scale without rounding, so the restriction is exact
-            unit = scale.log2().round().exp2()
-            lags = _pin_fixed(named[name], space) * (
-                unit[:, None, None, :] / unit[:, None, :, None]
-            )
-        stable, limits = chains[name][0].stable, limits_for(raw.dtype)
-        target = sign * moved_to(lags.reshape(raw.shape), raw.device)
-        found, factor = stable._enter(target, limits, _SLACK if space is None else 0.0)
-        put(raw, sign * found)
-        put(chains[name][1].scale, unit)
-        if space is None:
-            held = held._replace(**{name: sign * stable(found).reshape(lags.shape).to(lags)})
-        elif factor is not None:
-            held = held._replace(**{name: shrink(at[index], factor.flatten().to(scale))})
-    cov = at.cov
-    spread = cov.diagonal(dim1=1, dim2=2).sqrt()
-    put(chains.cov[0].scale, scale * spread)
-    put(chains.cov.original, raw_factor(cov / spread[:, :, None] / spread[:, None, :]))
+        ordinary, seasonal = split(s, part, getattr(at, part))
+        if ordinary.shape[1]:
+            ordinary = _write_lags(chains[part], SIGNS[part], ordinary, scale, space)
+        if seasonal.shape[1]:
+            seasonal = _write_lags(chains[f"seasonal_{part}"], SIGNS[part], seasonal, scale, None)
+        held[part] = torch.cat([ordinary, seasonal], 1)
+    spread = at.cov.diagonal(dim1=1, dim2=2).sqrt()
+    _put(chains.cov[0].scale, scale * spread)
+    _put(chains.cov.original, raw_factor(at.cov / spread[:, :, None] / spread[:, None, :]))
+    named = in_units(problem, at)
     for name, unit in split_linear(s, linear_scales(problem)).items():
         if name in chains:
-            put(chains[name][0].scale, unit)
-            put(chains[name][0].offset, named[name])
+            if name == "mean" and s.rank is not None:  # it is of changes, not of levels
+                unit = scale * spread
+            _put(chains[name][0].scale, unit)
+            _put(chains[name][0].offset, named[name])
             chains[name].original.zero_()
-    put(model.exog_level, problem.exog_center)
-    return held
+    _put(model.exog_level, problem.exog_center)
+    return at._replace(**held)

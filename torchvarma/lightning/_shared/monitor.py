@@ -13,6 +13,7 @@ from torchvarma.functional import spectral_radius
 from torchvarma.lightning._shared import Callback
 from torchvarma.nn import StateSpace
 from torchvarma.parametrizations._base import StableParametrization
+from torchvarma.parametrizations._cointegrated import Cointegrated
 from torchvarma.parametrizations._layers import Arranged
 
 
@@ -23,8 +24,9 @@ def _radii(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
         elif isinstance(child, ParametrizationList) and child.is_tensor:
             value = child.original
             for link in child:
-                if isinstance(link, Arranged | StableParametrization):
-                    lags = link.stable_lags(value) if isinstance(link, Arranged) else link(value)
+                if isinstance(link, Arranged | Cointegrated | StableParametrization):
+                    is_bare = isinstance(link, StableParametrization)
+                    lags = link(value) if is_bare else link.stable_lags(value)
                     yield (
                         name.replace("parametrizations.", ""),
                         spectral_radius(lags.cpu().double()).max(),

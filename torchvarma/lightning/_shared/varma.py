@@ -1,5 +1,6 @@
 """A VARMA model trained by Lightning."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import torch
@@ -11,6 +12,9 @@ from torchvarma.estimation._search.starts import default_start
 from torchvarma.estimation._search.storing import write_into
 from torchvarma.lightning._shared.base import Batch, Scores, Trainable, optimizer_options
 from torchvarma.models import VARMA
+
+_STRUCTURE = ("mean", "covariance", "max_radius", "d", "seasonal_order", "cointegration_rank")
+"""The options that the model and `Sample.structure` share."""
 
 
 class VARMAMixin(Trainable):
@@ -27,6 +31,10 @@ class VARMAMixin(Trainable):
         mean: bool = True,
         exog_dim: int = 0,
         covariance: Literal["full", "diagonal"] = "full",
+        d: int = 0,
+        seasonal_order: Sequence[int] | None = None,
+        regressor_dim: int = 0,
+        cointegration_rank: int | None = None,
         optimizer: Literal["adam", "lbfgs"] = "adam",
         lr: float | None = None,
         decay_steps: int | None = None,
@@ -45,6 +53,10 @@ class VARMAMixin(Trainable):
             mean: As in `VARMA`.
             exog_dim: As in `VARMA`.
             covariance: As in `VARMA`.
+            d: As in `VARMA`. Each window is given its own first rows.
+            seasonal_order: As in `VARMA`.
+            regressor_dim: As in `VARMA`. The regressors are the last columns of `x`.
+            cointegration_rank: As in `VARMA`.
             optimizer: L-BFGS needs every step to see the same data.
             lr: By default 0.01 for Adam, and 1 for L-BFGS.
             decay_steps: The steps over which Adam's rate falls to zero; None keeps it constant.
@@ -62,9 +74,13 @@ class VARMAMixin(Trainable):
             mean=mean,
             exog_dim=exog_dim,
             covariance=covariance,
+            d=d,
+            seasonal_order=seasonal_order,
+            regressor_dim=regressor_dim,
+            cointegration_rank=cointegration_rank,
         )
         config = self.model._config()
-        kept = ("dim", "p", "q", "parametrization", "max_radius", "mean", "exog_dim", "covariance")
+        kept = ("dim", "p", "q", "parametrization", "exog_dim", "regressor_dim", *_STRUCTURE)
         flags = {
             "initialize": bool(initialize),
             "missing": None if missing is None else bool(missing),
@@ -77,7 +93,14 @@ class VARMAMixin(Trainable):
 
     def forward(self, y: Tensor, exog: Tensor | None = None) -> Tensor:
         """Each sequence's log-likelihood."""
-        return self.model.log_prob(y, exog=exog)
+        return self.model.log_prob(y, **self._inputs(exog))
+
+    def _inputs(self, x: Tensor | None) -> dict[str, Any]:
+        """The columns of x, as the model's `exog` and `regressors`."""
+        first = self.model.exog_dim
+        if x is None or not self.model.regressor_dim:
+            return {"exog": x, "regressors": None}
+        return {"exog": x[..., :first] if first else None, "regressors": x[..., first:]}
 
     def _get_metadata(self) -> dict[str, Any]:
         return self.model.metadata
@@ -89,7 +112,8 @@ class VARMAMixin(Trainable):
         """A model that knows its series' names has the data module follow their order."""
         data, metadata = self._data(), self.model.metadata
         if data is not None and "names" in metadata:
-            data._match_columns({"y": metadata["names"], "x": metadata.get("exog_names", [])})
+            inputs = [*metadata.get("exog_names", ()), *metadata.get("regressor_names", ())]
+            data._match_columns({"y": metadata["names"], "x": inputs})
             data.setup()
 
     def _log_likelihoods(self, batch: Batch) -> Tensor:
@@ -97,12 +121,14 @@ class VARMAMixin(Trainable):
         data = self._data()
         if missing is None and data is not None:
             missing = data._has_gaps
-        return self.model.log_prob(batch.y, exog=batch.x, lengths=batch.lengths, missing=missing)
+        inputs = self._inputs(batch.x)
+        return self.model.log_prob(batch.y, lengths=batch.lengths, missing=missing, **inputs)
 
     def _scores(self, batch: Any, training: bool) -> Scores:
         y, _, lengths, weight = found = Batch.of(batch)
         seen = fill_padding(~y.isnan(), y.shape[-2] if lengths is None else lengths, False)
-        return Scores(-self._log_likelihoods(found), seen.sum((-2, -1)), weight)
+        cells = (seen.sum(-2) - self.model._rows_given).clamp(min=0).sum(-1)
+        return Scores(-self._log_likelihoods(found), cells, weight)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
         """Each sequence's log-likelihood, as from calling the module. `.model` forecasts."""
@@ -112,13 +138,21 @@ class VARMAMixin(Trainable):
         scale = self.model.parametrizations.cov[0].scale
         return not any(p.any() for p in self.model.parameters()) and bool((scale == 1).all())
 
+    def _with_regressors_named(self, metadata: dict[str, Any]) -> dict[str, Any]:
+        if self.model.regressor_dim and "exog_names" in metadata:
+            names = metadata.pop("exog_names")
+            metadata["regressor_names"] = names[self.model.exog_dim :]
+            if self.model.exog_dim:
+                metadata["exog_names"] = names[: self.model.exog_dim]
+        return metadata
+
     def on_train_start(self) -> None:
         """Initialises the model from a `SeriesDataModule`'s training rows."""
         super().on_train_start()
         data = self._data()
         if data is not None:
             if not data.standardize:
-                self.model.metadata = dict(data._metadata)
+                self.model.metadata = self._with_regressors_named(dict(data._metadata))
             self._initialize(*data._training_rows())
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
@@ -130,14 +164,15 @@ class VARMAMixin(Trainable):
         options = self.hparams
         if not (options["initialize"] and self.global_step == 0 and self._is_untouched()):
             return
-        sample = Sample.read(y, x, lengths, None, pooled=True)
-        self.model._series(sample.y.values, self.model.exog_level)
-        if (0 if x is None else x.shape[-1]) != self.model.exog_dim:
+        if (0 if x is None else x.shape[-1]) != self.model.exog_dim + self.model.regressor_dim:
             raise ValueError(
-                f"The model has exog_dim={self.model.exog_dim}, which is not the data's "
-                "number of inputs."
+                f"The model has exog_dim={self.model.exog_dim} and regressor_dim="
+                f"{self.model.regressor_dim}, whose sum is not the data's number of inputs."
             )
-        choices = {key: options[key] for key in ("mean", "covariance", "max_radius")}
+        sample = Sample.read(y, lengths=lengths, transform=None, pooled=True, **self._inputs(x))
+        self.model._series(sample.y.values, self.model.exog_level)
+        config = self.model._config()
+        choices = {key: config[key] for key in _STRUCTURE}
         with torch.no_grad():
             problem = sample.problem(sample.structure(options["p"], options["q"], **choices))
             write_into(self.model, problem, default_start(problem))

@@ -1,0 +1,140 @@
+"""A VAR(p) in levels with exactly m - r unit roots, as Y(B) (I - U B) for a stable Y.
+
+U is the orthogonal projector on the complement of the r cointegrating vectors. The product has p
+lags, and not p + 1, if Y's last lag has Y_p U = 0. In an orthonormal basis Q whose first r columns
+span those vectors, that says that the last m - r columns of Q' Y_p Q are zero.
+
+The *packed* form (..., p, m, m) holds the lags Q' Y Q. In the top r rows of those zero columns it
+holds the *tilt* T, which sets the basis by Cayley's formula:
+
+    Q = (I - S)^-1 (I + S),      S = [[0, -T], [T', 0]].
+
+Every subspace has a tilt whose singular values are at most 1, and every tilt gives a subspace.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchvarma._systems.doubling import eye_like
+from torchvarma._systems.likelihood import solve
+from torchvarma._systems.polynomials import multiply
+
+
+def stable_mask(order: int, dim: int, rank: int) -> Tensor:
+    """Where the packed form holds the stable lags. It is on the CPU."""
+    mask = torch.ones(order, dim, dim, dtype=torch.bool, device="cpu")
+    mask[-1, :, rank:] = False
+    return mask
+
+
+def pack(lags: Tensor, tilt: Tensor) -> Tensor:
+    """From Q' Y Q, whose last columns of the last lag are dropped, and T."""
+    rank, trends = tilt.shape[-2:]
+    last = torch.cat([lags[..., -1, :, :rank], pad(tilt, (0, 0, 0, trends))], -1)
+    return torch.cat([lags[..., :-1, :, :], last.unsqueeze(-3)], -3)
+
+
+def unpack(packed: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+    """Q' Y Q, and T."""
+    tilt = packed[..., -1, :rank, rank:]
+    return pack(packed, torch.zeros_like(tilt)), tilt
+
+
+def basis(tilt: Tensor) -> Tensor:
+    """Q."""
+    rank, trends = tilt.shape[-2:]
+    upper = pad(tilt, (rank, 0, 0, trends))
+    skew = upper.mT - upper
+    return solve(eye_like(skew) - skew, eye_like(skew) + skew)
+
+
+def tilt_of(vectors: Tensor) -> Tensor:
+    """T, from any basis (..., m, r) of the cointegrating vectors.
+
+    Q's first r columns are [2 C - I; 2 T' C], with C = (I + T T')^-1. So they are that orthonormal
+    basis whose top block is symmetric and positive semidefinite.
+    """
+    rank = vectors.shape[-1]
+    columns = torch.linalg.qr(vectors.cpu().double())[0]
+    left, _, right = torch.linalg.svd(columns[..., :rank, :])
+    columns = columns @ (left @ right).mT
+    top, bottom = columns[..., :rank, :], columns[..., rank:, :]
+    return solve(eye_like(top) + top, bottom.mT).to(vectors)
+
+
+class Factored(NamedTuple):
+    stable: Tensor
+    """Y."""
+    projector: Tensor
+    """U."""
+
+    @classmethod
+    def of(cls, packed: Tensor, rank: int) -> "Factored":
+        lags, tilt = unpack(packed, rank)
+        q = basis(tilt)
+        trends = q[..., rank:]
+        return cls(q.unsqueeze(-3) @ lags @ q.mT.unsqueeze(-3), trends @ trends.mT)
+
+    @classmethod
+    def dividing(cls, ar: Tensor, projector: Tensor) -> "Factored":
+        """From the lags in levels, by long division: Y_k = A_k + Y_(k-1) U, with Y_0 = -I."""
+        quotients = [-eye_like(ar)]
+        for lag in ar.unbind(-3):
+            quotients.append(lag + quotients[-1] @ projector)
+        return cls(torch.stack(quotients[1:], -3), projector)
+
+    @property
+    def in_levels(self) -> Tensor:
+        return multiply(self.stable, self.projector.unsqueeze(-3))[..., :-1, :, :]
+
+
+def long_run(ar: Tensor) -> Tensor:
+    """Pi = alpha beta', the coefficient of y[t-1] in the equation for y[t] - y[t-1]."""
+    return ar.sum(-3) - eye_like(ar)
+
+
+def packed_from_levels(ar: Tensor, rank: int) -> Tensor:
+    """The cointegrating vectors are taken as the first r right singular vectors of Pi."""
+    rows = torch.linalg.svd(long_run(ar).cpu().double())[2]
+    tilt = tilt_of(rows.mT[..., :rank]).to(ar)
+    q = basis(tilt)
+    stable = Factored.dividing(ar, q[..., rank:] @ q[..., rank:].mT).stable
+    return pack(q.mT.unsqueeze(-3) @ stable @ q.unsqueeze(-3), tilt)
+
+
+def normalised_vectors(projector: Tensor, rank: int) -> Tensor:
+    """beta (..., m, r), with the identity on top. The rows of I - U span the same space."""
+    rows = (eye_like(projector) - projector)[..., :rank, :]
+    return solve(rows[..., :rank], rows).mT
+
+
+class ReducedRank(NamedTuple):
+    correlations: Tensor
+    """Squared, and falling; NaN if the columns are collinear."""
+    vectors: Tensor
+    """(..., m, m): a column for each."""
+
+
+def reduced_rank(moments: Tensor, dim: int) -> ReducedRank:
+    """The canonical correlations of changes with earlier levels, given the rest (Johansen 1991).
+
+    `moments` is X'X for the columns X = [other regressors, y[t-1], y[t] - y[t-1]]. The last two
+    block columns of its Cholesky factor are that factor for the residuals, [[A, 0], [B, C]]. The
+    correlations are the singular values of D^-1 B, where D D' = B B' + C C'.
+    """
+    wide = moments.cpu().double()
+    wide = wide * (1 + 1e-14 * eye_like(wide)) + 1e-300 * eye_like(wide)
+    factor, failed = torch.linalg.cholesky_ex(wide)
+    levels = factor[..., -2 * dim : -dim, -2 * dim : -dim]
+    changes = factor[..., -dim:, -2 * dim :]
+    spread = torch.linalg.cholesky_ex(changes @ changes.mT)[0]
+    whitened = torch.linalg.solve_triangular(spread, changes[..., :dim], upper=False)
+    _, sizes, right = torch.linalg.svd(whitened.nan_to_num(0, 0, 0))
+    vectors = torch.linalg.solve_triangular(levels.mT, right.mT, upper=True)
+    unexplained = factor.diagonal(dim1=-2, dim2=-1).square() / wide.diagonal(dim1=-2, dim2=-1)
+    is_regular = (failed == 0) & (unexplained > 1e-12).all(-1)
+    sizes = torch.where(is_regular[..., None], sizes, torch.nan)
+    return ReducedRank(sizes.square().to(moments), vectors.nan_to_num(0, 0, 0).to(moments))

@@ -1,0 +1,1 @@
+"""Chooses and fits a seasonal ARIMA model for each of many series."""

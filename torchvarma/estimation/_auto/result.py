@@ -1,0 +1,118 @@
+"""What `auto_fit` returns."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+
+from torchvarma._checks import check_count
+from torchvarma._runtime import moved_to
+from torchvarma.data._panel import Panel
+from torchvarma.data._table import Table
+from torchvarma.data._transforms import Transform
+from torchvarma.estimation._auto.candidates import Orders
+from torchvarma.estimation._auto.forecasts import PanelForecast, forecast_groups
+from torchvarma.estimation._auto.selection import Rules, Selection, structure_of
+from torchvarma.estimation._problem import Coefficients
+from torchvarma.estimation._problem.sample import Sample
+from torchvarma.estimation._results.result import FitResult
+from torchvarma.estimation._search.estimate import Settings, estimate
+from torchvarma.functional import Forecast
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_UNCONVERGED = (
+    "The chosen model's fit did not converge: its likelihood is flat, as when AR and MA factors "
+    "nearly cancel. Its forecasts are those of the best point found. Lower max_p or max_q."
+)
+
+
+class AutoFitResult:
+    """A seasonal ARIMA model for each series. `result[id]` is one series' `FitResult`.
+
+    Tensors have an entry for each series, in the order of `ids`, and are on the CPU.
+
+    Attributes:
+        ids: The labels of a long table or a dict, the names of a frame's columns, or else numbers.
+        period: Of the seasonal factors.
+        failed: Which series could not be fitted. Their results are NaN, and their orders -1.
+        converged: Which were fitted, and met the stopping rule.
+        messages: For each series, what went wrong, or "".
+        log_likelihood: Given the rows that the differences use up.
+    """
+
+    def __init__(self, panel: Panel, chosen: Selection, rules: Rules) -> None:
+        self._panel = panel
+        self._chosen = chosen
+        self._rules = rules
+        self.ids = panel.ids
+        self.period = rules.layout.period
+        self.failed = torch.tensor([bool(fault) for fault in chosen.faults], device="cpu")
+        self.converged = chosen.fits.converged & ~self.failed
+        self.log_likelihood = chosen.fits.value.masked_fill(self.failed, torch.nan)
+        self.messages = [
+            fault or ("" if converged else _UNCONVERGED)
+            for fault, converged in zip(chosen.faults, self.converged.tolist(), strict=True)
+        ]
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __repr__(self) -> str:
+        failed = int(self.failed.sum())
+        return f"AutoFitResult(series={len(self)}, period={self.period}, failed={failed})"
+
+    @property
+    def orders(self) -> "pd.DataFrame":
+        """A row for each series: p, d, q, the seasonal P, D, Q, and whether it has a constant."""
+        import pandas as pd
+
+        p, seasonal_p, q, seasonal_q, constant = self._chosen.orders.T
+        d, seasonal_d = self._chosen.differences.T
+        table = np.column_stack([p, d, q, seasonal_p, seasonal_d, seasonal_q])
+        table[self.failed.numpy()] = -1
+        return pd.DataFrame(table, self.ids, list("pdqPDQ")).assign(constant=constant > 0)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """`orders`, with each fit's log-likelihood, criterion and message."""
+        return self.orders.assign(
+            log_likelihood=self.log_likelihood.numpy(),
+            **{self._rules.criterion: self._chosen.score},
+            message=self.messages,
+        )
+
+    @torch.no_grad()
+    def forecast(self, steps: int) -> Forecast:
+        """The `steps` rows after each series' own end, in its own units, with exact intervals.
+
+        For a list or a long table, `mean` is `(series, steps, 1)`, and `.to_frame()` has a row for
+        each id and date. For a wide table or a tensor, the forecast is laid out as the data was.
+        """
+        steps = check_count("steps", steps, 1)
+        groups = list(forecast_groups(self._panel, self._chosen, self._rules, steps))
+        return PanelForecast.from_groups(self._panel, groups)
+
+    def __getitem__(self, label: Hashable) -> FitResult:
+        """That series' fit, with its model, standard errors and tests, built on demand."""
+        if label not in self.ids:
+            raise KeyError(f"There is no series {label!r}; see .ids.")
+        index, chosen, layout = self.ids.get_loc(label), self._chosen, self._rules.layout
+        if chosen.faults[index]:
+            raise ValueError(f"Series {label!r} was not fitted. {chosen.faults[index]}")
+        values, axis, _ = self._panel.members[index]
+        table = Table(values[:, None], None, (str(label),), () if axis is None else (axis,))
+        sample = Sample(table, None, Transform(("log" if self._rules.logs else "none",)), False)
+        orders = Orders(*chosen.orders[index].tolist())
+        structure = structure_of(layout, *chosen.differences[index].tolist(), orders)
+        at = layout.coefficients(chosen.fits.take(torch.tensor([index], device="cpu")), orders)
+        at = Coefficients(*(moved_to(part, values.device) for part in at))
+        problem = sample.problem(structure)
+        center, scale = problem.center[..., None], problem.scale[..., None]
+        start = at._replace(cov=at.cov / scale**2, linear=(at.linear - center) / scale)
+        found = estimate(sample, structure, Settings(progress=False), start)
+        found.warn()
+        return FitResult(found)
+
+    __iter__ = None  # or Python would iterate by result[0], result[1], ... Use ids.

@@ -1,0 +1,108 @@
+"""`auto_fit`: a seasonal ARIMA model for each of many series."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, Literal
+
+import torch
+
+from torchvarma._checks import check_choice, check_count
+from torchvarma._progress import Progress
+from torchvarma._runtime import no_autocast
+from torchvarma._warnings import ConvergenceWarning, warn
+from torchvarma.data._panel import Columns, read_panel
+from torchvarma.estimation._auto.candidates import Layout, Orders
+from torchvarma.estimation._auto.result import AutoFitResult
+from torchvarma.estimation._auto.selection import Rules, select
+from torchvarma.estimation._auto.stepwise import CRITERIA
+
+
+def auto_fit(
+    y: Any,
+    *,
+    period: int = 1,
+    d: int | None = None,
+    seasonal_d: int | None = None,
+    max_p: int = 5,
+    max_q: int = 5,
+    max_seasonal_p: int = 2,
+    max_seasonal_q: int = 2,
+    criterion: Literal["aicc", "aic", "bic"] = "aicc",
+    transform: Literal["log"] | None = None,
+    lengths: Any = None,
+    id_column: Hashable | Sequence[Hashable] | None = None,
+    time_column: Hashable | None = None,
+    value_column: Hashable | None = None,
+    progress: bool = True,
+) -> AutoFitResult:
+    """Choose differences, orders and a constant for each series, and fit it by exact likelihood.
+
+    Each series gets a model of its own, and the candidates of all series are fitted together in
+    batches. A series that cannot be fitted is flagged, with a `ConvergenceWarning`, and changes no
+    other's result.
+
+    Args:
+        y: A list or a dict of series of any lengths; a long table, with a row for each id and date;
+            or a frame, array or tensor `(..., T, m)`, each of whose columns is a series. NaN, and a
+            date that is skipped, is missing.
+        period: The rows in a seasonal cycle, such as 12 for months; 1 for none.
+        d: The differences. None chooses 0, 1 or 2 by the KPSS test.
+        seasonal_d: The seasonal differences. None takes one where the seasons are strong.
+        max_p: The most AR lags.
+        max_q: The most MA lags.
+        max_seasonal_p: The most seasonal AR lags.
+        max_seasonal_q: The most seasonal MA lags.
+        criterion: What the orders are to minimise.
+        transform: `"log"` models the logarithms. Forecasts come back in the original units.
+        lengths: For a padded tensor.
+        id_column: In a long table, the column or columns that name a series. By default they are
+            the columns of text, and any that is named as an id.
+        time_column: By default the column of dates.
+        value_column: By default the one other column of numbers, or that named y or value.
+        progress: As for `fit`.
+
+    Raises:
+        ValueError: If no series can be fitted.
+
+    Examples:
+        >>> result = tv.auto_fit(tv.data.load_macro()[["realgdp", "unemp"]], period=4)
+        >>> list(result.orders.columns), result.forecast(8).mean.shape
+        (['p', 'd', 'q', 'P', 'D', 'Q', 'constant'], torch.Size([8, 2]))
+    """
+    check_choice("criterion", criterion, CRITERIA)
+    check_choice("transform", transform, (None, "log"))
+    is_seasonal = check_count("period (1 for no seasons)", period, 1) > 1
+    if seasonal_d and not is_seasonal:
+        raise ValueError(f"seasonal_d={seasonal_d} needs a period of at least 2, got {period}.")
+    largest = Orders(
+        p=check_count("max_p", max_p),
+        seasonal_p=check_count("max_seasonal_p", max_seasonal_p) * is_seasonal,
+        q=check_count("max_q", max_q),
+        seasonal_q=check_count("max_seasonal_q", max_seasonal_q) * is_seasonal,
+        constant=1,
+    )
+    rules = Rules(
+        layout=Layout(largest, int(period)),
+        d=None if d is None else check_count("d", d),
+        seasonal_d=None if seasonal_d is None else check_count("seasonal_d", seasonal_d),
+        criterion=criterion,
+        logs=transform == "log",
+    )
+    panel = read_panel(y, lengths, Columns(id_column, time_column, value_column))
+    with (
+        Progress("auto_fit", progress) as bar,
+        no_autocast(panel.members[0].values.device),
+        torch.inference_mode(False),
+        torch.no_grad(),
+    ):
+        result = AutoFitResult(panel, select(panel.members, rules, bar), rules)
+    troubled = [i for i, message in enumerate(result.messages) if message]
+    if troubled:
+        first = f"Series {result.ids.tolist()[troubled[0]]!r}: {result.messages[troubled[0]]}"
+        if result.failed.all():
+            raise ValueError(f"No series could be fitted. {first}")
+        warn(
+            f"{len(troubled)} of {len(result)} fits failed or did not converge; see "
+            f"result.messages. {first}",
+            ConvergenceWarning,
+        )
+    return result
