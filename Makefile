@@ -5,7 +5,8 @@ TORCH := torch==2.13.0
 MARKS ?= not slow
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs bench bench-learning bench-forecasting test-lowest test-install
+.PHONY: demo test test-slow lint docs bench bench-learning bench-forecasting bench-m3 bench-reading
+.PHONY: test-lowest test-install
 .PRECIOUS: $(VENV)/.with-%
 
 demo: $(VENV)/.base
@@ -35,6 +36,15 @@ bench-learning: $(VENV)/.base
 
 bench-forecasting: $(VENV)/.base
 	$(BIN)/python benchmarks/forecasting.py $(ARGS)
+
+# statsforecast needs an older pandas, so it gets an environment of its own.
+bench-m3: $(VENV)/.with-bench
+	$(PYTHON) -m venv .venv-peer
+	.venv-peer/bin/pip install --quiet statsforecast==2.1.1
+	$(BIN)/python benchmarks/m3.py .venv-peer/bin/python $(ARGS)
+
+bench-reading: $(VENV)/.base
+	$(BIN)/python benchmarks/reading.py $(ARGS)
 
 # The tests, with every dependency at the lower bound that pyproject.toml declares.
 test-lowest:

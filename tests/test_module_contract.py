@@ -43,6 +43,8 @@ MODULES = {
     "VARMA": lambda: tv.VARMA(4, 1, 1, trend=1, seasonal=3),
     "VARMA without a mean": lambda: tv.VARMA(4, 0, 1, mean=False, covariance="diagonal"),
     "VARMA with inputs": lambda: tv.VARMA(4, 1, exog_dim=4, root="symmetric"),
+    "VARMA seasonal": lambda: tv.VARMA(4, 1, 1, d=1, seasonal_order=(1, 1, 1, 2), seasonal=(3, 4)),
+    "VARMA cointegrated": lambda: tv.VARMA(4, 2, 1, cointegration_rank=2),
     "VAR masked": lambda: tv.VAR(4, 2, ar_mask=MASK),
     "VAR cayley": lambda: tv.VAR(4, 1, parametrization="vq", chart="cayley"),
     "VARMAFilter": lambda: tv.nn.VARMAFilter(4, 2, 2, 1),

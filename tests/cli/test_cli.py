@@ -1,6 +1,8 @@
+import gzip
 import json
 import subprocess
 import sys
+from xml.etree import ElementTree
 
 import pandas as pd
 import pytest
@@ -82,6 +84,9 @@ def test_inputs(run, table):
         ("fit macro.csv -p 1 --transform logdiff --forecast 1000000000", "limit of 16 GiB"),
         ("fit macro.csv -p 1 --save macro.csv", "would overwrite"),
         ("fit macro.csv -p 1 --save absent/m.pt", "folder that exists"),
+        ("fit macro.csv -p 1 --forecast 1 --output f.xls", "format .xls cannot be written"),
+        ("fit macro.csv -p 1 --seasonal-order 0 1 1 1", "must be at least 2"),
+        ("fit macro.csv --cointegration-rank auto", "add -p"),
         ("forecast macro.csv macro.csv", "not a torchvarma model"),
         ("train --config absent.yaml", "absent.yaml"),
     ],
@@ -97,3 +102,65 @@ def test_as_a_program(table):
         [sys.executable, "-m", "torchvarma", "fit", "."], capture_output=True, text=True
     )
     assert (done.returncode, done.stderr) == (2, "torchvarma: error: .: Is a directory\n")
+
+
+def test_seasons_differences_and_regressors(run, table):
+    table[:2].set_axis(pd.date_range("2009-10", periods=2, freq="QS")).to_csv("next.csv")
+    flags = "-p 1 -d 1 --seasonal-order 0 0 1 4 --regressors tbilrate --seasonal 4,8"
+    ahead = "--future next.csv --json"
+    printed = run(f"fit macro.csv {flags} --transform log --save m.pt --forecast 2 {ahead}")
+    options = {"seasonal_order": (0, 0, 1, 4), "seasonal": (4, 8), "transform": "log"}
+    result = tv.fit(table.iloc[:, :2], 1, d=1, regressors=table.tbilrate, **options)
+    close(printed["stderr"]["seasonal_ma"], result.stderr.seasonal_ma)
+    expected = result.forecast(2, regressors=table.tbilrate[:2].to_numpy())
+    close(printed["forecast"]["mean"], expected.mean)
+    assert run(f"forecast m.pt macro.csv --steps 2 {ahead}")["forecast"] == printed["forecast"]
+
+
+def test_a_tested_cointegration_rank(run, table):
+    printed = run(
+        "fit macro.csv -p 1 --transform log --cointegration-rank auto --diagnostics --json"
+    )
+    rank = tv.analysis.johansen_test(table, 1, transform="log").rank
+    result = tv.fit(table, 1, transform="log", cointegration_rank=rank)
+    assert printed["cointegration_rank"] == rank > 0 and len(printed["johansen"]) == 3
+    close(printed["loadings"], result.error_correction().loadings)
+
+
+def test_auto_forecasts_each_series_from_its_own_end(run, table):
+    table.assign(realgdp=table.realgdp[:-4]).to_csv("ragged.csv")
+    printed = run("auto ragged.csv --period 4 --forecast 2 --output f.csv --json")
+    expected = tv.auto_fit([table.realgdp[:-4]], period=4)
+    assert printed["models"][0]["p"] == expected.orders.p[0]
+    written = pd.read_csv("f.csv")
+    close(written["mean"][:2], expected.forecast(2).mean.flatten(), 1e-6)
+    assert written.time[::2].tolist() == ["2008-10-01", "2009-10-01", "2009-10-01"]
+    assert written.id[2] == "'=1+1"
+    assert "aicc" in run("auto macro.csv --columns tbilrate")
+
+
+READERS = {
+    "f.csv": pd.read_csv,
+    "f.csv.gz": lambda name: pd.read_csv(gzip.open(name)),  # noqa: SIM115
+    "f.tsv": lambda name: pd.read_csv(name, sep="\t"),
+    "f.xlsx": pd.read_excel,
+    "f.parquet": pd.read_parquet,
+    "f.feather": pd.read_feather,
+    "f.dta": pd.read_stata,
+    "f.json": pd.read_json,
+}
+
+
+@pytest.mark.parametrize("name", READERS)
+def test_the_output_has_the_format_of_its_name(run, name):
+    printed = run(f"fit macro.csv --columns tbilrate -p 1 --forecast 3 --output {name} --json")
+    written = READERS[name](name)
+    close(written.iloc[:, [1]], printed["forecast"]["mean"], 1e-12)
+    assert str(written.date[0]).startswith("2009-10-01")
+
+
+def test_a_name_cannot_break_a_plot(run, table):
+    table[["tbilrate"]].set_axis(["a\x01b $\\bad{$ <&>"], axis=1).to_csv("odd.csv")
+    for flags in ("", "--forecast 2"):
+        run(f"fit odd.csv -p 1 {flags} --plot f.svg")
+        assert ElementTree.parse("f.svg").getroot().tag.endswith("svg")

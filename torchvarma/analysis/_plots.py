@@ -11,6 +11,7 @@ from torchvarma import functional as F
 from torchvarma._checks import check_count
 from torchvarma._systems.doubling import companion
 from torchvarma.analysis._responses import Bands
+from torchvarma.analysis._summary import printable
 from torchvarma.data._table import as_table
 from torchvarma.functional._estimates import default_names, normal_quantile
 
@@ -37,7 +38,7 @@ def _grid(rows: int, columns: int, axes: Any, size: tuple[float, float], **share
 
 
 def _title(ax: Any, text: str) -> None:
-    ax.set_title(text, fontsize=10, parse_math=False, usetex=False)  # names stay text
+    ax.set_title(printable(text), fontsize=10, parse_math=False, usetex=False)  # names stay text
 
 
 def _single(name: str, x: Tensor, dims: int) -> np.ndarray:

@@ -32,13 +32,23 @@ def order(text: str) -> int | None:
     return None if text == "auto" else int(text)
 
 
-def _add_shared(parser: argparse.ArgumentParser) -> None:
+def periods(text: str) -> int | tuple[float, ...]:
+    return tuple(map(float, text.split(","))) if "," in text or "." in text else int(text)
+
+
+def rank(text: str) -> int | str:
+    return text if text == "auto" else int(text)
+
+
+def _add_shared(parser: argparse.ArgumentParser, is_one_model: bool = True) -> None:
     parser.add_argument("files", nargs="+", metavar="FILE", help="tables, joined on their dates")
     add = parser.add_argument_group("results").add_argument
-    add("--future", metavar="FILE", help="the inputs over the forecast's steps")
+    if is_one_model:
+        add("--future", metavar="FILE", help="the inputs and regressors over the forecast's steps")
     add("--level", type=float, default=0.95, help="of the intervals (default 0.95)")
-    add("--plot", metavar="FILE", help="draw the forecast, or without one the residuals")
-    add("--output", metavar="FILE", help="write the forecast as CSV")
+    if is_one_model:
+        add("--plot", metavar="FILE", help="draw the forecast, or without one the residuals")
+    add("--output", metavar="FILE", help="write the forecast, in the format of its name")
     add("--json", action="store_true", help="print JSON instead of text")
     add = parser.add_argument_group("reading files, where they are ambiguous").add_argument
     add("--date-column", metavar="NAME", help="the column of dates")
@@ -54,25 +64,30 @@ def _add_shared(parser: argparse.ArgumentParser) -> None:
     add("--skip-lines", nargs="+", type=int, default=(), metavar="N", help="lines to leave out")
 
 
-def build_parser() -> argparse.ArgumentParser:
-    # No abbreviations: a flag added later would break the scripts that use one.
-    parser = _Parser(
-        prog="torchvarma", description="Stable VAR and VARMA models.", allow_abbrev=False
-    )
-    parser.add_argument("--version", action="version", version=f"torchvarma {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-
-    fit = commands.add_parser(
-        "fit", help="fit a model by exact maximum likelihood", allow_abbrev=False
-    )
+def _add_fit(fit: argparse.ArgumentParser) -> None:
     add = fit.add_argument
     add("-p", type=order, help="AR lags, or auto (the default)")
     add("-q", type=order, default=argparse.SUPPRESS, help="MA lags, or auto; 0 if -p is a number")
+    add("-d", type=int, default=0, help="differences; forecasts are of the series itself")
+    add(
+        "--seasonal-order",
+        nargs=4,
+        type=int,
+        metavar=("P", "D", "Q", "PERIOD"),
+        help="seasonal AR lags, differences and MA lags",
+    )
+    add(
+        "--cointegration-rank",
+        type=rank,
+        metavar="RANK",
+        help="or auto, for the trace test at -p lags",
+    )
     add("--max-p", type=int, default=4, help="for automatic orders (default 4)")
     add("--max-q", type=int, default=1, help="for automatic orders (default 1)")
     add("--criterion", choices=["aic", "bic", "hqic"], default="bic", help="for automatic orders")
     add("--columns", nargs="+", metavar="NAME", help="the series to model (default all)")
     add("--exog", nargs="+", default=[], metavar="NAME", help="columns that are inputs")
+    add("--regressors", nargs="+", default=[], metavar="NAME", help="columns to regress on")
     add(
         "--transform",
         nargs="+",
@@ -80,7 +95,13 @@ def build_parser() -> argparse.ArgumentParser:
         help="one, or one for each series",
     )
     add("--trend", type=int, default=0, metavar="DEGREE", help="a polynomial trend")
-    add("--seasonal", type=int, default=0, metavar="PERIOD", help="seasonal effects")
+    add(
+        "--seasonal",
+        type=periods,
+        default=0,
+        metavar="PERIOD",
+        help="seasonal effects, as 12 or 24,168",
+    )
     add("--no-mean", dest="mean", action="store_false", help="fix the mean at zero")
     add("--covariance", choices=["full", "diagonal"], default="full")
     add("--parametrization", choices=["pacf", "vq"], default="pacf")
@@ -91,9 +112,27 @@ def build_parser() -> argparse.ArgumentParser:
     add("--save", metavar="FILE", help="write the model, for the forecast command")
     _add_shared(fit)
 
-    forecast = commands.add_parser(
-        "forecast", help="forecast from a saved model", allow_abbrev=False
+
+def _add_auto(auto: argparse.ArgumentParser) -> None:
+    add = auto.add_argument
+    add("--period", type=int, default=1, help="rows in a seasonal cycle (default 1, for none)")
+    add("-d", type=int, help="differences (default by the KPSS test)")
+    add(
+        "--seasonal-d",
+        type=int,
+        metavar="D",
+        help="seasonal differences (default by their strength)",
     )
+    add("--max-p", type=int, default=5, help="(default 5)")
+    add("--max-q", type=int, default=5, help="(default 5)")
+    add("--criterion", choices=["aicc", "aic", "bic"], default="aicc")
+    add("--transform", choices=["log"], help="model the logarithms")
+    add("--columns", nargs="+", metavar="NAME", help="the series to model (default all)")
+    add("--forecast", type=int, dest="steps", metavar="STEPS", help="add a forecast of each")
+    _add_shared(auto, is_one_model=False)
+
+
+def _add_forecast(forecast: argparse.ArgumentParser) -> None:
     forecast.add_argument(
         "model", metavar="MODEL", help="written by fit --save, or a checkpoint of train"
     )
@@ -105,5 +144,20 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_shared(forecast)
 
+
+def build_parser() -> argparse.ArgumentParser:
+    # No abbreviations: a flag added later would break the scripts that use one.
+    parser = _Parser(
+        prog="torchvarma", description="Stable VAR and VARMA models.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"torchvarma {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    for name, purpose, add_arguments in (
+        ("fit", "fit a model by exact maximum likelihood", _add_fit),
+        ("auto", "choose and fit a seasonal ARIMA model for each series", _add_auto),
+        ("forecast", "forecast from a saved model", _add_forecast),
+    ):
+        add_arguments(commands.add_parser(name, help=purpose, allow_abbrev=False))
     commands.add_parser("train", help="train with LightningCLI; see train --help", add_help=False)
     return parser

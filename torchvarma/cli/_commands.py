@@ -1,4 +1,4 @@
-"""`torchvarma fit` and `torchvarma forecast`."""
+"""`torchvarma fit`, `torchvarma auto` and `torchvarma forecast`."""
 
 from argparse import Namespace
 from pathlib import Path
@@ -7,8 +7,21 @@ from typing import Any
 import torchvarma as tv
 from torchvarma._checks import check_count, check_level
 from torchvarma.cli._arguments import READER_OPTIONS, DefaultSteps
+from torchvarma.cli._files import check_table_name, write_forecast, write_plot, write_table
 from torchvarma.cli._models import open_model
-from torchvarma.cli._output import Report, write_forecast, write_plot
+from torchvarma.cli._output import Report
+from torchvarma.models._driven import NAME_KEYS
+
+_MODEL_OPTIONS = (
+    "mean",
+    "covariance",
+    "parametrization",
+    "trend",
+    "seasonal",
+    "d",
+    "seasonal_order",
+    "cointegration_rank",
+)
 
 
 def _read(options: Namespace, files: Any, columns: Any) -> Any:
@@ -24,11 +37,10 @@ def _check_outputs(options: Namespace) -> None:
         check_count("The forecast's steps", options.steps, 1)
     elif options.output:
         raise ValueError("--output writes the forecast; add --forecast STEPS.")
-    taken = [
-        Path(x).resolve()
-        for x in (*options.files, options.future, getattr(options, "model", None))
-        if x
-    ]
+    if options.output:
+        check_table_name(options.output)
+    sources = [*options.files, getattr(options, "future", None), getattr(options, "model", None)]
+    taken = [Path(name).resolve() for name in sources if name]
     for flag in ("save", "plot", "output"):
         if name := getattr(options, flag, None):
             path = Path(name).resolve()
@@ -39,27 +51,33 @@ def _check_outputs(options: Namespace) -> None:
                     f"--{flag} {name} would overwrite another of this command's files."
                 )
             taken.append(path)
-    if options.plot and Path(options.plot).suffix.lower() not in (
-        ".png",
-        ".pdf",
-        ".svg",
-        ".jpg",
-        ".jpeg",
-    ):
-        raise ValueError(f"--plot {options.plot} must end in .png, .pdf, .svg or .jpg.")
+    plot = getattr(options, "plot", None)
+    if plot and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
+        raise ValueError(f"--plot {plot} must end in .png, .pdf, .svg or .jpg.")
+
+
+def _input_names(model: tv.VARMA) -> dict[str, list[str]]:
+    return {kind: model.metadata.get(NAME_KEYS[kind], []) for kind in ("exog", "regressors")}
+
+
+def _all_of(names: dict[str, list[str]]) -> list[str]:
+    return [name for some in names.values() for name in some]
+
+
+def _inputs(table: Any, names: dict[str, list[str]]) -> dict[str, Any]:
+    return {kind: table[some] if some else None for kind, some in names.items()}
 
 
 def _add_forecast(report: Report, options: Namespace, forecaster: tv.analysis.Forecaster) -> None:
-    inputs, future = forecaster.model.metadata.get("exog_names"), None
-    if forecaster.model.exog_dim:
+    names, future = _input_names(forecaster.model), None
+    if _all_of(names):
         if options.future is None:
             raise ValueError(
                 f"The model has inputs; give their next {options.steps} rows with --future FILE."
             )
-        future = _read(options, options.future, inputs)
-    _show_forecast(
-        report, options, forecaster.forecast(options.steps, exog=future), forecaster._original
-    )
+        future = _read(options, options.future, _all_of(names))
+    forecast = forecaster.forecast(options.steps, **_inputs(future, names))
+    _show_forecast(report, options, forecast, forecaster._original)
 
 
 def _show_forecast(report: Report, options: Namespace, forecast: tv.Forecast, past: Any) -> None:
@@ -70,32 +88,44 @@ def _show_forecast(report: Report, options: Namespace, forecast: tv.Forecast, pa
         write_plot(options.plot, lambda: tv.analysis.plot_forecast(forecast, past))
 
 
-def fit(options: Namespace) -> None:
-    _check_outputs(options)
-    table = _read(options, options.files, options.columns and [*options.columns, *options.exog])
-    for name in options.exog:
-        if name not in table.columns:
+def _tested_rank(report: Report, y: Any, p: int | None, shared: dict[str, Any]) -> int:
+    if p is None:
+        raise ValueError("--cointegration-rank auto tests at a given number of lags; add -p.")
+    choices = {key: shared[key] for key in ("mean", "exog", "seasonal", "transform")}
+    test = tv.analysis.johansen_test(y, p, **choices)
+    report.add_table("johansen", "Trace tests that the rank is at most", test.to_frame())
+    return int(test.rank)
+
+
+def _fitted(report: Report, options: Namespace) -> tv.FitResult:
+    names = {"exog": options.exog, "regressors": options.regressors}
+    table = _read(options, options.files, options.columns and [*options.columns, *_all_of(names)])
+    for kind, some in names.items():
+        if absent := [name for name in some if name not in table.columns]:
             raise ValueError(
-                f"There is no column {name!r} for --exog; "
+                f"There is no column {absent[0]!r} for --{kind}; "
                 f"the columns are {', '.join(table.columns)}."
             )
-    y, transform = table.drop(columns=options.exog), options.transform
-    shared = {
-        key: getattr(options, key)
-        for key in ("mean", "covariance", "parametrization", "trend", "seasonal")
-    }
-    shared["exog"] = table[options.exog] if options.exog else None
+    y, transform = table.drop(columns=_all_of(names)), options.transform
+    shared = {key: getattr(options, key) for key in _MODEL_OPTIONS} | _inputs(table, names)
     shared["transform"] = transform[0] if transform and len(transform) == 1 else transform
-    p, q = options.p, getattr(options, "q", None if options.p is None else 0)
+    p = options.p
+    q = getattr(options, "q", None if p is None else 0)
+    if options.cointegration_rank == "auto":
+        shared["cointegration_rank"] = _tested_rank(report, y, p, shared)
+    if p is not None and q is not None:
+        return tv.fit(y, p, q, **shared)
+    tops = (options.max_p if p is None else p, options.max_q if q is None else q)
+    report.add("selection", options.criterion, f"Orders chosen by {options.criterion.upper()}.")
+    return tv.select_order(
+        y, *tops, min_p=p or 0, min_q=q or 0, criterion=options.criterion, **shared
+    ).best
+
+
+def fit(options: Namespace) -> None:
+    _check_outputs(options)
     report = Report(options.json)
-    if p is None or q is None:
-        tops = (options.max_p if p is None else p, options.max_q if q is None else q)
-        result = tv.select_order(
-            y, *tops, min_p=p or 0, min_q=q or 0, criterion=options.criterion, **shared
-        ).best
-        report.add("selection", options.criterion, f"Orders chosen by {options.criterion.upper()}.")
-    else:
-        result = tv.fit(y, p, q, **shared)
+    result = _fitted(report, options)
     if options.save:
         result.model.save(options.save)
     report.add_fit(result, "sandwich" if options.sandwich else "hessian")
@@ -107,6 +137,26 @@ def fit(options: Namespace) -> None:
         _add_forecast(report, options, result)
     elif options.plot:
         write_plot(options.plot, result.plot_residuals)
+    report.show()
+
+
+def auto(options: Namespace) -> None:
+    """Each series is forecast from its own last observation."""
+    _check_outputs(options)
+    table = _read(options, options.files, options.columns)
+    series = {
+        name: x.loc[x.first_valid_index() : x.last_valid_index()] for name, x in table.items()
+    }
+    keys = ("period", "d", "seasonal_d", "max_p", "max_q", "criterion", "transform")
+    result = tv.auto_fit(series, **{key: getattr(options, key) for key in keys})
+    report = Report(options.json)
+    report.add_table("models", "Models", result.to_frame().rename_axis("id"))
+    if options.steps is not None:
+        forecast = result.forecast(options.steps).to_frame(options.level)
+        title = f"Forecast, with {100 * options.level:g}% intervals"
+        report.add_table("forecast", title, forecast)
+        if options.output:
+            write_table(options.output, forecast)
     report.show()
 
 
@@ -137,13 +187,12 @@ def forecast(options: Namespace) -> None:
         return
     if model.batch_shape:
         raise ValueError(f"{options.model} holds a batch of models; forecast from it in Python.")
-    names, inputs = model.metadata.get("names"), model.metadata.get("exog_names", [])
-    if model.exog_dim and not inputs:
+    names, inputs = model.metadata.get("names"), _input_names(model)
+    if len(_all_of(inputs)) != model.exog_dim + model.regressor_dim:
         raise ValueError(f"{options.model} has inputs without names; forecast from it in Python.")
-    table = _read(options, options.files, names and [*names, *inputs])
+    table = _read(options, options.files, names and [*names, *_all_of(inputs)])
     report = Report(options.json)
-    forecaster = tv.analysis.Forecaster(
-        model, table.drop(columns=inputs), exog=table[inputs] if inputs else None
-    )
+    y = table.drop(columns=_all_of(inputs))
+    forecaster = tv.analysis.Forecaster(model, y, **_inputs(table, inputs))
     _add_forecast(report, options, forecaster)
     report.show()

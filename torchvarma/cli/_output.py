@@ -3,10 +3,8 @@
 import json
 import math
 import warnings
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from torchvarma import FitResult, Forecast, InferenceWarning
@@ -38,6 +36,13 @@ class Report:
     def add(self, key: str, value: Any, text: str) -> None:
         self._fields[key] = value
         self._sections.append(text)
+
+    def add_table(self, key: str, title: str, table: pd.DataFrame) -> None:
+        """In JSON it is a list of rows."""
+        rows = table.reset_index()
+        dates = {name: rows[name].astype(str) for name in rows if rows[name].dtype.kind == "M"}
+        shown = table.rename(index=lambda x: printable(x) if isinstance(x, str) else x)
+        self.add(key, rows.assign(**dates).to_dict("records"), f"{title}\n{_text(shown)}")
 
     def add_fit(self, result: FitResult, kind: Kind) -> None:
         self._sections.append(result.summary(kind=kind))
@@ -85,21 +90,3 @@ class Report:
             if self._as_json
             else "\n\n".join(self._sections)
         )
-
-
-def write_forecast(path: str, forecast: Forecast, level: float) -> None:
-    """Each header starts with a word of ours, so that no name can be a spreadsheet formula."""
-    table = forecast.to_frame(level)
-    table.columns = [f"{part} {printable(name)}" for part, name in table.columns]
-    table.to_csv(
-        path, index_label="date" if hasattr(table.index, "year") else "row", encoding="utf-8"
-    )
-
-
-def write_plot(path: str, draw: Callable[[], Any]) -> None:
-    import matplotlib.pyplot as plt
-
-    plt.switch_backend("Agg")
-    figure = np.ravel(draw())[0].figure
-    figure.savefig(path, dpi=120)
-    plt.close(figure)

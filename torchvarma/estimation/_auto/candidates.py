@@ -16,7 +16,7 @@ from torchvarma._seasons import SeasonalOrder
 from torchvarma.estimation._problem import Coefficients, Problem
 from torchvarma.estimation._search.factors import PARTS, SIGNS, map_factors
 from torchvarma.estimation._search.feasibility import shrink_to
-from torchvarma.estimation._search.local import Budget, local_search
+from torchvarma.estimation._search.local import Budget, local_search, screening_search
 from torchvarma.estimation._search.pieces import searches_in_a_piece
 
 Array = np.ndarray
@@ -139,8 +139,12 @@ def fit_candidates(
     candidates: Array,
     start: Fits,
     budget: Budget,
+    goal: Array | None = None,
 ) -> Fits:
-    """Candidate i is of `base`'s model series[i], and starts from row i of `start`."""
+    """Candidate i is of `base`'s model series[i], and starts from row i of `start`.
+
+    With `goal`, the log-likelihood that each must pass to be of interest, they are just screened.
+    """
     found = start
     for members in _batches(candidates):
         shared = Orders(*candidates[members].max(0).tolist())._replace(constant=1)
@@ -151,7 +155,12 @@ def fit_candidates(
             index, own = (torch.from_numpy(x).to(base.y.device) for x in (some, series[some]))
             problem = _problem_for(base.take(own), layout, candidates[some], shared)
             at = _feasible_start(problem, layout.coefficients(start.take(index), shared))
-            best = local_search(problem, at, budget)
+            if goal is None:
+                best = local_search(problem, at, budget)
+            else:
+                best = screening_search(
+                    problem, at, budget, torch.from_numpy(goal[some]).to(at.cov)
+                )
             lags = torch.zeros_like(start.lags[index])
             lags[:, layout.places(shared)] = torch.cat(best.at[:2], 1).flatten(1) * problem.free
             mean, variance = best.at.linear[:, 0, 0], best.at.cov[:, 0, 0]

@@ -54,8 +54,8 @@ class Chosen(NamedTuple):
     """The criterion, of the standardised series."""
 
 
-def criterion_value(criterion: str, value: Array, orders: Array, rows: Array) -> Array:
-    """Infinite where there are too few rows for it."""
+def _cost(criterion: str, orders: Array, rows: Array) -> Array:
+    """What the criterion adds to -2 log L; infinite where there are too few rows for it."""
     count = orders.sum(1) + 1
     spare = rows - count - 1
     costs = {
@@ -63,7 +63,7 @@ def criterion_value(criterion: str, value: Array, orders: Array, rows: Array) ->
         "aicc": 2 * count + 2 * count * (count + 1) / spare.clip(1),
         "bic": count * np.log(rows.clip(1)),
     }
-    return np.where(spare > 0, costs[criterion] - 2 * value, np.inf)
+    return np.where(spare > 0, costs[criterion], np.inf)
 
 
 def _is_well_inside(fits: Fits, layout: Layout) -> Array:
@@ -111,8 +111,10 @@ def search(
             break
         series, candidates = series[new], candidates[new]
         start = fits.take(torch.from_numpy(series).to(device))
-        found = fit_candidates(base, layout, series, candidates, start, budget)
-        scores = criterion_value(criterion, found.value.numpy(force=True), candidates, rows[series])
+        costs = _cost(criterion, candidates, rows[series])
+        goal = np.where(np.isfinite(costs), costs - score[series].clip(max=1e300), np.inf) / 2
+        found = fit_candidates(base, layout, series, candidates, start, budget, goal)
+        scores = costs - 2 * found.value.numpy(force=True)
         scores = np.where(_is_well_inside(found, layout), scores, np.inf)
 
         ranked = np.lexsort([scores, series])
@@ -132,6 +134,4 @@ def search(
     fits = fit_candidates(
         base, layout, np.arange(count), orders, fits, Budget(_FINAL_STEPS, progress)
     )
-    return Chosen(
-        orders, fits, criterion_value(criterion, fits.value.numpy(force=True), orders, rows)
-    )
+    return Chosen(orders, fits, _cost(criterion, orders, rows) - 2 * fits.value.numpy(force=True))

@@ -97,19 +97,6 @@ class Problem:
             changes["terms"] = self.terms[index]
         return replace(self, prior=self.prior and self.prior.take(index), imputed=None, **changes)
 
-    def head(self, steps: int) -> "Problem":
-        """The first rows of the guide, as complete data."""
-        return replace(
-            self,
-            y=self.filled[:, :, :steps],
-            exog=self.exog[:, :, :steps],
-            terms=self.terms[..., :steps, :],
-            lengths=self.lengths.clamp(max=steps),
-            extent=Extent(min(self.extent.shortest, steps), 0),
-            levels=None,
-            imputed=None,
-        )
-
     @property
     def count(self) -> int | Tensor:
         """The rows of each sequence, as the likelihoods take it."""

@@ -93,7 +93,11 @@ class Lags(NamedTuple):
 
     def decode(self, free: Values) -> Values:
         lags = self.push(free)
-        return lags if self.offset is None else lags + self.offset.reshape(-1, *self.shape)
+        return (
+            lags
+            if self.offset is None
+            else lags + self.offset.reshape(len(self.offset), *self.shape)
+        )
 
 
 class Parts(NamedTuple):

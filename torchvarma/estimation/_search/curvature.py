@@ -15,11 +15,19 @@ from torchvarma._systems.autoregression import as_lags, as_row
 from torchvarma._systems.doubling import eye_like
 from torchvarma._systems.likelihood import solve
 from torchvarma._systems.noise import precision_matrix, whitener
+from torchvarma._systems.polynomials import multiply
 from torchvarma.estimation._problem import Coefficients, Problem
 from torchvarma.estimation._search.coordinates import Coordinates
-from torchvarma.estimation._search.factors import multiplied
+from torchvarma.estimation._search.factors import PARTS, SIGNS, multiplied, split
 from torchvarma.estimation._search.quasi_newton import BFGS, Curvature, LimitedBFGS
-from torchvarma.estimation._search.regressions import Block, gram, innovations, invert_ma, lagged
+from torchvarma.estimation._search.regressions import (
+    Block,
+    gram,
+    innovations,
+    invert_ma,
+    lagged,
+    subtract_lags,
+)
 from torchvarma.functional._spectral import polynomial
 
 DENSE_LIMIT = 500
@@ -38,13 +46,29 @@ def _inverse(matrix: Tensor) -> Tensor:
 
 
 def _regressors(problem: Problem, at: Coefficients, steps: int) -> list[Block]:
+    """What each matrix of `ar` and `ma`, and the inputs' coefficients, multiply.
+
+    That of one factor has passed through the other. This is exact where the two commute.
+    """
     s, (x, e) = problem.structure, innovations(problem, at, steps)
-    return [(x, s.active_lags), (e, s.delays[1]), (problem.exog[:, :, :steps], range(1))]
+    blocks: list[Block] = []
+    used = ([s.delays[0][lag - 1] for lag in s.active_lags], s.delays[1])
+    for part, series, delays, count in zip(
+        PARTS, (x, e), used, (s.season.p, s.season.q), strict=True
+    ):
+        if not count:
+            blocks.append((series, delays))
+            continue
+        ordinary, seasonal = split(s, part, SIGNS[part] * getattr(at, part))
+        spaced = multiply(seasonal[:, :0], seasonal, s.season.period)
+        blocks.append((subtract_lags(series, spaced, delays[-count:]), delays[:-count]))
+        blocks.append((subtract_lags(series, ordinary, delays[:-count]), delays[-count:]))
+    return [*blocks, (problem.exog[:, :, :steps], range(1))]
 
 
 def _sampled_share(problem: Problem, steps: int) -> Tensor:
     """All rows over those among the first `steps`."""
-    first = problem.structure.degrees[0]
+    first = problem.structure.orders[0]
     rows = (problem.lengths - first).clamp(min=0)
     sampled = rows.clamp(max=steps - first).sum(1).clamp(min=1)
     return (rows.sum(1).to(problem.y.dtype) / sampled)[:, None, None]
@@ -53,27 +77,27 @@ def _sampled_share(problem: Problem, steps: int) -> Tensor:
 def _weigh_derivatives(problem: Problem, at: Coefficients, blocks: list[Block]) -> Tensor:
     """sum_t D[t]' cov^-1 D[t], where D is the residual's derivative, by (equation, regressor)."""
     s, whiten = problem.structure, whitener(at.cov)[0]
+    first = s.orders[0]  # a short series may have few whole cycles
+    ma = multiplied(s, at).ma
     if s.q == 0:
-        moments, weight = gram(blocks, problem.count, s.p), whiten.mT @ whiten
+        moments, weight = gram(blocks, problem.count, first), whiten.mT @ whiten
         return (weight[:, :, None, :, None] * moments[:, None, :, None, :]).flatten(3).flatten(1, 2)
     # A regressor in equation i moves the residuals by Theta(B)^-1 e_i times it, at each lag alike.
     filtered: list[Block] = []
     for series, lags in blocks:
         if len(lags) and series.shape[-1]:
             pulses = series.mT[:, :, None, :, :, None] * eye_like(whiten)[:, None, None, :]
-            response = invert_ma(pulses, at.ma) @ whiten.mT[:, None, None, None]
+            response = invert_ma(pulses, ma) @ whiten.mT[:, None, None, None]
             filtered.append((response.permute(0, 2, 5, 1, 4, 3), lags))
     steps = blocks[0][0].shape[2]
     count = problem.count if isinstance(problem.count, int) else problem.count[:, None, None]
-    d = fill_padding(lagged(filtered, s.p, steps), count - s.p, 0)
+    d = fill_padding(lagged(filtered, first, steps), count - first, 0)
     d = d.movedim(-1, 2).flatten(3).flatten(1, 2)
     return d @ d.mT
 
 
-def _weigh_differences(
-    problem: Problem, coordinates: Coordinates, at: Coefficients, steps: int
-) -> Tensor:
-    """The same sum by coordinate, for a model with factors. Its D is a finite difference."""
+def _weigh_differences(problem: Problem, coordinates: Coordinates, at: Coefficients) -> Tensor:
+    """The same sum by coordinate, for a cointegrated model. Its D is a finite difference."""
     s, models = problem.structure, len(problem)
     step = torch.finfo(at.cov.dtype).eps ** 0.5
     every = eye_like(at.cov, sum(coordinates.sizes))
@@ -84,7 +108,7 @@ def _weigh_differences(
         *((part + delta).flatten(0, 1) for part, delta in zip(at, change, strict=True))
     )
     copies = torch.arange(models, device=at.cov.device).tile(len(directions))
-    errors = innovations(problem.head(steps).take(copies), moved)[1].unflatten(0, (-1, models))
+    errors = innovations(problem.take(copies), moved)[1].unflatten(0, (-1, models))
     d = fill_padding(errors[1:] - errors[:1], problem.count, 0) @ whitener(at.cov)[0].mT[:, None]
     d = d.flatten(2).transpose(0, 1) / step
     return d @ d.mT
@@ -115,7 +139,7 @@ class _DenseRegression(NamedTuple):
     ) -> "_DenseRegression":
         s, m, (_, sequences, steps, _) = problem.structure, problem.structure.dim, problem.y.shape
         size = s.lag_count + m * s.exog_dim
-        if (s.q or s.has_factors) and s.rank is None:  # levels have no typical stretch
+        if s.q and s.rank is None:  # levels have no typical stretch
             steps = min(steps, max(rows // sequences, 4 * size // m, 10 * s.degrees[0], 20))
             steps = min(problem.y.shape[2], max(steps, 10 * s.season.period * s.season.q))
         # Each coordinate's direction among the (equation, regressor) entries.
@@ -126,8 +150,8 @@ class _DenseRegression(NamedTuple):
         lags = torch.cat([x.expand(-1, models, -1, -1, -1) for x in (ar, ma)], -3)
         inputs = inputs.reshape(size, 1, m, s.exog_dim).expand(-1, models, -1, -1)
         directions = _in_row(problem, lags, inputs).flatten(2).transpose(0, 1)
-        if s.has_factors:
-            information = _weigh_differences(problem, coordinates, at, steps)
+        if s.rank is not None:
+            information = _weigh_differences(problem, coordinates, at)
         else:
             by_entry = _weigh_derivatives(problem, at, _regressors(problem, at, steps))
             information = directions @ by_entry @ directions.mT
@@ -163,8 +187,8 @@ class _KroneckerRegression(NamedTuple):
         s, m = problem.structure, problem.structure.dim
         steps = min(problem.y.shape[2], max(5000, 50 * m * (s.p + s.q)))
         blocks = _regressors(problem, at, steps)
-        blocks[0] = (blocks[0][0], s.delays[0])
-        moments = gram(blocks, problem.count, s.degrees[0]) * _sampled_share(problem, steps)
+        blocks[0] = (blocks[0][0], range(1, s.orders[0] + 1))
+        moments = gram(blocks, problem.count, s.orders[0]) * _sampled_share(problem, steps)
         variance = at.cov.diagonal(dim1=1, dim2=2)
         ridge = _DAMPING * variance.mean(1, keepdim=True).expand(-1, moments.shape[1])
         if problem.prior is not None:

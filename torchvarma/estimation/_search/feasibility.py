@@ -87,8 +87,8 @@ def _into_subspace(
 
 def _residual_covariance(problem: Problem, at: Coefficients) -> Tensor:
     s, eye = problem.structure, eye_like(at.cov)
-    squares = gram([(innovations(problem, at)[1], range(1))], problem.count, s.degrees[0])
-    rows = (problem.lengths - s.degrees[0]).clamp(min=0).sum(1)[:, None, None]
+    squares = gram([(innovations(problem, at)[1], range(1))], problem.count, s.orders[0])
+    rows = (problem.lengths - s.orders[0]).clamp(min=0).sum(1)[:, None, None]
     if problem.prior is None:
         squares = squares + eye * (rows < s.dim)
     else:

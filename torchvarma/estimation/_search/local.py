@@ -140,7 +140,7 @@ def _tolerance(size: int, budget: Budget) -> Tolerance:
 
 
 def _descend(
-    target: Target, coordinates: Coordinates, at: Coefficients, budget: Budget
+    target: Target, coordinates: Coordinates, at: Coefficients, budget: Budget, goal: Tensor | None
 ) -> tuple[Coefficients, Minimum]:
     coordinates, theta = coordinates.centred_on(at)
     curvature = initial_curvature(
@@ -151,6 +151,7 @@ def _descend(
         loss = Loss(target.quickest_for_arrays(), as_arrays(coordinates))
         theta = as_arrays(theta)
         curvature = as_arrays(curvature)
+        goal = as_arrays(goal)
     found = as_tensors(
         minimize(
             loss,
@@ -159,6 +160,7 @@ def _descend(
             budget.max_steps,
             budget.progress,
             _tolerance(theta.shape[-1], budget),
+            None if goal is None else -goal,
         )
     )
     return coordinates.decode(found.point)[0].where(found.value.isfinite(), at), found
@@ -167,7 +169,7 @@ def _descend(
 def _round(target: Target, coordinates: Coordinates, at: Coefficients, budget: Budget) -> Optimum:
     """Quasi-Newton passes from a fresh preconditioner. The result can be stored in a model."""
     problem = target.problem
-    at, found = _descend(target, coordinates, at, budget)
+    at, found = _descend(target, coordinates, at, budget, None)
     inside = _reflect(problem, at) if problem.structure.allows_reflection else at
     stored = make_storable(problem, inside)
     value = -found.value
@@ -177,6 +179,17 @@ def _round(target: Target, coordinates: Coordinates, at: Coefficients, budget: B
         value = _value_at(problem, stored)
         converged = converged & ((value + found.value).abs() < 1e-2)
     return Optimum(stored, value, converged, converged & False, found.steps)
+
+
+def screening_search(
+    problem: Problem, start: Coefficients, budget: Budget, goal: Tensor
+) -> Optimum:
+    """One round, which each search leaves as soon as it is plain that it will not pass its goal.
+
+    The result may lie outside the region.
+    """
+    at, found = _descend(Target(problem), Coordinates.build(problem), start, budget, goal)
+    return Optimum(at, -found.value, found.converged, found.converged & False, found.steps)
 
 
 def _can_win(best: Optimum, outlook: Tensor, to_beat: Tensor) -> Tensor:

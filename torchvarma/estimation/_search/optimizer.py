@@ -23,6 +23,9 @@ _LONGEST_STEP = 2.0
 _TEST_PASSES = 2
 """Passes from one test for convergence to the next."""
 _STALL_PASSES = 20
+_OPTIMISM = 2.0
+"""A search gives up if this many times its promise would not reach its goal. Were the function
+quadratic, half of the promise would be all that there is to gain."""
 
 
 class Tolerance(NamedTuple):
@@ -61,6 +64,7 @@ class _State(NamedTuple):
     """The share of the quasi-Newton step to try next."""
     earlier: Values
     """The value at the last test for a stall."""
+    goal: Values
 
 
 def value_and_gradient(
@@ -106,7 +110,8 @@ def _stop_where_done(
     if test_stall:
         stuck = stuck | (is_near & (state.earlier - state.value < tolerance.stall))
         state = state._replace(earlier=state.value)
-    ending = state.running & (arrived | stuck)
+    is_hopeless = state.value - _OPTIMISM * proposal.promise > state.goal
+    ending = state.running & (arrived | stuck | is_hopeless)
     if xp is np and not ending.any():
         return state
     # A last step too short for the value to confirm still gains digits.
@@ -142,6 +147,7 @@ def _try_step(
         running=state.running,
         length=xp.where(accepted, onward, cut * proposal.length),
         earlier=state.earlier,
+        goal=state.goal,
     )
     return state, curvature.updated(step, change, accepted & convex)
 
@@ -154,13 +160,24 @@ def minimize(
     passes: int,
     progress: Progress,
     tolerance: Tolerance,
+    goal: Values | None = None,
 ) -> Minimum:
-    """No search ends above its start."""
+    """No search ends above its start. One that is not on course to pass its `goal` is given up."""
     xp = namespace(start)
     value, gradient = _evaluate(objective, start)
     running = xp.isfinite(value)
     steps = xp.zeros_like(running, dtype=xp.int64)
-    state = _State(start, value, steps > 0, steps, gradient, running, xp.ones_like(value), value)
+    state = _State(
+        point=start,
+        value=value,
+        converged=steps > 0,
+        steps=steps,
+        gradient=gradient,
+        running=running,
+        length=xp.ones_like(value),
+        earlier=value,
+        goal=xp.full_like(value, xp.inf) if goal is None else goal,
+    )
     found = Minimum(*(xp.zeros_like(each) for each in state[:4]))
     places = xp.arange(len(start), device=start.device)
     for done in range(passes + 1):

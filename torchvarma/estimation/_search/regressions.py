@@ -66,5 +66,5 @@ def innovations(
     e = subtract_lags(x, whole.ar, s.active_delays)
     if s.exog_dim:
         e = e - problem.exog[:, :, :steps] @ coefs[:, :, s.terms :]
-    settled = torch.arange(x.shape[2], device=x.device)[:, None] >= s.degrees[0]
+    settled = torch.arange(x.shape[2], device=x.device)[:, None] >= s.orders[0]
     return x, invert_ma(e * settled, whole.ma)

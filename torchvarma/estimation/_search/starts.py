@@ -151,7 +151,7 @@ def _of_ordinary_lags(
     """The start for x, which has no terms left in it, in a model with no factors."""
     s = problem.structure
     plain = Structure(s.dim, *s.orders, mean=False, exog_dim=inputs.shape[-1], ar_space=space)
-    complete = replace(problem.head(x.shape[2]), structure=plain, y=x, exog=inputs, prior=None)
+    complete = replace(problem, structure=plain, y=x, exog=inputs, prior=None, imputed=x)
     return _plain_start(complete, moving_average, damping=1e-10)  # x may be far below size 1
 
 
