@@ -11,6 +11,8 @@ from torch import Tensor
 
 from torchvarma._runtime import moved_to
 
+FilePath = str | os.PathLike[str]
+
 _DEFAULT_MEMORY_LIMIT_GIB = 16.0
 
 

@@ -59,12 +59,14 @@ class Fits(torch.utils.data.Dataset):
 def test_threads_and_forked_workers_fit_the_same(two_threads):
     _, y = simulated(2, 1, 1, 500, batch=(4, 12))
     expected = torch.stack([likelihoods(each) for each in y])
-    with ThreadPoolExecutor(4) as pool:
-        close(torch.stack(list(pool.map(likelihoods, y))), expected)
     loader = torch.utils.data.DataLoader(
         Fits(y), None, num_workers=2, multiprocessing_context="fork", timeout=120
     )
     close(torch.stack(list(loader)), expected)
+    # The threads come last. One that is ending holds a lock of MKL's, and a process that is
+    # forked at that moment waits for the lock for ever.
+    with ThreadPoolExecutor(4) as pool:
+        close(torch.stack(list(pool.map(likelihoods, y))), expected)
 
 
 @pytest.mark.parametrize(

@@ -117,7 +117,9 @@ def test_seasons_differences_and_regressors(run, table):
     assert run(f"forecast m.pt macro.csv --steps 2 {ahead}")["forecast"] == printed["forecast"]
 
 
-def test_a_tested_cointegration_rank(run, table):
+def test_a_tested_cointegration_rank(run):
+    table = tv.data.load_macro()[["realgdp", "realcons", "realinv"]]
+    table.to_csv("macro.csv")
     printed = run(
         "fit macro.csv -p 1 --transform log --cointegration-rank auto --diagnostics --json"
     )

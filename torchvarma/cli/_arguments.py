@@ -7,6 +7,9 @@ from torchvarma import __version__
 
 READER_OPTIONS = (
     "date_column",
+    "id_columns",
+    "frequency",
+    "block",
     "dayfirst",
     "duplicates",
     "na_values",
@@ -52,6 +55,13 @@ def _add_shared(parser: argparse.ArgumentParser, is_one_model: bool = True) -> N
     add("--json", action="store_true", help="print JSON instead of text")
     add = parser.add_argument_group("reading files, where they are ambiguous").add_argument
     add("--date-column", metavar="NAME", help="the column of dates")
+    add("--id-columns", nargs="+", metavar="NAME", help="the columns that name each row's series")
+    add(
+        "--frequency",
+        choices=["year", "half", "quarter", "month", "week", "day"],
+        help="the rows to read, where several kinds are mixed",
+    )
+    add("--block", type=int, metavar="N", help="the table to read, where a file has several")
     add("--dayfirst", action="store_const", const=True, help="01/02/2024 is 1 February")
     add("--monthfirst", dest="dayfirst", action="store_const", const=False, help="it is 2 January")
     add("--duplicates", choices=["first", "last", "mean"], help="what a repeated date keeps")
@@ -60,7 +70,7 @@ def _add_shared(parser: argparse.ArgumentParser, is_one_model: bool = True) -> N
     add("--delimiter", metavar="CHAR", help="one character, tab or space")
     add("--encoding", metavar="NAME", help="such as cp1251")
     add("--header", action=argparse.BooleanOptionalAction, help="whether there is a row of names")
-    add("--sheet", metavar="NAME", help="the workbook's sheet")
+    add("--sheet", metavar="NAME", help="the workbook's sheet, or the archive's member")
     add("--skip-lines", nargs="+", type=int, default=(), metavar="N", help="lines to leave out")
 
 

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from torchvarma.data._dates import from_numbers, looks_like_date, parse_dates
+from torchvarma.data._dates import looks_like_date, parse_dates
+from torchvarma.data._numeric_dates import from_packed, from_years
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -72,10 +73,9 @@ def _from_numbers(index: "pd.Index") -> Labels:
     if not (named or in_order):
         return Labels(index, False)
     packed = whole and values.min() > 150_000  # as yyyymm or yyyymmdd
-    if (packed or (years and not whole)) and (spelled := from_numbers(values)):
-        found = _from_text(pd.Index(spelled, name=index.name))
-        if found.is_time:
-            return found
+    dates = from_packed(values) if packed else from_years(values) if years and not whole else None
+    if dates is not None:
+        return Labels(pd.DatetimeIndex(dates, name=index.name), True)
     if whole and (named or years):
         return Labels(index.astype(np.int64), True)
     return Labels(index, False)

@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 
+from torchvarma._checks import FilePath
+
 FORMAT = "torchvarma.VARMA"
 VERSION = 2
-
-FilePath = str | os.PathLike[str]
 
 
 def _check_plain(name: str, value: Any) -> None:

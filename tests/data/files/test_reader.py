@@ -14,17 +14,6 @@ EXPECTED = pd.DataFrame(
 HEADER, *ROWS = CLEAN.splitlines()
 
 
-@pytest.fixture
-def read(tmp_path):
-    def call(content, **options):
-        (tmp_path / "table.csv").write_bytes(
-            content if isinstance(content, bytes) else content.encode()
-        )
-        return read_series(tmp_path / "table.csv", **options)
-
-    return call
-
-
 def assert_expected(found):
     assert found.index.tolist() == EXPECTED.index.tolist()
     assert found.columns.tolist() == ["a", "b"]
@@ -120,7 +109,7 @@ def test_workbooks(tmp_path):
 @pytest.mark.parametrize("frequency", ["MS", "ME", "QS", "YS", "D", "W", "h"])
 def test_a_skipped_date_becomes_a_missing_row(read, frequency):
     whole = pd.DataFrame(
-        {"a": np.arange(30.0)}, pd.date_range("2001-01-01", periods=30, freq=frequency)
+        {"a": np.sin(np.arange(30.0))}, pd.date_range("2001-01-01", periods=30, freq=frequency)
     )
     found = read(whole.drop(whole.index[[4, 17, 18]]).to_csv())
     assert found.index.tolist() == whole.index.tolist()

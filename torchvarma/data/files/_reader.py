@@ -3,78 +3,72 @@
 import os
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal, get_args
 
-from torchvarma._checks import check_choice
+import numpy as np
+
+from torchvarma._checks import FilePath, check_choice, check_count
 from torchvarma._warnings import warn
-from torchvarma.data._dates import parse_dates
 from torchvarma.data._frames import ZONE_KEY
 from torchvarma.data._time import TimeAxis
-from torchvarma.data.files._cells import read_cells
-from torchvarma.data.files._layout import Layout, find_layout, split_dates, without_columns
-from torchvarma.data.files._numbers import Column, is_missing, looks_like_number, parse_numbers
+from torchvarma.data.files._bulk import LARGE, bulk_layout, scan
+from torchvarma.data.files._cells import text_sheet, workbook_sheet
+from torchvarma.data.files._extent import sheet_layout
+from torchvarma.data.files._frame import FileTable, build_frame
+from torchvarma.data.files._layout import Layout
+from torchvarma.data.files._melting import melt
+from torchvarma.data.files._options import Frequency, Options, listed
+from torchvarma.data.files._source import check_size, open_source
+from torchvarma.data.files._timing import split_time
+from torchvarma.data.files._typed import typed_layout
 
 if TYPE_CHECKING:
     import pandas as pd
 
-FilePath = str | os.PathLike[str]
+_MEMORY_PER_BYTE_BY_CELL = 30
+"""Where each cell becomes a Python string."""
 
 
-def _named(layout: Layout) -> list[str]:
-    names = [name or f"y{i + 1}" for i, name in enumerate(layout.names)]
-    if not names:
-        raise ValueError("it has dates but no series.")
-    return names
+def _layout(path: Path, options: Options) -> Layout:
+    source = open_source(path, options.sheet)
+    if source.format == "workbook":
+        return sheet_layout(workbook_sheet(source.read(), options), options)
+    if source.format != "text":
+        return typed_layout(source, options)
+    found = scan(source)
+    if found.size >= LARGE and (layout := bulk_layout(source, found, options)):
+        return layout
+    check_size(found.size, _MEMORY_PER_BYTE_BY_CELL)
+    return sheet_layout(text_sheet(source.read(), options), options)
 
 
-def _without_remarks(layout: Layout, missing: Collection[str], path: Path) -> Layout:
-    """Leave out the columns that hold text and not one digit."""
-    remarks = [
-        i
-        for i, cells in enumerate(layout.columns)
-        if not any(map(str.isdigit, "".join(cells)))
-        and not all(is_missing(x) or x in missing or looks_like_number(x) for x in cells)
-    ]
-    if remarks:
-        names = [layout.names[i] or i + 1 for i in remarks]
-        warn(f"{path}: left out the text columns {names}.", UserWarning)
-    return without_columns(layout, remarks, layout.dates)
+def _read_file(path: Path, options: Options) -> FileTable:
+    try:
+        table = build_frame(*split_time(melt(_layout(path, options), options), options), options)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    for note in options.notes:
+        warn(f"{path}: {note.message}", note.category)
+    return table
 
 
-def _choose(layout: Layout, wanted: Sequence[str] | None, path: Path, guessed: str) -> list[Column]:
-    chosen: list[Column] = [
-        (name, column)
-        for name, column in zip(_named(layout), layout.columns, strict=True)
-        if not wanted or name in wanted or f"{path.stem}.{name}" in wanted
-    ]
-    names = [name for name, _ in chosen]
-    if len(set(names)) < len(names):
-        raise ValueError(
-            f"two columns are named {max(names, key=names.count)!r}. "
-            "Rename one, or pass --no-header (header=False)."
-        )
-    if guessed and not "".join(names).isascii():
-        warn(
-            f"{path} is not Unicode, and was read as {guessed}. "
-            f"If the names {names} look wrong, set --encoding (encoding=).",
-            UnicodeWarning,
-        )
-    return chosen
+def _as_names(names: str | Collection[str] | None) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(map(str, () if names is None else names))
 
 
-def _in_order(
-    frame: "pd.DataFrame", lines: Sequence[int], duplicates: str | None
+def _selected(
+    table: "pd.DataFrame", wanted: Sequence[str], files: list[FileTable]
 ) -> "pd.DataFrame":
-    repeated = frame.index.duplicated()
-    if repeated.any() and duplicates is None:
-        row = repeated.argmax()
-        date = frame.index[row]
-        raise ValueError(
-            f"line {lines[row]} repeats the date {str(date).removesuffix(' 00:00:00')} of line "
-            f"{lines[(frame.index == date).argmax()]}. "
-            "Pass --duplicates first, last or mean (duplicates=)."
-        )
-    return frame.groupby(level=0).agg(duplicates) if repeated.any() else frame.sort_index()
+    """The name of a long table's column of values stands for all of its series."""
+    offered = {name: some for each in files for name, some in each.offered.items()}
+    names = []
+    for name in wanted:
+        some = [name] if name in table.columns else offered.get(name, [name])
+        if not set(some) <= set(table.columns):
+            series = list(dict.fromkeys(x for some in offered.values() for x in some))
+            raise ValueError(f"There is no column {name!r}; the columns are {listed(series)}.")
+        names += some
+    return table[names]
 
 
 def _join(frames: list["pd.DataFrame"], paths: list[Path]) -> "pd.DataFrame":
@@ -107,9 +101,12 @@ def _join(frames: list["pd.DataFrame"], paths: list[Path]) -> "pd.DataFrame":
 def _on_time_axis(table: "pd.DataFrame", zone: str | None) -> "pd.DataFrame":
     import pandas as pd
 
-    dates = TimeAxis.as_given(table.index, "the table", zone).spaced(None).filled().labels
-    dates = pd.DatetimeIndex(dates, freq="infer", name="date")
-    table = table.reindex(dates).set_axis(dates)
+    dates = table.index
+    steps = np.diff(dates.asi8)
+    if len(steps) and steps.min() < steps.max():
+        dates = TimeAxis.as_given(dates, "the table", zone).spaced(None).filled().labels
+        table = table.reindex(dates) if len(dates) > len(table) else table
+    table.index = pd.DatetimeIndex(dates, freq="infer", name="date")
     if zone is not None:
         table.attrs[ZONE_KEY] = zone
     return table
@@ -120,6 +117,9 @@ def read_series(
     *,
     columns: Sequence[str] | None = None,
     date_column: str | None = None,
+    id_columns: Sequence[str] | None = None,
+    frequency: Frequency | None = None,
+    block: int | None = None,
     dayfirst: bool | None = None,
     duplicates: Literal["first", "last", "mean"] | None = None,
     na_values: Collection[str] = (),
@@ -130,17 +130,23 @@ def read_series(
     sheet: str | None = None,
     skip_lines: Collection[int] = (),
 ) -> "pd.DataFrame":
-    """Read a text table or an .xlsx workbook as a DataFrame of floats, oldest row first.
+    """Read a file as a DataFrame of floats: a column for each series, and the oldest row first.
 
-    The encoding, delimiter, header, dates and decimal mark are detected. Dates become the index,
-    and a date skipped in a regular series becomes a row of NaN, unless it may be a holiday.
-    Each option is needed only where
-    the file is ambiguous, and then the error names it.
+    The file may be text, an .xlsx workbook, or a Parquet, Feather or Stata file, and may be
+    compressed. Its times may lie in one column, in several, or in the header. Its series may be
+    columns, or rows, or be told apart by id columns. Dates become the index, and a date skipped in
+    a regular series becomes a row of NaN, unless it may be a holiday.
+
+    An option is needed only where the file is ambiguous, and then a message names it.
 
     Args:
         path: A file, or several, which are joined on their dates.
-        columns: The series to read, in this order.
-        date_column: The name of the dates' column.
+        columns: The series to read, in this order. In a table with ids, the name of a column of
+            values stands for all of its series.
+        date_column: The name of the column of times. The header is then not searched for times.
+        id_columns: The columns that say which series a row belongs to.
+        frequency: Which rows to read, where years, quarters and months stand in one column.
+        block: Which table to read, from 1, where several lie under one another.
         dayfirst: Whether 01/02/2024 is 1 February.
         duplicates: Which values a repeated date keeps.
         na_values: More texts that mean missing.
@@ -148,7 +154,7 @@ def read_series(
         delimiter: One character, `"tab"` or `"space"`.
         encoding: Such as `"cp1251"`. Text that is not Unicode is otherwise read as cp1252.
         header: Whether there is a row of names.
-        sheet: The workbook's sheet.
+        sheet: The workbook's sheet, or the archive's member.
         skip_lines: Numbers of lines to leave out, from 1.
 
     Raises:
@@ -158,35 +164,33 @@ def read_series(
 
     check_choice("duplicates", duplicates, (None, "first", "last", "mean"))
     check_choice("decimal", decimal, (None, ".", ","))
+    check_choice("frequency", frequency, (None, *get_args(Frequency)))
     paths = [Path(each) for each in ([path] if isinstance(path, str | os.PathLike) else path)]
-    wanted = [columns] if isinstance(columns, str) else columns and list(columns)
-    missing = {na_values} if isinstance(na_values, str) else set(map(str, na_values))
-    frames: list[Any] = []
-    offered: list[str] = []
-    zone: str | None = None
-    for each in paths:
-        try:
-            cells = read_cells(each, encoding, delimiter, sheet, set(skip_lines))
-            layout = split_dates(find_layout(cells, header), date_column)
-            layout = layout if wanted else _without_remarks(layout, missing, each)
-            offered += _named(layout)
-            chosen = _choose(layout, wanted, each, cells.guessed_encoding)
-            names = [name for name, _ in chosen]
-            values = parse_numbers(chosen, layout.lines, cells.delimiter, decimal, missing)
-            frame = pd.DataFrame(values.reshape(len(layout.lines), len(names)), columns=names)
-            if layout.dates is not None:
-                frame.index, own_zone = parse_dates(layout.dates, layout.lines, dayfirst)
-                zone = zone or own_zone
-                frame = _in_order(frame, layout.lines, duplicates)
-        except ValueError as error:
-            raise ValueError(f"{each}: {error}") from None
-        frames.append(frame)
-    if not frames:
+    if not paths:
         raise ValueError("path is an empty list; pass at least one file.")
-    table = frames[0] if len(frames) == 1 else _join(frames, paths)
-    for name in wanted or ():
-        if name not in table.columns:
-            raise ValueError(f"There is no column {name!r}; the columns are {', '.join(offered)}.")
+    wanted = _as_names(columns)
+    files = []
+    for each in paths:
+        options = Options(
+            columns=(*wanted, *(name.removeprefix(f"{each.stem}.") for name in wanted)),
+            date_column=date_column,
+            id_columns=_as_names(id_columns),
+            frequency=frequency,
+            block=None if block is None else check_count("block", block, 1),
+            dayfirst=dayfirst,
+            duplicates=duplicates,
+            na_values=frozenset(_as_names(na_values)),
+            decimal=decimal,
+            delimiter=delimiter,
+            encoding=encoding,
+            header=header,
+            sheet=sheet,
+            skip_lines=frozenset(skip_lines),
+        )
+        files.append(_read_file(each, options))
+    table = files[0].frame if len(files) == 1 else _join([each.frame for each in files], paths)
+    if wanted:
+        table = _selected(table, wanted, files)
     if isinstance(table.index, pd.DatetimeIndex):
-        table = _on_time_axis(table, zone)
-    return table[wanted] if wanted else table
+        return _on_time_axis(table, next((each.zone for each in files if each.zone), None))
+    return table

@@ -1,0 +1,137 @@
+"""Names the columns, from the rows above the data."""
+
+import re
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+from torchvarma.data._dates import looks_like_date
+from torchvarma.data.files._cells import Row, is_value
+from torchvarma.data.files._time_words import is_time_name, time_label
+
+FIRST_DATE = re.compile(r"<\s*(\d{4})\s*(?:([QM])\s*(\d+))?\s*>")
+"""How JMulTi's files give the date of their first row."""
+_FACT = re.compile(r"(?i)release|update|download|base")
+"""As in "Release date", which heads a fact about the series and not their dates."""
+_IDENTIFIER = re.compile(r"(?i).*(id|code|key|mnemonic|ticker|symbol):?")
+
+
+class Header(NamedTuple):
+    names: list[str]
+    rows: tuple[Row, ...] = ()
+    """That the names come from."""
+
+
+def holds_times(row: Row) -> bool:
+    """Whether the row is a header of years or dates: labels, then times and no other values."""
+    labels = [time_label(cell) for cell in row.filled if is_value(cell) or time_label(cell)]
+    times = [label for label in labels if label]
+    if len(times) < len(labels) or len(set(times)) < 2 or 2 * len(times) < len(row.filled) - 4:
+        return False
+    if not all(map(str.isdigit, times)):
+        return True
+    years = [int(year) for year in dict.fromkeys(times)]  # or values that happen to lie near 2000
+    steps = {later - earlier for earlier, later in pairwise(years)}
+    is_labelled = not time_label(row.cells[0])
+    in_order = min(steps) > 0 or max(steps) < 0
+    return (
+        in_order
+        and max(map(abs, steps)) <= 25
+        and (is_labelled or len(steps) == 1 < len(years) - 1)
+    )
+
+
+def _is_units(row: Row, above: Row) -> bool:
+    return (
+        all(cell[0] in "([" for cell in row.filled)
+        or len(set(row.filled)) < len(row.filled)
+        or bool(above.cells[0] and not row.cells[0])
+        or row.filled[0].lower().startswith("unit")
+    )
+
+
+def _candidates(above: list[Row], count: int) -> list[Row]:
+    """The rows that have a cell for nearly all of this many columns."""
+
+    def is_full(row: Row) -> bool:
+        if FIRST_DATE.fullmatch(" ".join(row.cells)):
+            return False
+        if row.comment:
+            is_last = row is above[-1] and ":" not in row.cells[0]
+            return len(row.filled) == count > 1 and is_last
+        return len(row.filled) >= max(count - 1, 1) and (
+            count != 2 or len(row.cells) > 1 or row is above[-1]
+        )
+
+    def is_names(row: Row) -> bool:
+        values = sum(map(is_value, row.filled))
+        if row.cells[0].endswith(":") or _FACT.search(row.cells[0]):
+            return not values
+        is_mostly_text = 2 * values < len(row.filled)
+        return is_mostly_text or is_time_name(row.cells[0]) or holds_times(row)
+
+    full = list(filter(is_full, above))
+    plain = [row for row in full if not row.comment]
+    numbered = [row for row in plain if not row.cells[0].endswith(":")][:1]
+    return list(filter(is_names, plain)) or numbered or [row for row in full if row.comment]
+
+
+def _main_row(rows: list[Row], count: int) -> Row:
+    """The last, unless that holds units, or the rows describe each series one fact at a time."""
+    last = rows[-1]
+    whole = [row for row in rows if len(row.filled) >= count]
+    if len(rows) > 1 and rows[-2] in whole and _is_units(last, rows[-2]):
+        last = rows[-2]
+    for row in reversed(whole):
+        if (is_time_name(row.cells[0]) and not _FACT.search(row.cells[0])) or holds_times(row):
+            return row
+    if len(whole) > 2:
+        for row in whole:
+            if _IDENTIFIER.fullmatch(row.cells[0]) and len(set(row.filled)) == len(row.filled):
+                return row
+    return last
+
+
+def _repeats(names: Sequence[str]) -> int:
+    filled = [name for name in names if name]
+    return len(filled) - len(set(filled))
+
+
+def _dates(names: Sequence[str]) -> int:
+    return sum(map(looks_like_date, names))
+
+
+def _joined(rows: list[Row], width: int) -> list[str]:
+    """A name in an upper row spans the empty cells to its right, as a merged cell does."""
+    levels = [[row.at(i) for i in range(width)] for row in rows]
+    for level in levels[:-1]:
+        level[:] = accumulate(level, lambda left, cell: cell or left)
+    names = [
+        " ".join(" ".join(dict.fromkeys(parts)).split()) for parts in zip(*levels, strict=True)
+    ]
+    # Beside the levels' own titles, the lowest name of a label column is enough.
+    lowest = levels[-1]
+    return [low if is_time_name(low) else name for name, low in zip(names, lowest, strict=True)]
+
+
+def find_header(above: list[Row], count: int) -> Header:
+    """For data with this many filled columns.
+
+    Further rows join in where names would repeat, or where years stand over quarters.
+    """
+    candidates = _candidates(above, count)
+    if not candidates:
+        return Header([])
+    rows = [_main_row(candidates, count)]
+    width = len(rows[0].cells)
+    names = _joined(rows, width)
+    place = above.index(rows[0])
+    for neighbour in [*above[place + 1 : place + 3], *above[max(place - 2, 0) : place][::-1]]:
+        if len(neighbour.filled) < 2:
+            continue
+        extended = sorted([*rows, neighbour])
+        longer = _joined(extended, width)
+        if _repeats(longer) < _repeats(names) or _dates(longer) > max(_dates(names), 1):
+            rows = extended
+            names = longer
+    return Header(names, tuple(rows))

@@ -1,0 +1,139 @@
+"""A header of times becomes a column, so that the time axis is always found among the columns."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from torchvarma.data.files._ids import identifying, series_names
+from torchvarma.data.files._layout import Column, Layout
+from torchvarma.data.files._options import Options, listed
+from torchvarma.data.files._time_columns import holds_dates
+from torchvarma.data.files._time_words import (
+    clock_label,
+    is_part,
+    is_time_name,
+    part_of_year,
+    time_label,
+    year_of,
+)
+from torchvarma.data.files._values import number_columns
+
+if TYPE_CHECKING:
+    pass
+
+Labels = dict[Column, str]
+
+
+def _labelled(layout: Layout, label: Callable[[str], str | None]) -> Labels:
+    found = {column: text for column in layout.columns if (text := label(column.name))}
+    return found if len(set(found.values())) == len(found) > 1 else {}
+
+
+def _holds(column: Column, test: Callable[[str], object]) -> bool:
+    cells = column.sample if column.is_text else column.as_codes()[1][:200]
+    return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
+
+
+def _holds_years(column: Column) -> bool:
+    return (not column.name or is_time_name(column.name)) and _holds(column, year_of)
+
+
+def _melted(layout: Layout, labels: Labels, name: str, options: Options) -> Layout:
+    """A row for each cell under the labels. The other numbers of a row are totals or the like."""
+    import pandas as pd
+
+    start = layout.columns.index(next(iter(labels)))
+    totals = [
+        column
+        for column in layout.columns[start:]
+        if column not in labels and not column.is_label() and not column.is_empty
+    ]
+    if totals:
+        names = listed([column.name for column in totals])
+        options.note(f"left out the columns {names}, which lie among its times but name none.")
+    values: pd.Series = pd.Series(number_columns(list(labels), layout, options).T.ravel())
+    rows, places = np.divmod(np.arange(len(values)), len(labels))
+    long = layout._replace(columns=layout.columns[:start]).take(rows)
+    times = Column.of_codes(name, list(labels.values()), places)
+    return long._replace(columns=[*long.columns, times, Column("value", values)])
+
+
+def _with_series_in_rows(layout: Layout, labels: Labels, options: Options) -> Layout:
+    """Each row is a series, named by as few of its labels as tell it from the others."""
+    others = [column for column in layout.columns if column not in labels and not column.is_empty]
+    count = len(layout.lines)
+    if options.id_columns:
+        ids = [layout.named(name, "--id-columns") for name in options.id_columns]
+    else:
+        texts = sorted(others, key=lambda column: not column.is_label())
+        ids = identifying(texts, np.zeros(count, np.int64), least=1) or texts[:1]
+    codes, names = series_names(ids, count)
+    rows = [names[code] for code in codes]
+    if len(names) < count or not ids:  # as under the headings of a report's sections
+        is_shared = np.bincount(codes)[codes] > (1 if ids else 0)
+        rows = [
+            f"{name} (line {line})".strip() if shared else name
+            for name, line, shared in zip(rows, layout.lines, is_shared, strict=True)
+        ]
+    start = layout.columns.index(next(iter(labels)))
+    named = layout._replace(
+        columns=layout.columns[start:], ids=(Column.of_codes("series", rows, np.arange(count)),)
+    )
+    return _melted(named.without(ids), labels, "date", options)
+
+
+def _trimmed(layout: Layout) -> Layout:
+    """Without the months before the series starts and after it ends, which only fill the grid."""
+    observed = np.flatnonzero(layout.columns[-1].cells.notna())
+    return layout.take(np.arange(observed[0], observed[-1] + 1)) if len(observed) else layout
+
+
+def _numbered_months(layout: Layout) -> Labels:
+    labels = _labelled(layout, lambda name: f"M{int(name)}" if name.isdecimal() else None)
+    return labels if list(labels.values()) == [f"M{month + 1}" for month in range(12)] else {}
+
+
+def melt(layout: Layout, options: Options) -> Layout:
+    """The header may hold whole times, the months of a row's year, or the hours of a row's day."""
+    if options.date_column is not None:
+        return layout
+    if labels := _labelled(layout, time_label):
+        others = layout.without(labels).columns
+        for column in others:
+            if (
+                column.is_text
+                and _holds(column, part_of_year)
+                and all(map(year_of, labels.values()))
+            ):
+                months = [
+                    Column("period", each.cells) if each is column else each
+                    for each in layout.columns
+                ]
+                return _melted(layout._replace(columns=months), labels, "year", options)
+        # Under an axis of its own, 2001 and 2002 are the names of series.
+        axes = [each for each in others if holds_dates(each) or is_time_name(each.name)]
+        if not any(
+            not each.is_label() or holds_dates(each)
+            for each in axes
+            if each.cells.is_unique and len(each.cells) > 1
+        ):
+            return _with_series_in_rows(layout, labels, options)
+    labels = _labelled(layout, clock_label)
+    if len(labels) >= 12 and any(map(holds_dates, layout.without(labels).columns)):
+        return _trimmed(_melted(layout, labels, "time", options))
+    labels = _labelled(layout, part_of_year) or _numbered_months(layout)
+    units = [label[0] for label in labels.values()]
+    labels = {
+        key: label for key, label in labels.items() if label[0] == max(units, key=units.count)
+    }
+    numbers = sorted(int(label[1:]) for label in labels.values())
+    # M1 and M2 beside a column of years are more likely money than months.
+    if len(labels) < 4 or numbers != list(range(1, len(labels) + 1)):
+        return layout
+    others = layout.without(labels).columns
+    years = next(filter(_holds_years, others), None)
+    if years is None or any(is_part(each.name, "month") or holds_dates(each) for each in others):
+        return layout
+    columns = [Column("year", each.cells) if each is years else each for each in layout.columns]
+    return _trimmed(_melted(layout._replace(columns=columns), labels, "period", options))
