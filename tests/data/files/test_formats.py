@@ -59,6 +59,7 @@ def test_a_pipe(tmp_path):
         (pickle.dumps([1]), "pickle"),
         (b"PAR1\x15 cut short", "readable Parquet"),
     ],
+    ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_another_format_is_named(read, content, name):
     with pytest.raises(ValueError, match=name):

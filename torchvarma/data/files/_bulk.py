@@ -1,6 +1,7 @@
 """A large text file: its two ends are read cell by cell, and pandas parses what lies between."""
 
 import re
+import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -8,8 +9,8 @@ import numpy as np
 
 from torchvarma.data.files._cells import COMMENT, Sheet, clean, is_value, text_sheet
 from torchvarma.data.files._extent import Extent, find_extent
-from torchvarma.data.files._layout import Column, Layout
-from torchvarma.data.files._numbers import is_missing
+from torchvarma.data.files._layout import Column, Layout, spread
+from torchvarma.data.files._numbers import is_missing, looks_like_number
 from torchvarma.data.files._options import Options
 from torchvarma.data.files._source import Source, chunks
 
@@ -82,25 +83,31 @@ def _decimal_mark(samples: list[list[str]], delimiter: str, options: Options) ->
     return None if any(re.fullmatch(r"[\d+-]+[.,]\d+", cell) for cell in marked) else "."
 
 
-def _types(extent: Extent, sheet: Sheet, options: Options) -> dict[str, Any]:
-    """The arguments of `read_csv` that say what each column holds."""
+class _Types(NamedTuple):
+    numbers: list[int]
+    """The columns that hold plain numbers in the head."""
+    arguments: dict[str, Any]
+    """For `read_csv`."""
+
+
+def _types(extent: Extent, sheet: Sheet, options: Options) -> _Types:
+    """Only what pandas would get wrong is stated, since it is faster when it infers."""
     columns = [[row.at(place) for row in extent.data] for place in range(extent.width)]
     marks = {cell for cells in columns for cell in set(cells) if is_missing(cell)}
     marks |= {*_MISSING, *options.na_values}
     samples = [[cell for cell in cells if cell not in marks] for cells in columns]
     point = _decimal_mark(samples, sheet.delimiter, options)
-    types: dict[int, Any] = {}
+    numbers = []
+    texts = {}
     for place, cells in enumerate(samples):
         if point and all(map(_PLAIN[point].fullmatch, cells)):
-            types[place] = np.float64
-        else:
-            types[place] = (
-                "category"
-                if 4 * len(set(cells)) < len(cells) and place != extent.pattern.date
-                else str
-            )
-    missing = {place: list(marks) for place, kind in types.items() if kind is np.float64}
-    return {"dtype": types, "na_values": missing, "decimal": point or "."}
+            numbers.append(place)
+        elif any(looks_like_number(x) or x.lower() in ("true", "false") for x in set(cells)):
+            texts[place] = str
+    # In a column of labels, NA may be Namibia.
+    has_labels = len(numbers) + (extent.pattern.date is not None) < extent.width
+    missing = {place: list(marks) for place in numbers} if has_labels else list(marks)
+    return _Types(numbers, {"dtype": texts or None, "na_values": missing, "decimal": point or "."})
 
 
 def _precision(size: int) -> dict[str, str]:
@@ -112,97 +119,117 @@ def _precision(size: int) -> dict[str, str]:
 
 
 def _parse(source: Source, arguments: dict[str, Any]) -> "pd.DataFrame | None":
+    """None unless each column is all numbers or all text.
+
+    Given a path, and no count of rows, newer pandas reads with several threads.
+    """
     import pandas as pd
 
-    with source.open() as stream:
+    with source.open() as stream, warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
         try:
-            return pd.read_csv(stream, **arguments)
+            content = stream if source.path is None else source.path.absolute()
+            table = pd.read_csv(content, compression=None, **arguments)
         except ValueError:
             return None
+    others = (table[place] for place, kind in table.dtypes.items() if kind.kind not in "fiu")
+    is_pure = all(pd.api.types.infer_dtype(cells) in ("string", "empty") for cells in others)
+    return table if is_pure and isinstance(table.index, pd.RangeIndex) else None
 
 
 def _cleaned(cells: "pd.Series") -> "pd.Series":
     """Text as the cell-by-cell reader would have it. Each distinct cell is looked at once."""
-    import pandas as pd
-
-    if cells.dtype.kind == "f":
+    if cells.dtype.kind in "fiu":
         return cells
-    if not isinstance(cells.dtype, pd.CategoricalDtype):
-        cells = cells.fillna("") if cells.hasnans else cells
-        if all(cell == clean(cell) for cell in cells.iloc[:: len(cells) // 1000 + 1]):
-            return cells
+    cells = cells.fillna("") if cells.hasnans else cells
+    if all(cell == clean(cell) for cell in spread(cells)):
+        return cells
     codes, distinct = cells.factorize()
-    texts = pd.Categorical([*map(clean, distinct), ""])  # the code of a null is -1
-    return pd.Series(texts.take(codes))
+    return Column.of_codes("", list(map(clean, distinct)), codes).cells
 
 
 def _blank_rows(columns: list[Column]) -> np.ndarray:
     """Empty lines and comments."""
-    rows = np.arange(len(columns[0].cells))
+    is_blank = np.ones(len(columns[0].cells), bool)
     for column in sorted(columns[1:], key=lambda each: each.is_text):
-        cells = column.cells if len(rows) == len(column.cells) else column.cells.iloc[rows]
-        rows = rows[(cells == "" if column.is_text else cells.isna()).to_numpy()]
+        is_blank &= (column.cells == "" if column.is_text else column.cells.isna()).to_numpy()
+        if not is_blank.any():
+            return np.empty(0, int)
+    rows = np.flatnonzero(is_blank)
     first = columns[0].cells.iloc[rows]
     if not columns[0].is_text:
         return rows[first.isna().to_numpy()]
     return rows[np.array([not cell or bool(COMMENT.match(cell)) for cell in first], bool)]
 
 
-def bulk_layout(source: Source, found: Scan, options: Options) -> Layout | None:
-    """None if the file is not one plain table, so that each row needs a look."""
-    if b"\0" in found.head or b"\r" in found.head.replace(b"\r\n", b"") or options.block:
-        return None
-    trial = replace(options, notes=[])
-    try:
-        sheet = text_sheet(found.head, trial)
-        extent = find_extent(sheet, trial)
-        last = _last_line(found, sheet, extent, trial)
-    except ValueError:
-        return None
+def _is_plain(head: bytes) -> bool:
+    """Whether pandas counts lines as we do: no UTF-16, no lone CR, no cell across lines."""
+    has_open_quote = any(line.count(b'"') % 2 for line in head.split(b"\n"))
+    return not (b"\0" in head or b"\r" in head.replace(b"\r\n", b"") or has_open_quote)
+
+
+def _body(
+    source: Source, found: Scan, sheet: Sheet, extent: Extent, options: Options
+) -> Layout | None:
     first = extent.data[0].line
-    is_spaced = sheet.delimiter == " "
-    if trial.notes or extent.months is not None:
-        return None
-    if any(line.count(b'"') % 2 for line in found.head.split(b"\n")):
-        return None  # a cell spans lines, so that pandas would count rows in another way
+    last = _last_line(found, sheet, extent, options)
     skipped = sorted(line for line in options.skip_lines if first < line <= last)
+    lines = np.arange(first, last + 1)
+    lines = np.setdiff1d(lines, skipped) if skipped else lines
     arguments = {
-        "sep": r"\s+" if is_spaced else sheet.delimiter,
+        "sep": r"\s+" if sheet.delimiter == " " else sheet.delimiter,
         "header": None,
         "names": range(extent.width),
         "skiprows": [*range(first - 1), *(line - 1 for line in skipped)] if skipped else first - 1,
-        "nrows": last - first + 1 - len(skipped),
+        "nrows": len(lines) if last < found.line_count else None,
         "encoding": sheet.encoding,
         "skipinitialspace": True,
         "skip_blank_lines": False,
         "keep_default_na": False,
         **_precision(found.size),
     }
-    table = _parse(source, arguments | _types(extent, sheet, options))
-    is_typed = table is not None
-    if table is None:  # some cell is no plain number
+    types = _types(extent, sheet, options)
+    table = _parse(source, arguments | types.arguments)
+    if table is None:
         table = _parse(source, arguments | {"dtype": str})
-    if table is None or table.index.dtype.kind != "i" or len(table) != arguments["nrows"]:
+    if table is None or len(table) != len(lines):
         return None
     columns = [Column(name, _cleaned(table[i])) for i, name in enumerate(extent.header.names)]
-    lines = np.arange(first, last + 1)
-    layout = Layout(
-        [column for column in columns if column.name or not column.is_empty],
-        np.setdiff1d(lines, skipped) if skipped else lines,
-        sheet.delimiter,
-        sheet.encoding if sheet.is_encoding_guessed else "",
-    )
+    if any(columns[place].is_text for place in types.numbers) and _holds_headings(columns, extent):
+        return None
+    guessed = sheet.encoding if sheet.is_encoding_guessed else ""
+    return Layout([x for x in columns if x.name or not x.is_empty], lines, sheet.delimiter, guessed)
+
+
+def _holds_headings(columns: list[Column], extent: Extent) -> bool:
+    """Whether a title or another header lies among the rows."""
+    if any(column.name and (column.cells == column.name).any() for column in columns):
+        return True
+    leading = columns[extent.pattern.values[0]]
+    cells = leading.cells.unique() if leading.is_text else ()
+    return not all(is_value(cell) or extent.pattern.is_blank(cell) for cell in cells)
+
+
+def bulk_layout(source: Source, found: Scan, options: Options) -> Layout | None:
+    """None if the file is not one plain table, so that each row needs a look."""
+    if options.block or not _is_plain(found.head):
+        return None
+    trial = replace(options, notes=[])
+    try:
+        sheet = text_sheet(found.head, trial)
+        extent = find_extent(sheet, trial)
+        is_one_table = not trial.notes and extent.months is None
+        layout = _body(source, found, sheet, extent, trial) if is_one_table else None
+    except ValueError:
+        return None
+    if layout is None:
+        return None
+    last = layout.columns[-1].cells
+    if sheet.delimiter == " " and (last.isna() | (last == "")).any():
+        return None  # pandas does not tell a short row from a missing last value
     blank = _blank_rows(layout.columns)
-    if len(blank):
-        if len(layout.columns) == 1 or not any(column.is_text for column in columns):
-            return None  # pandas does not tell an empty line from a row of NA
-        layout = layout.take(np.delete(np.arange(len(table)), blank))
-    if is_spaced and (columns[-1].cells.isna() | (columns[-1].cells == "")).any():
-        return None  # a short row cannot be told from a missing last value
-    if not is_typed:
-        if any(column.name and (column.cells == column.name).any() for column in columns):
-            return None  # the header is repeated
-        leading = columns[extent.pattern.values[0]].cells.unique()
-        if not all(is_value(cell) or extent.pattern.is_blank(cell) for cell in leading):
-            return None  # a title or another header lies within
-    return layout
+    if not len(blank):
+        return layout
+    if extent.pattern.date is None:
+        return None  # nor an empty line from a row of NA
+    return layout.take(np.delete(np.arange(len(layout.lines)), blank))

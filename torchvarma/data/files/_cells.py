@@ -25,7 +25,7 @@ _DELIMITERS = ("\t", ";", "|", ",", " ")
 _WORD = re.compile(rf'"([^"]*)"|((?:{DATE_PATTERN})(?!\S)|\S+)', re.IGNORECASE | re.VERBOSE)
 COMMENT = re.compile(r"\s*(#(?!N/?A|DIV/|VALUE!|NUM!|REF!|NULL!)#*|//|%\s)")
 _PLAIN_VALUE = re.compile(r"-?\d+(\.\d+)?|\d{4}-\d\d-\d\d")
-_SNIFFED_LINES = 150
+_SNIFFED_LINES = 100
 _SNIFFED_CHARACTERS = 20_000
 
 
@@ -153,8 +153,10 @@ def _guessed_delimiter(lines: list[tuple[int, str]]) -> str:
     longest = max((len(line) for _, line in lines[:_SNIFFED_LINES]), default=1)
     count = min(max(_SNIFFED_CHARACTERS // longest, 20), _SNIFFED_LINES)
     sample = lines[:count] + lines[count:][-count:]
-    scores = {each: _score(sample, each) for each in _DELIMITERS}
-    scores[" "] *= 0.8  # white space cuts at tabs too, and must be clearly better
+    text = "".join(line for _, line in sample)
+    scores = {x: _score(sample, x) if x in text or x == " " else 0 for x in _DELIMITERS}
+    if scores["\t"] > 0.8 * scores[" "]:  # white space cuts at tabs too, and must be clearly better
+        del scores[" "]
     return max(scores, key=scores.__getitem__)
 
 

@@ -7,7 +7,13 @@ import numpy as np
 
 from torchvarma._checks import check_memory
 from torchvarma.data._time import show
-from torchvarma.data.files._ids import find_ids, is_constant_within, series_names
+from torchvarma.data.files._ids import (
+    count_repeats,
+    find_ids,
+    given_ids,
+    is_constant_within,
+    series_names,
+)
 from torchvarma.data.files._layout import Column, Layout
 from torchvarma.data.files._options import Options, listed
 from torchvarma.data.files._suspects import note_suspects, on_even_steps
@@ -26,6 +32,24 @@ class FileTable(NamedTuple):
     offered: dict[str, list[str]]
     """The names that `columns` may give, with the series that each stands for."""
     zone: str | None
+
+
+class _Grid(NamedTuple):
+    """Where each row of the file belongs."""
+
+    ids: list[Column]
+    labels: list[str]
+    """Of the distinct series."""
+    series: np.ndarray
+    """Each row's place among the labels."""
+    times: np.ndarray
+    """Distinct and rising."""
+    rows: np.ndarray
+    """Each row's place among the times."""
+
+    @property
+    def cells(self) -> np.ndarray:
+        return self.series * len(self.times) + self.rows
 
 
 def _without_labels(layout: Layout, series: np.ndarray, is_long: bool, options: Options) -> Layout:
@@ -60,10 +84,20 @@ def _offered(columns: list[Column], ids: list[str] | None) -> dict[Column, list[
     return {column: [f"{column.name} {label}".strip() for label in ids] for column in columns}
 
 
-def _refuse_repeat(
-    cells: "pd.Index", timing: Timing, layout: Layout, ids: list[Column]
-) -> ValueError:
+def _wanted(offered: dict[Column, list[str]], wanted: set[str]) -> dict[Column, np.ndarray]:
+    """The places of each column's wanted series, for the columns that have any."""
+    kept = {
+        column: np.flatnonzero([not wanted or column.name in wanted or x in wanted for x in names])
+        for column, names in offered.items()
+    }
+    return {column: some for column, some in kept.items() if len(some)}
+
+
+def _refuse_repeat(grid: _Grid, timing: Timing, layout: Layout) -> ValueError:
     """The advice depends on the cause, since a mean over different series would be wrong."""
+    import pandas as pd
+
+    cells = pd.Index(grid.cells)
     repeated = cells.duplicated()
     row = int(repeated.argmax())
     earlier = int((cells == cells[row]).argmax())
@@ -74,7 +108,7 @@ def _refuse_repeat(
     labels = [column.name for column in differing if column.is_label()]
     keep = "pass --duplicates first, last or mean (duplicates=)."
     if labels:
-        names = " ".join(map(repr, [*(column.name for column in ids), labels[0]]))
+        names = " ".join(map(repr, [*(column.name for column in grid.ids), labels[0]]))
         return ValueError(
             f"{fact}, with another {labels[0]!r}. If that names a series, pass --id-columns "
             f"{names} (id_columns=); if both rows measure the same thing, {keep}"
@@ -88,19 +122,19 @@ def _refuse_repeat(
     return ValueError(f"{fact}. To keep one value, {keep}")
 
 
-def _pivoted(
-    values: np.ndarray, rows: np.ndarray, series: np.ndarray, kept: list[np.ndarray]
-) -> np.ndarray:
+def _pivoted(values: np.ndarray, grid: _Grid, kept: list[np.ndarray]) -> np.ndarray:
     """(series, times) from (columns, rows), with each column's `kept` series."""
-    shape = (sum(map(len, kept)), int(rows.max()) + 1)
+    shape = (sum(map(len, kept)), len(grid.times))
     check_memory(f"a table of {shape[0]:,} series and {shape[1]:,} times", 3 * shape[0] * shape[1])
     table = np.full(shape, np.nan)
     start = 0
     for column, some in zip(values, kept, strict=True):
-        places = np.full(series.max() + 1, -1)
-        places[some] = start + np.arange(len(some))
-        wanted = slice(None) if len(some) == len(places) else places[series] >= 0
-        table[places[series[wanted]], rows[wanted]] = column[wanted]
+        if len(some) == len(grid.labels):
+            table[start:][grid.series, grid.rows] = column
+        else:
+            wanted = np.isin(grid.series, some)
+            places = np.searchsorted(some, grid.series[wanted])
+            table[start:][places, grid.rows[wanted]] = column[wanted]
         start += len(some)
     return table
 
@@ -120,51 +154,60 @@ def _check_names(names: list[str], layout: Layout, options: Options) -> None:
         )
 
 
+def _grid(layout: Layout, timing: Timing, options: Options) -> _Grid:
+    import pandas as pd
+
+    count = len(layout.lines)
+    times = timing.keys
+    ids = given_ids(layout, options)
+    if times is not None:
+        is_rising = (times[1:] > times[:-1]).all()
+        rows, times = (np.arange(count), times) if is_rising else pd.factorize(times, sort=True)
+        ids = ids or find_ids(layout, rows, times, options)
+    series, labels = series_names(ids, count)
+    if times is None:
+        rows = pd.Series(series).groupby(series).cumcount().to_numpy() if ids else np.arange(count)
+        times = np.arange(rows.max() + 1)
+    return _Grid(ids, labels, series, times, rows)
+
+
+def _merged(values: np.ndarray, grid: _Grid, how: str) -> tuple[np.ndarray, _Grid]:
+    """With one value for each time of each series."""
+    import pandas as pd
+
+    merged = pd.DataFrame(values.T).groupby(grid.cells).agg(how)
+    series, rows = np.divmod(merged.index.to_numpy(), len(grid.times))
+    return merged.to_numpy().T, grid._replace(series=series, rows=rows)
+
+
 def build_frame(layout: Layout, timing: Timing, options: Options) -> FileTable:
     import pandas as pd
 
-    times = timing.keys
-    ids = find_ids(layout, times, options)
-    series, labels = series_names(ids, len(layout.lines))
-    unused = layout.without(ids)
-    layout = _without_labels(unused, series, bool(ids), options).with_all_named()
+    grid = _grid(layout, timing, options)
+    layout = layout.without(grid.ids)
+    has_repeats = len(grid.times) < len(grid.rows) and count_repeats(grid.rows, grid.ids) > 0
+    if has_repeats and options.duplicates is None:
+        raise _refuse_repeat(grid, timing, layout)
+    layout = _without_labels(layout, grid.series, bool(grid.ids), options).with_all_named()
     if not layout.columns:
         raise ValueError("it has dates but no series.")
-    offered = _offered(layout.columns, labels if len(labels) > 1 or layout.ids else None)
-    wanted = set(options.columns)
-    kept = {
-        column: np.flatnonzero([not wanted or column.name in wanted or x in wanted for x in names])
-        for column, names in offered.items()
-    }
-    kept = {column: some for column, some in kept.items() if len(some)}
+
+    offered = _offered(layout.columns, grid.labels if len(grid.labels) > 1 or layout.ids else None)
+    kept = _wanted(offered, set(options.columns))
     names = [offered[column][place] for column, some in kept.items() for place in some]
     _check_names(names, layout, options)
     values = number_columns(list(kept), layout, options)
     note_suspects(list(kept), values, options)
+    if has_repeats and options.duplicates:
+        values, grid = _merged(values, grid, options.duplicates)
+    if grid.ids or (grid.rows[1:] < grid.rows[:-1]).any():
+        values = _pivoted(values, grid, list(kept.values()))
 
-    if times is None:
-        times = (
-            pd.Series(series).groupby(series).cumcount().to_numpy()
-            if ids
-            else np.arange(len(series))
-        )
-    if not ids and (times[1:] > times[:-1]).all():
-        distinct = times
-    else:
-        rows, distinct = pd.factorize(times, sort=True)
-        cells = pd.Index(series * len(distinct) + rows)
-        if not cells.is_unique:
-            if options.duplicates is None:
-                raise _refuse_repeat(cells, timing, unused, ids)
-            merged = pd.DataFrame(values.T).groupby(cells).agg(options.duplicates)
-            series, rows = np.divmod(merged.index.to_numpy(), len(distinct))
-            values = merged.to_numpy().T
-        values = _pivoted(values, rows, series, list(kept.values()))
     frame = pd.DataFrame(values.T, columns=names, copy=False)
     if timing.dates is not None:
-        frame.index = pd.DatetimeIndex(distinct.view("M8[us]"))
+        frame.index = pd.DatetimeIndex(grid.times.view("M8[us]"), copy=False)
     else:
-        frame = on_even_steps(frame, distinct, timing, layout, options)
+        frame = on_even_steps(frame, grid.times, timing, layout, options)
     groups = {column.name: some for column, some in offered.items()}
     each_alone = {name: [name] for some in offered.values() for name in some}
     return FileTable(frame, groups | each_alone, timing.zone)

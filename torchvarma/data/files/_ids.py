@@ -16,17 +16,23 @@ _LEAST_SHARE = 0.02
 
 
 def _combined(keys: np.ndarray, columns: Sequence[Column]) -> np.ndarray:
-    """Codes from 0, in order of appearance, for the distinct rows of the keys and the columns."""
+    """Equal where the keys and the columns are, and below a few times the number of rows."""
     import pandas as pd
 
     for column in columns:
-        codes, distinct = column.cells.factorize(use_na_sentinel=False)
-        keys = pd.factorize(keys * len(distinct) + codes)[0]
+        keys = keys * (column.codes.max() + 1)
+        keys += column.codes
+        if keys.max() > 8 * len(keys):
+            keys = pd.factorize(keys)[0]
     return keys
 
 
-def _repeats(keys: np.ndarray, columns: Sequence[Column] = ()) -> int:
-    return len(keys) - int(_combined(keys, columns).max()) - 1
+def count_repeats(keys: np.ndarray, columns: Sequence[Column] = ()) -> int:
+    """How many rows equal an earlier one."""
+    keys = _combined(keys, columns)
+    is_seen = np.zeros(keys.max() + 1, bool)
+    is_seen[keys] = True
+    return len(keys) - int(np.count_nonzero(is_seen))
 
 
 def identifying(candidates: Iterable[Column], keys: np.ndarray, least: float) -> list[Column]:
@@ -34,19 +40,18 @@ def identifying(candidates: Iterable[Column], keys: np.ndarray, least: float) ->
 
     Each must tell at least `least` rows apart that the others do not.
     """
-    chosen = []
-    combined = keys
-    for column in candidates:
-        if not _repeats(combined):
-            break
-        finer = _combined(combined, [column])
-        if finer.max() > combined.max():
+    chosen: list[Column] = []
+    at_first = count_repeats(keys)
+    left = at_first
+    for column in candidates if left else ():
+        if (fewer := count_repeats(keys, [*chosen, column])) < left:
             chosen.append(column)
-            combined = finer
-    left = _repeats(combined)
+            left = fewer
+        if not left:
+            break
     for column in chosen[::-1]:
         others = [each for each in chosen if each is not column]
-        without = _repeats(keys, others)
+        without = count_repeats(keys, others) if others else at_first
         if without - left < least:
             chosen = others
             left = without
@@ -55,7 +60,12 @@ def identifying(candidates: Iterable[Column], keys: np.ndarray, least: float) ->
 
 def series_names(ids: Sequence[Column], count: int) -> tuple[np.ndarray, list[str]]:
     """Each row's series, and the series' names: their ids, joined by spaces."""
-    codes = _combined(np.zeros(count, np.int64), ids)
+    import pandas as pd
+
+    codes = np.zeros(count, np.int64)
+    if not ids:
+        return codes, [""]
+    codes = ids[0].codes if len(ids) == 1 else pd.factorize(_combined(codes, ids))[0]
     firsts = first_rows(codes)
     parts = []
     for column in ids:
@@ -64,66 +74,64 @@ def series_names(ids: Sequence[Column], count: int) -> tuple[np.ndarray, list[st
     names = [" ".join(filter(None, cells)) for cells in zip(*parts, strict=True)]
     if len(set(names)) < len(names):  # as for "a b", "c" and "a", "b c"
         names = [" | ".join(cells) for cells in zip(*parts, strict=True)]
-    return codes, names or [""]
+    return codes, names
 
 
 def _starts(codes: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(codes)) + 1
 
 
-def _may_identify(column: Column, times: np.ndarray, options: Options) -> bool:
+def _may_identify(column: Column, time_count: int, options: Options) -> bool:
     """Text may. Numbers must be named so, come in runs, or fill a grid with the times."""
     if column.name in options.columns:
         return False
-    codes, distinct = column.cells.factorize(use_na_sentinel=False)
-    if not 1 < len(distinct) <= len(codes) / 2:
+    rows = len(column.codes)
+    count = column.codes.max() + 1
+    if not 1 < count <= rows / 2:
         return False
     if column.is_label(options.na_values) or _ID_NAME.fullmatch(column.name):
         return True
-    is_in_runs = len(_starts(codes)) == len(distinct) - 1
-    return is_in_runs or 2 * len(codes) >= len(distinct) * (times.max() + 1)
+    return len(_starts(column.codes)) == count - 1 or 2 * rows >= count * time_count
 
 
 def _with_times_of_their_own(layout: Layout, times: np.ndarray, options: Options) -> list[Column]:
-    """Series that share no date: an id changes exactly where the times jump."""
+    """Series that share no date: an id changes where the times jump."""
     for column in layout.columns:
-        if _ID_NAME.fullmatch(column.name) and _may_identify(column, times[:1] * 0, options):
-            starts = _starts(column.cells.factorize()[0])
+        if _ID_NAME.fullmatch(column.name) and _may_identify(column, len(times), options):
+            starts = _starts(column.codes)
             steps = np.abs(np.diff(times))
-            is_in_runs = len(starts) == column.cells.nunique() - 1
+            is_in_runs = len(starts) == column.codes.max()
             if is_in_runs and steps[starts - 1].max() > 10 * np.median(steps):
                 return [column]
     return []
 
 
-def find_ids(layout: Layout, times: np.ndarray | None, options: Options) -> list[Column]:
-    import pandas as pd
+def given_ids(layout: Layout, options: Options) -> list[Column]:
+    return list(layout.ids) or [layout.named(name, "--id-columns") for name in options.id_columns]
 
-    if layout.ids:
-        return list(layout.ids)
-    if options.id_columns:
-        return [layout.named(name, "--id-columns") for name in options.id_columns]
-    if times is None:
-        return []
-    if pd.Index(times).is_unique:
-        return _with_times_of_their_own(layout, times, options)
-    keys = pd.factorize(times)[0]
+
+def find_ids(layout: Layout, rows: np.ndarray, times: np.ndarray, options: Options) -> list[Column]:
+    """`rows` gives each row's place among the distinct `times`."""
+    repeats = len(rows) - len(times)
+    if not repeats:
+        return _with_times_of_their_own(layout, times[rows], options)
     labels = [column for column in layout.columns if column.is_label(options.na_values)]
     numbers = layout.without(labels).columns
-    numbers = sorted(numbers[:-1], key=lambda column: not _ID_NAME.fullmatch(column.name))
-    candidates = (each for each in [*labels, *numbers] if _may_identify(each, keys, options))
-    ids = identifying(candidates, keys, least=max(2, _LEAST_SHARE * len(keys)))
+    # The last column of numbers is taken to hold values, unless its name says otherwise.
+    named = [column for column in numbers if _ID_NAME.fullmatch(column.name)]
+    others = [column for column in numbers if column not in named][:-1]
+    candidates = (x for x in [*labels, *named, *others] if _may_identify(x, len(times), options))
+    ids = identifying(candidates, rows, least=max(2, _LEAST_SHARE * len(rows)))
     # Numbers that leave many rows untold are measurements that happen to repeat.
-    if _repeats(keys, ids) > 0.1 * _repeats(keys):
-        return [column for column in ids if column in labels or _ID_NAME.fullmatch(column.name)]
+    if any(column in others for column in ids) and count_repeats(rows, ids) > 0.1 * repeats:
+        return [column for column in ids if column not in others]
     return ids
 
 
 def is_constant_within(column: Column, series: np.ndarray) -> bool:
     """Whether the column describes each series, and not its single observations."""
-    head = slice(1000)  # which settles most columns at once
-    few = Column(column.name, column.cells.iloc[head])
-    for some, cells in ((series[head], few), (series, column)):
-        if _combined(some, [cells]).max() > some.max():
-            return False
-    return True
+    head = np.arange(min(len(series), 1000))  # which settles most columns at once
+    return all(
+        count_repeats(some, [cells]) == count_repeats(some)
+        for some, cells in ((series[head], column.take(head)), (series, column))
+    )

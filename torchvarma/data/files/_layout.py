@@ -16,9 +16,15 @@ if TYPE_CHECKING:
 _SAMPLED = 200
 
 
+def spread(cells: "pd.Series") -> list[str]:
+    """Cells from all along a column. They are fetched singly: a slice would copy Arrow's text."""
+    array = cells.array
+    return [array[row] for row in range(0, len(array), max(len(array) // _SAMPLED, 1))]
+
+
 def first_rows(codes: np.ndarray) -> np.ndarray:
     """The row where each code first stands, for codes in order of appearance."""
-    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1))
+    return np.searchsorted(np.maximum.accumulate(codes), np.arange(codes.max() + 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,13 +56,19 @@ class Column:
         """Texts from all along the column, without the missing ones."""
         if not self.is_text:
             return []
-        spread = self.cells.iloc[:: max(len(self.cells) // _SAMPLED, 1)].tolist()
-        found = [cell for cell in spread if not is_missing(cell)]
+        found = [cell for cell in spread(self.cells) if not is_missing(cell)]
         return found or [cell for cell in self.cells.unique() if not is_missing(cell)][:_SAMPLED]
+
+    @cached_property
+    def codes(self) -> np.ndarray:
+        """Equal for equal cells; from 0, in order of appearance."""
+        return self.cells.factorize(use_na_sentinel=not self.cells.hasnans)[0]
 
     @property
     def is_empty(self) -> bool:
-        return not self.sample if self.is_text else bool(self.cells.isna().all())
+        if self.is_text:
+            return not self.sample
+        return bool(self.cells.iloc[:_SAMPLED].isna().all() and self.cells.isna().all())
 
     def is_label(self, missing: Collection[str] = ()) -> bool:
         """Whether it holds more words than numbers."""
@@ -83,7 +95,8 @@ class Column:
         return codes, [str(x).removesuffix(" 00:00:00") for x in distinct]
 
     def take(self, rows: np.ndarray) -> "Column":
-        return Column(self.name, self.cells.iloc[rows].reset_index(drop=True))
+        cells = self.cells.iloc[: rows.max(initial=0) + 1]
+        return Column(self.name, cells.iloc[rows].reset_index(drop=True))
 
 
 class Layout(NamedTuple):

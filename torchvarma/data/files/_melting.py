@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchvarma.data.files._ids import identifying, series_names
+from torchvarma.data.files._ids import given_ids, identifying, series_names
 from torchvarma.data.files._layout import Column, Layout
 from torchvarma.data.files._options import Options, listed
 from torchvarma.data.files._time_columns import holds_dates
@@ -63,11 +63,9 @@ def _with_series_in_rows(layout: Layout, labels: Labels, options: Options) -> La
     """Each row is a series, named by as few of its labels as tell it from the others."""
     others = [column for column in layout.columns if column not in labels and not column.is_empty]
     count = len(layout.lines)
-    if options.id_columns:
-        ids = [layout.named(name, "--id-columns") for name in options.id_columns]
-    else:
-        texts = sorted(others, key=lambda column: not column.is_label())
-        ids = identifying(texts, np.zeros(count, np.int64), least=1) or texts[:1]
+    texts = sorted(others, key=lambda column: not column.is_label())
+    ids = given_ids(layout, options) or identifying(texts, np.zeros(count, np.int64), least=1)
+    ids = ids or texts[:1]
     codes, names = series_names(ids, count)
     rows = [names[code] for code in codes]
     if len(names) < count or not ids:  # as under the headings of a report's sections

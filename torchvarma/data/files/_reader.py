@@ -106,7 +106,12 @@ def _on_time_axis(table: "pd.DataFrame", zone: str | None) -> "pd.DataFrame":
     if len(steps) and steps.min() < steps.max():
         dates = TimeAxis.as_given(dates, "the table", zone).spaced(None).filled().labels
         table = table.reindex(dates) if len(dates) > len(table) else table
-    table.index = pd.DatetimeIndex(dates, freq="infer", name="date")
+    # pandas sorts all the steps to name a frequency; where they are equal, a few show it.
+    is_even = len(steps) > 1000 and steps.min() == steps.max()
+    if is_even and (frequency := pd.DatetimeIndex(dates[:1000], freq="infer").freq):
+        table.index = pd.date_range(dates[0], dates[-1], freq=frequency, unit="us", name="date")
+    else:
+        table.index = pd.DatetimeIndex(dates, freq="infer", name="date")
     if zone is not None:
         table.attrs[ZONE_KEY] = zone
     return table

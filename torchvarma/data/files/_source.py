@@ -63,6 +63,8 @@ _UNREAD = {
 class Source(NamedTuple):
     open: Opener
     format: Format = "text"
+    path: Path | None = None
+    """Where the content is a file on disk as it is."""
 
     def read(self, size: int = -1) -> bytes:
         with self.open() as stream:
@@ -153,7 +155,7 @@ def _opener(path: Path) -> Opener:
 
 
 def open_source(path: Path, member: str | None) -> Source:
-    source = Source(_opener(path))
+    source = Source(_opener(path), path=path if path.is_file() else None)
     for _ in range(_DEEPEST_NESTING + 1):
         start = source.read(512)
         if kind := _matching(_UNREAD, start):

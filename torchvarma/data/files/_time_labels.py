@@ -7,14 +7,13 @@ import numpy as np
 
 from torchvarma.data._dates import parse_dates
 from torchvarma.data._zones import zone_with_offsets
-from torchvarma.data.files._layout import Column, first_rows
+from torchvarma.data.files._layout import Column, first_rows, spread
 from torchvarma.data.files._time_words import seconds_of, time_label
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MANY = 2000
-_CHUNK = 100_000
 _NAIVE_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _DAY_AND_CLOCK = re.compile(r"\S+?([T ])\d\d?:\d\d.*")
 _ZONED = re.compile(r"(?i)(.*?) ?(?:Z|UTC|([+-])(\d\d):?(\d\d)?)")
@@ -44,23 +43,23 @@ class Axis(NamedTuple):
 
 
 def _from_iso(cells: "pd.Series") -> Stamps | None:
-    """In chunks, since pandas makes an object of each text."""
     import pandas as pd
 
-    if not all(map(_NAIVE_ISO.fullmatch, cells.iloc[:: len(cells) // 100 + 1])):
+    if not all(map(_NAIVE_ISO.fullmatch, spread(cells))):
         return None
-    dates = np.empty(len(cells), "M8[us]")
-    for start in range(0, len(cells), _CHUNK):
-        texts = cells.iloc[start : start + _CHUNK].to_numpy(object)
-        try:
-            found = pd.to_datetime(texts, format="ISO8601", cache=False)
-        except ValueError:
-            return None
-        is_short = min(map(len, texts)) < len("2001-01-01")  # a year or a month among the days
-        if is_short or found.dtype.kind != "M" or found.tz is not None or found.hasnans:
-            return None
-        dates[start : start + _CHUNK] = found.to_numpy()
-    return Stamps(dates)
+    try:
+        if getattr(cells.dtype, "storage", None) == "pyarrow":  # ten times as fast
+            import pyarrow
+
+            dates = pyarrow.array(cells).cast(pyarrow.timestamp("us"))
+            return Stamps(dates.to_numpy(zero_copy_only=False))
+        found = pd.to_datetime(cells.to_numpy(), format="ISO8601", cache=False)
+    except ValueError:
+        return None
+    is_short = min(map(len, cells.to_numpy())) < len("2001-01-01")  # as a year among the days
+    if is_short or found.dtype.kind != "M" or found.tz is not None or found.hasnans:
+        return None
+    return Stamps(found.as_unit("us").to_numpy())
 
 
 def _clock_and_offset(text: str) -> tuple[float | None, float | None]:
@@ -79,16 +78,14 @@ def _from_days_and_clocks(
     found = _DAY_AND_CLOCK.fullmatch(cells.iloc[0])
     if found is None:
         return None
-    days: dict[str, int] = {}
-    clocks: dict[str, int] = {}
-    day = np.empty(len(cells), np.int32)
-    clock = np.empty(len(cells), np.int32)
     separator = found[1]
-    for start in range(0, len(cells), _CHUNK):
-        rows = slice(start, start + _CHUNK)
-        parts = [cell.partition(separator) for cell in cells.iloc[rows].tolist()]
-        day[rows] = [days.setdefault(each[0], len(days)) for each in parts]
-        clock[rows] = [clocks.setdefault(each[2], len(clocks)) for each in parts]
+    cut = found.start(1)
+    if (cells.str.slice(cut, cut + 1) == separator).all():
+        day, days = cells.str.slice(0, cut).factorize()
+        clock, clocks = cells.str.slice(cut + 1).factorize()
+    else:
+        day, days = cells.str.replace(f"{separator}.*", "", regex=True).factorize()
+        clock, clocks = cells.str.replace(f"^[^{separator}]*.?", "", n=1, regex=True).factorize()
     seconds, offsets = np.array([_clock_and_offset(text or "0:00") for text in clocks], float).T
     is_zoned = ~np.isnan(offsets)
     if np.isnan(seconds).any() or not seconds.any() or is_zoned.any() != is_zoned.all():

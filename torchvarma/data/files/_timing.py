@@ -56,16 +56,18 @@ def _best_axis(layout: Layout, options: Options) -> Axis | None:
     """The first, unless a later one tells far more rows apart."""
     import pandas as pd
 
+    def distinct(axis: Axis) -> int:
+        return len(pd.unique(axis.stamps.dates))
+
     best = None
-    most = 0
     for axis in possible_axes(layout, options):
+        if best is not None and set(axis.columns) <= set(best.columns):
+            continue
         axis = with_time_of_day(axis, layout)
-        dates = axis.stamps.dates.view(np.int64)
-        count = len(dates) if (dates[1:] > dates[:-1]).all() else len(pd.unique(dates))
-        if count >= 2 * most:
+        if best is None or distinct(axis) >= 2 * distinct(best):
             best = axis
-            most = count
-        if 2 * most > len(dates):
+        dates = best.stamps.dates
+        if (dates[1:] > dates[:-1]).all():
             break
     return best
 
@@ -95,7 +97,7 @@ def _dated(stamps: Stamps) -> Timing:
     """One time a day on a local clock, as at a market's close, stands for its date."""
     import pandas as pd
 
-    dates = pd.DatetimeIndex(stamps.dates)
+    dates = pd.DatetimeIndex(stamps.dates, copy=False)
     if stamps.zone in (None, "UTC") or abs(dates[-1] - dates[0]).days < 1:
         return Timing(dates, zone=stamps.zone)
     local = dates.tz_localize("UTC").tz_convert(stamps.zone).tz_localize(None)
