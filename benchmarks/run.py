@@ -11,9 +11,10 @@ from layers import layers
 from likelihood import likelihood, limits
 from real_data import cliffs, large_fits, maximum, shrinkage, small_real_fits
 from samplers import samplers
+from seasons import seasons
 
 SIMULATED = (likelihood, fitting, layers, growth, startup, limits, samplers)
-REAL = (maximum, small_real_fits, cliffs, large_fits, shrinkage)
+REAL = (maximum, small_real_fits, cliffs, large_fits, shrinkage, seasons)
 """These need the folder TORCHVARMA_DATA."""
 SECTIONS = {each.__name__: each for each in SIMULATED + REAL}
 

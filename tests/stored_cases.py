@@ -16,7 +16,7 @@ import torch
 from torch import nn
 
 import torchvarma as tv
-from torchvarma.lightning import LitSequenceModel, LitVARMA, SeriesDataModule
+from torchvarma.lightning import LitForecaster, LitSequenceModel, LitVARMA, SeriesDataModule
 from torchvarma.parametrizations import PACF, VQ, invertible, stable
 
 STORED = Path(__file__).parent / "stored"
@@ -41,6 +41,48 @@ LAYERS = {
     "VARMAHead": lambda: tv.nn.VARMAHead(4, 4, 1, 1),
 }
 OURS = (tv.VARMA, tv.nn.VARMAFilter, tv.nn.StateSpace, tv.nn.StateSpaceBlock, tv.nn.VARMAHead)
+
+
+INTEGRATED = {
+    "seasonal": {"p": 1, "q": 1, "d": 1, "seasonal_order": (1, 0, 1, 4), "starts": 1},
+    "regression": {"p": 1, "d": 1, "seasonal": (4, 10.5)},
+    "cointegrated": {"p": 2, "cointegration_rank": 1},
+}
+
+
+def integrated_fit(name):
+    table = tv.data.load_macro()
+    regressors = table[["tbilrate"]] if name == "regression" else None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tv.StabilityWarning)
+        y = table[["realgdp", "realcons"]]
+        return tv.fit(y, regressors=regressors, transform="log", **INTEGRATED[name])
+
+
+def integrated_forecast(model):
+    table = tv.data.load_macro()
+    past, future = (table, torch.ones(3, 1)) if model.regressor_dim else (None, None)
+    forecaster = tv.analysis.Forecaster(model, table, regressors=past)
+    return forecaster.forecast(3, regressors=future).interval()[1]
+
+
+def network_forecast(module):
+    return module.forecast(tv.data.load_macro()[["unemp", "tbilrate"]]).interval()[1]
+
+
+def write_second_model_format(folder):
+    """What came with model file 2; older folders lack these files. Returns their outputs."""
+    expected = {}
+    for name in INTEGRATED:
+        model = integrated_fit(name).model
+        model.save(folder / f"{name}.model.pt")
+        expected[name] = integrated_forecast(model)
+    module = LitForecaster({"channels": 4})
+    data = SeriesDataModule("macro", columns=["unemp", "tbilrate"], context=12, horizon=4)
+    trainer = pl.Trainer(max_steps=3, logger=False, enable_checkpointing=False)
+    trainer.fit(module, data)
+    trainer.save_checkpoint(folder / "LitForecaster.ckpt")
+    return expected | {"LitForecaster": network_forecast(module)}
 
 
 def build(name):
@@ -92,6 +134,10 @@ def objects_to_pickle():
         "System": tv.nn.System(*(x.detach() for x in modules["VARMAFilter"].system())),
         "Penalty": tv.estimation.Penalty.minnesota(),
         "SeriesDataModule": data,
+        "FitResult with seasons": integrated_fit("seasonal"),
+        "FitResult with cointegration": integrated_fit("cointegrated"),
+        "AutoFitResult": tv.auto_fit({"long": y.realgdp, "short": y.unemp[:30]}, period=4),
+        "JohansenTest": tv.analysis.johansen_test(y, 2),
     }
 
 
@@ -100,6 +146,8 @@ def pickled_output(value):
         return output(value)
     if isinstance(value, tv.estimation.OrderSelection):
         return pickled_output(value.best)
+    if isinstance(value, tv.estimation.AutoFitResult):
+        return value.forecast(3).mean[1] + pickled_output(value["long"])[:3, None]
     if isinstance(value, tv.analysis.Forecaster):
         future = torch.ones(3, 1) if value.model.exog_dim else None
         parts = [value.forecast(3, exog=future).mean, value.residuals()]
@@ -156,7 +204,7 @@ def write(folder):
         trainer.fit(module, SeriesDataModule(X, standardize=True))
         trainer.save_checkpoint(folder / f"{type(module).__name__}.ckpt")
         expected[type(module).__name__] = output(module)
-    torch.save(expected, folder / "expected.pt")
+    torch.save(expected | write_second_model_format(folder), folder / "expected.pt")
     write_pickles(folder)
 
 

@@ -9,7 +9,7 @@ from oracles import ROOT
 from torchvarma.cli import main
 
 PAGES = [
-    page
+    pytest.param(page, marks=[pytest.mark.slow] * ("dask.distributed" in page.read_text()))
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
     if "```" in page.read_text()
 ]

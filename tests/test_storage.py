@@ -7,7 +7,19 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from oracles import close
-from stored_cases import LAYERS, MAPS, STORED, X, build, model_forecast, output, pickled_output
+from stored_cases import (
+    INTEGRATED,
+    LAYERS,
+    MAPS,
+    STORED,
+    X,
+    build,
+    integrated_forecast,
+    model_forecast,
+    network_forecast,
+    output,
+    pickled_output,
+)
 
 import torchvarma as tv
 
@@ -23,6 +35,18 @@ def test_a_saved_model_opens(stored):
     close(
         model_forecast(torch.load(folder / "model.pickle", weights_only=False)), expected["model"]
     )
+
+
+@pytest.mark.parametrize(
+    "stored", sorted(STORED.iterdir())[2:], indirect=True, ids=lambda x: x.name
+)
+def test_integrated_models_and_a_trained_forecaster_open(stored):
+    folder, expected = stored
+    for name in INTEGRATED:
+        close(integrated_forecast(tv.load(folder / f"{name}.model.pt")), expected[name], 1e-8)
+    path = folder / "LitForecaster.ckpt"
+    module = tv.lightning.LitForecaster.load_from_checkpoint(path, weights_only=True)
+    close(network_forecast(module), expected["LitForecaster"], 1e-4)
 
 
 def test_every_pickle_opens(stored):

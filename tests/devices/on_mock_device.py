@@ -120,6 +120,30 @@ def test_gaps_in_pieces_give_the_kernels_answer(monkeypatch):
     agree(found, step_of(model, y), 1e-9)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"d": 1, "seasonal_order": (1, 0, 0, 4), "regressors": torch.arange(60.0).sin()[:, None]},
+        {"cointegration_rank": 1},
+    ],
+    ids=["seasonal", "cointegrated"],
+)
+def test_integrated_models(options):
+    y = simulated(2, 1, 0, 60)[1]
+    y = y + y[:, :1].cumsum(0)
+    future = {"regressors": torch.ones(3, 1)} if "regressors" in options else {}
+    found, wanted = (tv.fit(x, 1, **options) for x in (y.to(mock.DEVICE), y))
+    agree([found.log_likelihood], [wanted.log_likelihood], 1e-6)
+    agree([found.forecast(3, **future).std], [wanted.forecast(3, **future).std], 1e-4)
+
+
+def test_automatic_orders():
+    y = simulated(2, 1, 0, 40)[1]
+    found, wanted = (tv.auto_fit(x, max_p=1, max_q=0) for x in (y.to(mock.DEVICE), y))
+    assert found.orders.equals(wanted.orders)
+    agree([found.forecast(2).mean], [wanted.forecast(2).mean], 1e-5)
+
+
 def test_forecasting():
     parts, y = simulated(2, 2, 1, 40)
     y[[5, 39], 0] = torch.nan

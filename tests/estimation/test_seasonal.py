@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import pytorch_lightning as pl
 import torch
-from oracles import array, close, log_air_passengers, macro_growth
+from oracles import array, close, log_air_passengers, macro_growth, simulated
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import torchvarma as tv
@@ -229,3 +229,16 @@ def test_several_periods_span_the_effects_of_each():
     smooth = tv.fit(y, 1, seasonal={24: 12, 168: 3, 8765.82: 1})
     assert smooth.model.seasonal_coef.shape == (1, 23 + 6 + 2)
     assert "cos 3/168" in smooth.summary()
+
+
+@pytest.mark.parametrize("options", [{}, {"pooled": True, "mean": False}])
+def test_many_seasonal_terms_fit_alike_inside_and_outside_the_kernel(options, monkeypatch):
+    from torchvarma.estimation._search import direct
+
+    y = simulated(2, 1, 1, 400, batch=(2,))[1] + torch.arange(400)[:, None] % 30 / 10
+    options = options | {"exog": torch.randn(2, 400, 1), "lengths": torch.tensor([400, 333])}
+    outside = tv.fit(y, 1, 1, seasonal=30, starts=1, **options)
+    monkeypatch.setattr(direct, "_MOST_KERNEL_TERMS", 100)
+    inside = tv.fit(y, 1, 1, seasonal=30, starts=1, **options)
+    close(outside.log_likelihood, inside.log_likelihood, 1e-9)
+    close(outside.model.seasonal_coef, inside.model.seasonal_coef, 1e-5)

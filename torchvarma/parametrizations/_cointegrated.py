@@ -27,7 +27,8 @@ class Cointegrated(ShapeGuard):
         """`like` is shaped as the weight."""
         super().__init__()
         self.rank = rank
-        self.stable = Masked(stable_mask(*like.shape[-3:-1], rank), max_radius, like=like)
+        order, dim = like.shape[-3:-1]
+        self.stable = Masked(stable_mask(order, dim, rank), max_radius, like=like)
         self.tilt = Affine(unpack(like, rank)[1].contiguous())
 
     def stable_lags(self, raw: Tensor) -> Tensor:

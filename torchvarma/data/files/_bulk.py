@@ -45,7 +45,7 @@ def scan(source: Source) -> Scan:
     with source.open() as stream:
         for chunk in chunks(stream):
             size += len(chunk)
-            line_count += np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n"))
+            line_count += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
             head = head or chunk
             tail = (tail + chunk[-_HEAD_BYTES:])[-_HEAD_BYTES:]
     end = 0
@@ -53,7 +53,7 @@ def scan(source: Source) -> Scan:
         end = head.find(b"\n", end) + 1 or end
     end = max(end, head.rfind(b"\n", 0, _HEAD_BYTES) + 1)
     line_count += not tail.endswith(b"\n")
-    return Scan(size, int(line_count), head[:end], tail.partition(b"\n")[2])
+    return Scan(size, line_count, head[:end], tail.partition(b"\n")[2])
 
 
 def _last_line(found: Scan, sheet: Sheet, extent: Extent, options: Options) -> int:

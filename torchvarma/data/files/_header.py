@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from typing import NamedTuple
 
 from torchvarma.data._dates import looks_like_date
@@ -105,7 +105,8 @@ def _joined(rows: list[Row], width: int) -> list[str]:
     """A name in an upper row spans the empty cells to its right, as a merged cell does."""
     levels = [[row.at(i) for i in range(width)] for row in rows]
     for level in levels[:-1]:
-        level[:] = accumulate(level, lambda left, cell: cell or left)
+        for place in range(1, width):
+            level[place] = level[place] or level[place - 1]
     names = [
         " ".join(" ".join(dict.fromkeys(parts)).split()) for parts in zip(*levels, strict=True)
     ]

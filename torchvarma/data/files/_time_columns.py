@@ -92,7 +92,7 @@ class _Numbers(NamedTuple):
     def as_serials(self) -> np.ndarray | None:
         """Under the name "time", they must be recent and move by hours, weeks or months."""
         is_calendar = np.isclose(self.steps[:, None], _CALENDAR_STEPS, rtol=1e-3).any(1)
-        moves_so = self.is_given or is_calendar.sum() > 0.8 * len(is_calendar)
+        moves_so = self.is_given or is_calendar.sum() > 0.8 * len(self.steps)
         is_plausible = self.is_named_date or (
             self.is_named and self.values.min() > 2e4 and moves_so
         )

@@ -6,6 +6,7 @@ lags are kept in one layout, `Layout`, so that any candidate can start from any 
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -120,7 +121,7 @@ def _feasible_start(problem: Problem, start: Coefficients) -> Coefficients:
     largest = start.cov.new_full((len(problem),), _START_RADIUS)
     for part, free in zip(PARTS, problem.free.split([s.p, s.q], 1), strict=True):
         lags = getattr(start, part) * free[..., None, None]
-        shrunk = map_factors(s, part, lags, lambda x, part=part: shrink_to(x, SIGNS[part], largest))
+        shrunk = map_factors(s, part, lags, partial(shrink_to, sign=SIGNS[part], largest=largest))
         start = start._replace(**{part: shrunk})
     return start._replace(linear=start.linear * problem.terms[:, 0, :1])
 
@@ -161,8 +162,10 @@ def fit_candidates(
                 best = screening_search(
                     problem, at, budget, torch.from_numpy(goal[some]).to(at.cov)
                 )
+            assert problem.free is not None
             lags = torch.zeros_like(start.lags[index])
             lags[:, layout.places(shared)] = torch.cat(best.at[:2], 1).flatten(1) * problem.free
-            mean, variance = best.at.linear[:, 0, 0], best.at.cov[:, 0, 0]
+            mean = best.at.linear[:, 0, 0]
+            variance = best.at.cov[:, 0, 0]
             found = found.put(index, Fits(lags, mean, variance, best.value, best.converged))
     return found

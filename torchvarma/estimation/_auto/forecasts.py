@@ -131,7 +131,8 @@ def _forecast(
     y, lengths = padded(series)
     y = (y.log() if rules.logs else y).unsqueeze(-1)
     shared = Orders(*chosen.orders[members].max(0).tolist())._replace(constant=1)
-    s = structure_of(rules.layout, *chosen.differences[members[0]].tolist(), shared)
+    d, seasonal_d = chosen.differences[members[0]].tolist()
+    s = structure_of(rules.layout, d, seasonal_d, shared)
     at = rules.layout.coefficients(chosen.fits.take(torch.from_numpy(members)), shared)
     ar, ma, cov, mean = multiplied(s, Coefficients(*(moved_to(x, y.device) for x in at)))
     if s.differences.factors:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -102,6 +102,9 @@ def _joined(problems: list[Problem]) -> Problem:
     steps = max(x.y.shape[2] for x in problems)
     y = torch.cat([torch.nn.functional.pad(x.y, (0, 0, 0, steps - x.y.shape[2])) for x in problems])
     names = ("lengths", "center", "scale", "exog_center", "exog_scale")
+    joined: dict[str, Any] = {
+        name: torch.cat([getattr(x, name) for x in problems]) for name in names
+    }
     return replace(
         first,
         structure=Structure(1, 0),
@@ -109,7 +112,7 @@ def _joined(problems: list[Problem]) -> Problem:
         exog=y[..., :0],
         terms=y.new_ones(steps, 1),
         extent=Extent(min(x.extent.shortest for x in problems), 0),
-        **{name: torch.cat([getattr(x, name) for x in problems]) for name in names},
+        **joined,
     )
 
 

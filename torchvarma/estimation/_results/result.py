@@ -338,13 +338,15 @@ class FitResult(Forecaster):
             raise ValueError(
                 "A pooled or Whittle fit cannot be refitted at each origin; pass refit=False."
             )
-        parts, findings = [], []
+        parts = []
+        findings = []
+        inputs: dict[str, Any] = self._original_inputs
         for some in self._origins(steps, start, stride):
             values = self._original.values.expand(len(some), *self._original.values.shape)
             past = as_table(values, some)._replace(
                 names=self._original.names, axes=self._original.axes
             )
-            sample = found.sample._replace(y=past, **self._original_inputs)
+            sample = found.sample._replace(y=past, **inputs)
             refitted = estimate(sample, found.problem.structure, found.settings)
             findings += refitted.findings()
             blanking = copy.copy(self)

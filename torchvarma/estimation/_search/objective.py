@@ -55,7 +55,7 @@ class Levels(NamedTuple):
     """An integrated series with gaps, less its known path."""
 
     x: Tensor
-    count: int | Tensor
+    lengths: int | Tensor
     differences: Differences
 
 
@@ -140,7 +140,7 @@ def log_likelihood(problem: Problem, at: Coefficients) -> Tensor:
     whole = multiplied(s, at)
     ar, ma, cov = whole.ar.unsqueeze(-4), whole.ma.unsqueeze(-4), at.cov.unsqueeze(-3)
     if (levels := centred_levels(problem, at)) is not None:
-        value = likelihood_with_gaps(levels.x, levels.count, ar, ma, cov, levels.differences)
+        value = likelihood_with_gaps(levels.x, levels.lengths, ar, ma, cov, levels.differences)
     elif suits_regression_form(problem):
         x = problem.filled - mean_of(problem, at)
         value = autoregression.exact(

@@ -110,7 +110,7 @@ def write_into(model: VARMA, problem: Problem, at: Coefficients) -> Coefficients
     That differs from `at` by rounding, and more where lags were beyond the map's working range.
     """
     s, chains, scale = problem.structure, model.parametrizations, problem.scale
-    held = {}
+    held: dict[str, Tensor] = {}
     for part, space in zip(PARTS, _ordinary_spaces(s), strict=True):
         if part == "ar" and s.rank is not None:
             held[part] = _write_cointegrated(model, problem, at)

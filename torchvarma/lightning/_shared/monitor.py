@@ -25,8 +25,10 @@ def _radii(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
             value = child.original
             for link in child:
                 if isinstance(link, Arranged | Cointegrated | StableParametrization):
-                    is_bare = isinstance(link, StableParametrization)
-                    lags = link(value) if is_bare else link.stable_lags(value)
+                    if isinstance(link, StableParametrization):
+                        lags = link(value)
+                    else:
+                        lags = link.stable_lags(value)
                     yield (
                         name.replace("parametrizations.", ""),
                         spectral_radius(lags.cpu().double()).max(),
