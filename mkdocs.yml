@@ -22,31 +22,36 @@ plugins:
             docstring_options: {warnings: false}
 nav:
   - Getting started: index.md
-  - Networks:
+  - Training networks:
       - Your own layers: own-layers.md
       - Blocks: blocks.md
       - Correlated errors: correlated-errors.md
       - A trained forecaster: forecasters.md
       - Lightning: lightning.md
-  - Statistics:
+      - Accelerators: accelerators.md
+  - Fitting and forecasting:
       - Tutorial: tutorial.md
       - Fitting and forecasting: fitting.md
+      - Seasons and regressors: seasons.md
+      - Cointegration: cointegration.md
+      - Automatic orders: auto-fit.md
       - Dates and names: dates.md
       - Restrictions and penalties: restrictions.md
       - Bayes: bayes.md
       - Canonical PACF: canonical-pacf.md
+      - Reading files: files.md
+      - The command line: command-line.md
       - Coming from statsmodels: statsmodels.md
       - sktime: sktime.md
-      - Files and the command line: command-line.md
-  - Background:
+  - For everyone:
+      - Saving and compatibility: saving.md
+      - Performance: performance.md
+      - When to use something else: alternatives.md
+  - Contributing:
+      - Architecture: architecture.md
       - The maths and its limits: maths.md
       - The search: search.md
-      - Performance: performance.md
-      - Accelerators: accelerators.md
       - The papers' experiments: papers.md
-      - Saving and compatibility: saving.md
-      - When to use something else: alternatives.md
-      - Architecture: architecture.md
   - Reference:
       - reference/models.md
       - reference/functional.md

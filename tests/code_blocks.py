@@ -9,9 +9,10 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 
 
-def run_page(page, run_command):
+def run_page(page, run_command, namespace=None):
     """Returns how many blocks ran. A YAML block goes to the file that its first line names."""
-    namespace = {"__name__": "__main__"}
+    namespace = {} if namespace is None else namespace
+    namespace["__name__"] = "__main__"
     blocks = re.findall(r"^```(\w*)\n(.*?)^```", Path(page).read_text(), re.M | re.S)
     for language, code in blocks:
         assert language in ("python", "bash", "yaml"), f"{page}: cannot run a {language!r} block"

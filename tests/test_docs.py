@@ -4,14 +4,15 @@ import runpy
 import matplotlib.pyplot as plt
 import pytest
 from code_blocks import run_page
-from oracles import ROOT
+from oracles import ROOT, close
 
 from torchvarma.cli import main
 
+WITH_DASK = ROOT / "docs" / "auto-fit.md"
 PAGES = [
-    pytest.param(page, marks=[pytest.mark.slow] * ("dask.distributed" in page.read_text()))
+    page
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")))
-    if "```" in page.read_text()
+    if "```" in page.read_text() and page != WITH_DASK
 ]
 
 
@@ -27,6 +28,16 @@ def _elsewhere(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_every_code_block_runs(page):
     assert 2 * run_page(page, main) == page.read_text().count("```")
+
+
+@pytest.mark.slow
+def test_two_dask_workers_give_what_one_call_gives():
+    names = {}
+    run_page(WITH_DASK, main, names)
+    found = names["forecasts"].astype({"id": str}).set_index(["id", "date"]).sort_index()
+    expected = names["result"].forecast(8).to_frame().sort_index()
+    assert found.index.tolist() == expected.index.tolist()
+    close(found, expected, 1e-6)
 
 
 def test_the_demo(capsys, tmp_path):
