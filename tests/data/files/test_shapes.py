@@ -67,6 +67,16 @@ CASES = {
         {"z": np.nan, "a": AB["a"], "y": np.nan},
         YEARS,
     ),
+    "an empty series between others": (
+        "Area,Code,Unit,2001,2002,2003\na,A,t,1.5,4,2\nz,Z,t,,,\nb,B,t,7,3.25,9",
+        {"a": AB["a"], "z": np.nan, "b": AB["b"]},
+        YEARS,
+    ),
+    "values near 2000": (
+        "Area,2001,2002,2003\na,1990,1995,2000\nb,7,3.25,9",
+        {"a": [1990, 1995, 2000], "b": AB["b"]},
+        YEARS,
+    ),
     "flags": (
         "unit,geo\\TIME\t2001 \t2002 \t2003 \nPC,AT\t1.5 p\t: \t2 be\nPC,BE\t7 \t3.25 \t: c",
         {"PC,AT": [1.5, np.nan, 2], "PC,BE": [7, 3.25, np.nan]},
@@ -212,6 +222,7 @@ def test_columns_may_name_series_or_their_values(read):
     ("content", "message"),
     [
         ("date,a\n2001-01-0x,1.5\n2001-01-02,2\n2001-01-03,7", "line 2 .*where a date should be"),
+        ("2001-01-0x,1.5\n2001-01-02,2\n2001-01-03,7", "line 1 .*where a date should be"),
         ("date,a\n,1.5\n2001-01-02,2\n2001-01-03,7", "line 2 .*where a date should be"),
         ("a,b\ntbd,2\n3,4\n5,9", "line 2 .*'tbd'.*--na-values"),
         ("a,b\n1,2\n3,4.5X\n5,9", r"line 3 .*'4.5X'.*Mend it"),

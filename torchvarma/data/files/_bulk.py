@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from torchvarma.data.files._cells import COMMENT, Sheet, clean, is_value, text_sheet
-from torchvarma.data.files._extent import Extent, find_extent
+from torchvarma.data.files._extent import Extent, find_extent, is_unobserved_series
 from torchvarma.data.files._layout import Column, Layout, spread
 from torchvarma.data.files._numbers import is_missing, looks_like_number
 from torchvarma.data.files._options import Options
@@ -62,10 +62,16 @@ def _last_line(found: Scan, sheet: Sheet, extent: Extent, options: Options) -> i
     same = replace(
         options, delimiter=sheet.delimiter, encoding=sheet.encoding, skip_lines=frozenset()
     )
+    pattern = extent.pattern
     last = found.line_count
     for line in reversed(lines):
         rows = [row for row in text_sheet(line, same).rows if not row.comment]
-        if rows and (extent.pattern.fits(rows[0]) or not extent.pattern.is_note(rows[0])):
+        if any(
+            pattern.fits(row)
+            or not pattern.is_note(row)
+            or is_unobserved_series(row, extent.header.rows, pattern)
+            for row in rows
+        ):
             break
         last -= 1
     return last

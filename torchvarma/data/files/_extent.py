@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -67,13 +68,9 @@ class Pattern(NamedTuple):
 
     def is_names(self, row: Row) -> bool:
         """Whether a row that does not fit may head another table."""
-        words = [cell for cell in row.filled if not is_value(cell) and not self.is_blank(cell)]
         is_wide = len(row.cells) > 1 and 2 * len(row.filled) >= min(self.width, len(row.cells))
-        return (
-            is_wide
-            and len(words) == len(row.filled)
-            and bool(row.filled[0] != row.cells[0] or len(words) > 1)
-        )
+        is_words = not any(is_value(cell) or self.is_blank(cell) for cell in row.filled)
+        return is_wide and is_words and any(map(row.at, self.values[-1:] + self.values[1:]))
 
     def is_note(self, row: Row) -> bool:
         """Whether a row that does not fit can be passed over with nothing lost."""
@@ -96,16 +93,17 @@ class Extent(NamedTuple):
     """The rows' dates, in months, where the file states only the first."""
 
 
-def _heads_table(row: Row, pattern: Pattern, blocks: list[Block]) -> bool:
+def _heads_table(row: Row, pattern: Pattern, blocks: list[Block], above: list[Row]) -> bool:
     """Whether a row of values is a header: of times, or of the numbers that pandas gives."""
     if pattern.date is not None:
         return False
-    if not blocks:
-        numbered = list(map(str, range(pattern.width)))
-        if pattern.width > 1 and row.cells in (numbered, ["", *numbered[:-1]]):
-            return True
-        return holds_times(row)
-    return any(row.cells[1:] == other.cells[1:] and holds_times(row) for other in blocks[0].above)
+    if blocks:
+        return any(row.cells[1:] == x.cells[1:] and holds_times(row) for x in blocks[0].above)
+    # Under a name for each column, values that lie near 2000 are not years.
+    if any(len(set(x.filled)) == len(x.filled) >= len(row.filled) for x in above if not x.comment):
+        return False
+    numbered = list(map(str, range(pattern.width)))
+    return holds_times(row) or (pattern.width > 1 and row.cells in (numbered, ["", *numbered[:-1]]))
 
 
 def _blocks(sheet: Sheet, pattern: Pattern, header: bool | None) -> tuple[list[Block], list[Row]]:
@@ -117,15 +115,13 @@ def _blocks(sheet: Sheet, pattern: Pattern, header: bool | None) -> tuple[list[B
         if is_data and header and not blocks and all(each.comment for each in pending):
             is_data = False
         elif is_data and header is not False:
-            is_data = not _heads_table(row, pattern, blocks)
+            is_data = not _heads_table(row, pattern, blocks, pending)
         if not is_data:
             pending.append(row)
             continue
         strays = [each for each in pending if not each.comment]
-        if blocks and strays:  # a header that is only repeated, as on each page, starts nothing
-            known = [each.cells for each in blocks[-1].above[-len(strays) :]]
-            if known == [each.cells for each in strays] and len(strays) == 1:
-                strays = []
+        if blocks and len(strays) == 1 and any(strays[0].cells == x.cells for x in blocks[-1].above):
+            strays = []  # the header again, as on each page of a report
         if not blocks or any(pattern.is_names(each) or holds_times(each) for each in strays):
             blocks.append(Block(pending, []))
         else:
@@ -135,13 +131,18 @@ def _blocks(sheet: Sheet, pattern: Pattern, header: bool | None) -> tuple[list[B
     return blocks, [row for row in pending if not row.comment]
 
 
+def is_unobserved_series(row: Row, above: Sequence[Row], pattern: Pattern) -> bool:
+    """Under a header of times, a row with labels and no numbers is no note."""
+    is_full = len(row.cells) >= pattern.width and len(row.filled) > 1
+    is_labels = not _NOTE.match(row.cells[0]) and not any(map(row.at, pattern.values[-2:]))
+    return is_full and is_labels and any(map(holds_times, above))
+
+
 def _add_last_rows(block: Block, after: list[Row], pattern: Pattern, options: Options) -> None:
     """A last row with numbers stays, to be read or refused, unless it has a header of its own."""
-    has_series_in_rows = any(map(holds_times, block.above))
     for place, row in enumerate(after):
-        is_full = len(row.cells) >= pattern.width and len(row.filled) > 1
-        if has_series_in_rows and is_full and not row.cells[0].endswith(":"):
-            block.data.append(row)  # a series with nothing observed
+        if is_unobserved_series(row, block.above, pattern):
+            block.data.append(row)
         elif pattern.is_names(row):
             if not all(map(pattern.is_note, after[place:])):
                 options.note(f"left out another table, from line {row.line} on.")
@@ -166,32 +167,27 @@ def _chosen_block(blocks: list[Block], options: Options) -> Block:
     return chosen
 
 
-def _under_header(block: Block, header: Header, pattern: Pattern) -> list[Row]:
-    """The rows between the header and the first that fits, if they may be data all the same.
+def _is_codes(row: Row) -> bool:
+    """A word beside small whole numbers, such as "transform, 5, 2"."""
+    label, *rest = row.filled
+    return not any(map(str.isdigit, label)) and all(len(x) < 3 and x.isdigit() for x in rest)
 
-    Under a column of times, a word beside whole numbers is a row of codes, such as "transform".
-    """
-    first = block.data[0]
-    is_timed = pattern.date is not None or time_label(first.filled[0]) is not None
-    has_series_in_rows = any(map(holds_times, header.rows))
+
+def _under_header(block: Block, header: Header, pattern: Pattern) -> list[Row]:
+    """The rows between the header and the first that fits, if they may be data all the same."""
+    is_timed = pattern.date is not None or time_label(block.data[0].filled[0]) is not None
 
     def is_data(row: Row) -> bool:
-        if row.comment or row.cells[0].endswith(":"):
+        if is_unobserved_series(row, header.rows, pattern):
+            return True
+        if pattern.is_note(row) or not any(map(is_value, row.cells)):
             return False
-        if has_series_in_rows:
-            return len(row.filled) > 1 and not any(map(row.at, pattern.values))
-        label, *rest = row.filled
-        is_codes = not any(map(str.isdigit, label)) and all(
-            len(x) < 3 and x.isdigit() for x in rest
-        )
-        return (
-            not pattern.is_note(row)
-            and any(map(is_value, row.cells))
-            and not (is_timed and is_codes)
-        )
+        if not header.rows:  # a title may hold a number too
+            return len(row.cells) == pattern.width and all(map(is_value, row.filled[1:]))
+        return not (is_timed and _is_codes(row))
 
-    start = header.rows[-1].line if header.rows else first.line
-    return [row for row in block.above if row.line > start and is_data(row)]
+    start = header.rows[-1].line if header.rows else 0
+    return [row for row in block.above if row.line > start and not row.comment and is_data(row)]
 
 
 def _counted_months(above: list[Row], count: int) -> range | None:
@@ -225,8 +221,12 @@ def find_extent(sheet: Sheet, options: Options) -> Extent:
     block = _chosen_block(blocks, options)
     width = Counter(len(row.cells) for row in block.data).most_common(1)[0][0]
     used = [place for place in range(width) if any(row.at(place) for row in block.data)]
-    header = Header([]) if options.header is False else find_header(block.above, len(used))
-    data = _under_header(block, header, pattern) + block.data
+    if options.header is False:
+        header = Header([])
+        data = block.data
+    else:
+        header = find_header(block.above, len(used))
+        data = _under_header(block, header, pattern) + block.data
     names = _aligned(header.names, width, used, sheet)
     width = max(width, len(names))
     for row in data:

@@ -59,9 +59,8 @@ def _candidates(above: list[Row], count: int) -> list[Row]:
         if row.comment:
             is_last = row is above[-1] and ":" not in row.cells[0]
             return len(row.filled) == count > 1 and is_last
-        return len(row.filled) >= max(count - 1, 1) and (
-            count != 2 or len(row.cells) > 1 or row is above[-1]
-        )
+        is_title = count == 2 and len(row.cells) == 1 and row is not above[-1]
+        return len(row.filled) >= max(count - 1, 1) and not is_title
 
     def is_names(row: Row) -> bool:
         values = sum(map(is_value, row.filled))
@@ -72,7 +71,8 @@ def _candidates(above: list[Row], count: int) -> list[Row]:
 
     full = list(filter(is_full, above))
     plain = [row for row in full if not row.comment]
-    numbered = [row for row in plain if not row.cells[0].endswith(":")][:1]
+    # Series may be named by numbers, but then the first column's name is a word.
+    numbered = [row for row in plain if re.fullmatch(r"[^\d:]*", row.cells[0])][:1]
     return list(filter(is_names, plain)) or numbered or [row for row in full if row.comment]
 
 

@@ -1,7 +1,6 @@
 """A header of times becomes a column, so that the time axis is always found among the columns."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,9 +17,6 @@ from torchvarma.data.files._time_words import (
     year_of,
 )
 from torchvarma.data.files._values import number_columns
-
-if TYPE_CHECKING:
-    pass
 
 Labels = dict[Column, str]
 
@@ -52,7 +48,7 @@ def _melted(layout: Layout, labels: Labels, name: str, options: Options) -> Layo
     if totals:
         names = listed([column.name for column in totals])
         options.note(f"left out the columns {names}, which lie among its times but name none.")
-    values: pd.Series = pd.Series(number_columns(list(labels), layout, options).T.ravel())
+    values = pd.Series(number_columns(list(labels), layout, options).T.ravel())
     rows, places = np.divmod(np.arange(len(values)), len(labels))
     long = layout._replace(columns=layout.columns[:start]).take(rows)
     times = Column.of_codes(name, list(labels.values()), places)
@@ -92,46 +88,56 @@ def _numbered_months(layout: Layout) -> Labels:
     return labels if list(labels.values()) == [f"M{month + 1}" for month in range(12)] else {}
 
 
-def melt(layout: Layout, options: Options) -> Layout:
-    """The header may hold whole times, the months of a row's year, or the hours of a row's day."""
-    if options.date_column is not None:
-        return layout
-    if labels := _labelled(layout, time_label):
-        others = layout.without(labels).columns
-        for column in others:
-            if (
-                column.is_text
-                and _holds(column, part_of_year)
-                and all(map(year_of, labels.values()))
-            ):
-                months = [
-                    Column("period", each.cells) if each is column else each
-                    for each in layout.columns
-                ]
-                return _melted(layout._replace(columns=months), labels, "year", options)
-        # Under an axis of its own, 2001 and 2002 are the names of series.
-        axes = [each for each in others if holds_dates(each) or is_time_name(each.name)]
-        if not any(
-            not each.is_label() or holds_dates(each)
-            for each in axes
-            if each.cells.is_unique and len(each.cells) > 1
-        ):
-            return _with_series_in_rows(layout, labels, options)
+def _renamed(layout: Layout, column: Column, name: str) -> Layout:
+    columns = [Column(name, each.cells) if each is column else each for each in layout.columns]
+    return layout._replace(columns=columns)
+
+
+def _is_axis(column: Column) -> bool:
+    """Whether the column gives each row a time of its own."""
+    holds_times = holds_dates(column) or (is_time_name(column.name) and not column.is_label())
+    return holds_times and len(column.cells) > 1 and column.cells.is_unique
+
+
+def _by_whole_times(layout: Layout, options: Options) -> Layout | None:
+    """A column for each year or date. Beside another axis, 2001 and 2002 are names of series."""
+    labels = _labelled(layout, time_label)
+    others = layout.without(labels).columns
+    if not labels:
+        return None
+    months = next((each for each in others if each.is_text and _holds(each, part_of_year)), None)
+    if months is not None and all(map(year_of, labels.values())):
+        return _melted(_renamed(layout, months, "period"), labels, "year", options)
+    return None if any(map(_is_axis, others)) else _with_series_in_rows(layout, labels, options)
+
+
+def _by_hours(layout: Layout, options: Options) -> Layout | None:
+    """A row for each day, and a column for each hour or part of one."""
     labels = _labelled(layout, clock_label)
-    if len(labels) >= 12 and any(map(holds_dates, layout.without(labels).columns)):
-        return _trimmed(_melted(layout, labels, "time", options))
-    labels = _labelled(layout, part_of_year) or _numbered_months(layout)
-    units = [label[0] for label in labels.values()]
-    labels = {
-        key: label for key, label in labels.items() if label[0] == max(units, key=units.count)
-    }
+    if len(labels) < 12 or not any(map(holds_dates, layout.without(labels).columns)):
+        return None
+    return _trimmed(_melted(layout, labels, "time", options))
+
+
+def _by_parts_of_years(layout: Layout, options: Options) -> Layout | None:
+    """A row for each year, and a column for each month, quarter or week."""
+    found = _labelled(layout, part_of_year) or _numbered_months(layout)
+    unit = max("MQW", key=[label[0] for label in found.values()].count)
+    labels = {column: label for column, label in found.items() if label[0] == unit}
     numbers = sorted(int(label[1:]) for label in labels.values())
     # M1 and M2 beside a column of years are more likely money than months.
     if len(labels) < 4 or numbers != list(range(1, len(labels) + 1)):
-        return layout
+        return None
     others = layout.without(labels).columns
     years = next(filter(_holds_years, others), None)
     if years is None or any(is_part(each.name, "month") or holds_dates(each) for each in others):
+        return None
+    return _trimmed(_melted(_renamed(layout, years, "year"), labels, "period", options))
+
+
+def melt(layout: Layout, options: Options) -> Layout:
+    """The layout as it is, unless its header holds times."""
+    if options.date_column is not None:
         return layout
-    columns = [Column("year", each.cells) if each is years else each for each in layout.columns]
-    return _trimmed(_melted(layout._replace(columns=columns), labels, "period", options))
+    ways = (_by_whole_times, _by_hours, _by_parts_of_years)
+    return next(filter(None, (way(layout, options) for way in ways)), layout)
