@@ -79,7 +79,8 @@ class VARMAProcess(Distribution):
         process = as_process(ar, ma, cov, mean)
         self.ar, self.ma, self.cov, self.loc = process.tensors()
         self.steps = None if steps is None else check_count("steps", steps, 1)
-        batch, event = process.batch, (self.steps or 1, self.cov.shape[-1])
+        batch = process.batch
+        event = (self.steps or 1, self.cov.shape[-1])
         self.offset = None if offset is None else as_tensor("offset", offset, self.cov.device)
         if self.offset is not None:
             check_shape("offset", self.offset, steps=event[0], m=event[1])

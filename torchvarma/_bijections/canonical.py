@@ -72,13 +72,15 @@ def next_stage(stage: Stage, beta: Tensor, tolerance: float) -> Stage:
             f"A partial autocorrelation has singular value {values[0]:.6g}, over 1, so these are "
             "not the moments of a stationary process."
         )
-    values, dim = values.flip(0).clamp(max=1), stage.root.shape[0]
+    values = values.flip(0).clamp(max=1)
+    dim = stage.root.shape[0]
     kept = 1 - values.square() > tolerance
     by_left, by_right = (
         _by_convention(values, x.flip(1), tolerance, tolerance)[kept] for x in (left, right.mT)
     )
     rest = (1 - values[kept].square()).sqrt()
-    forward, backward = pad(stage.forward, (0, dim)), pad(stage.backward, (dim, 0))
+    forward = pad(stage.forward, (0, dim))
+    backward = pad(stage.backward, (dim, 0))
     return Stage(
         beta,
         values,
@@ -103,14 +105,18 @@ def stages(acov: Tensor, tolerance: float) -> Iterator[Stage]:
 
 def autocovariances(betas: Sequence[Tensor], lags: int, tolerance: float) -> Tensor:
     """The inverse. Past the last beta the partial autocorrelations are zero."""
-    stage, dim, acov = first_stage(betas[0], tolerance), len(betas[0]), [betas[0]]
+    stage = first_stage(betas[0], tolerance)
+    dim = len(betas[0])
+    acov = [betas[0]]
     # ar is the predictor [A_1 ... A_n] of order n, and back_root is sigma*(n).
-    ar, back_root = betas[0][:, :0], stage.root
+    ar = betas[0][:, :0]
+    back_root = stage.root
     for lag in range(1, max(lags + 1, len(betas))):
         order = ar.shape[1] // dim
         value = ar @ torch.cat([betas[0][:0], *acov[: -order - 1 : -1]])
         if lag < len(betas):
-            beta, rank = betas[lag], len(stage.forward)
+            beta = betas[lag]
+            rank = len(stage.forward)
             if beta.shape != (rank, rank) or rank == 0:
                 raise ValueError(
                     f"beta[{lag}] has shape {tuple(beta.shape)}, but the innovations of order "

@@ -43,7 +43,8 @@ class StableMap:
     max_radius: float = 1.0
 
     def __call__(self, ops: Algebra, raw: Value, extra: Value = None) -> Value:
-        lags, dim = raw.shape[-3], raw.shape[-1]
+        lags = raw.shape[-3]
+        dim = raw.shape[-1]
         limit = None if self.limits is None else dim * self.limits.variance
         base = ops.eye(dim)
         if limit is not None:
@@ -56,7 +57,8 @@ class StableMap:
             row, root = _one_lag(ops, raw[..., 0, :, :], self.limits)
         else:
             gains, roots = _gains(ops, raw, base, self.chart, limit)
-            row, root = _lattice(ops, gains, roots, self.chart), roots[0]
+            row = _lattice(ops, gains, roots, self.chart)
+            root = roots[0]
         ar = ops.stack([row[..., j * dim : (j + 1) * dim] for j in range(lags)])
         if self.limits is None:
             return ar
@@ -100,7 +102,8 @@ def _gains(
     if chart == "symmetric":
         inverse = ops.solve_lower(gram_root(ops, ops.eye(dim), raw), ops.eye(dim))
         complements = symmetrised(ops, inverse.mT).unbind(-3)  # (I - P P')^(1/2)
-    gains, roots = [], [base]
+    gains = []
+    roots = [base]
     for lag, gain in reversed(list(enumerate(raw.unbind(-3)))):
         if chart == "symmetric":
             # The rotation turns the Cholesky root into the one that the symmetric roots imply.
@@ -122,16 +125,20 @@ def backward_root(ops: Algebra, a: Value, *, upper: bool) -> Value:
 
 def _lattice(ops: Algebra, gains: list[Value], roots: list[Value], chart: Chart) -> Value:
     """[ar_1 ... ar_p], by Whittle's recursion on the forward and normalised backward errors."""
-    dim, lags = gains[0].shape[-1], len(gains)
-    eye, zero = ops.eye(dim), ops.zeros(dim, dim)
+    dim = gains[0].shape[-1]
+    lags = len(gains)
+    eye = ops.eye(dim)
+    zero = ops.zeros(dim, dim)
     if lags > 1:
         a = ops.solve_lower(ops.stack(roots[1:-1]), ops.stack(gains[:-1]))
         normalisers = backward_root(ops, a, upper=chart == "cholesky").unbind(-3)
-    forward, backward = eye, ops.solve_lower(roots[0], eye)
+    forward = eye
+    backward = ops.solve_lower(roots[0], eye)
     for lag, gain in enumerate(gains):
         if chart == "symmetric":
             backward = polar(ops, backward[..., -dim:]).mT @ backward
-        previous, backward = ops.join([forward, zero]), ops.join([zero, backward])
+        previous = ops.join([forward, zero])
+        backward = ops.join([zero, backward])
         forward = previous - gain @ backward
         if lag + 1 < lags:
             pacf = ops.solve_lower(roots[lag], gain)

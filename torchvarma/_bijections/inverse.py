@@ -26,7 +26,8 @@ from torchvarma._systems.doubling import (
 
 def _lag_covariance_root(ar: Tensor, base: Tensor) -> tuple[Tensor, Tensor]:
     """The Cholesky factor of Var(y[t], ..., y[t-p+1]), by doubling on factors; and stability."""
-    lags, dim = ar.shape[-3], ar.shape[-1]
+    lags = ar.shape[-3]
+    dim = ar.shape[-1]
     step = companion(ar.mT.flatten(-3, -2)).mT
     # The first p terms make a factor of full rank, which QR needs to be differentiable.
     blocks = [pad(base, (0, 0, 0, (lags - 1) * dim))]
@@ -45,7 +46,8 @@ def ar_to_raw(ar: Tensor, chart: Chart, base: Tensor | None = None) -> Tensor:
 
     For the Cayley chart it returns the gains, which `cayley_coordinates` takes further.
     """
-    ops, (lags, dim) = TorchAlgebra(ar), ar.shape[-3:-1]
+    ops = TorchAlgebra(ar)
+    lags, dim = ar.shape[-3:-1]
     base = ops.eye(dim) if base is None else base
     factor, stable = _lag_covariance_root(ar, base)
     # Gram-Schmidt on the lags gives the backward errors, normalised by their Cholesky roots.
@@ -76,7 +78,8 @@ def cayley_coordinates(gains: Tensor) -> tuple[Tensor, Tensor]:
 
     The chart misses singular V, and approaches it to within the ridge.
     """
-    gains, device = gains.detach().cpu().double(), gains.device
+    device = gains.device
+    gains = gains.detach().cpu().double()
     left, values, right = torch.linalg.svd(gains)
     ridge = CAYLEY_RIDGE * values.square().sum(-1, keepdim=True)
     values = torch.maximum(values.square() - ridge, 1e-4 * ridge + 1e-34).sqrt()
@@ -99,7 +102,9 @@ def _half_rotation(rotation: np.ndarray) -> np.ndarray:
     from scipy.linalg import schur
 
     form, basis = schur(rotation)
-    root, half_turns, i = np.eye(len(form)), [], 0
+    root = np.eye(len(form))
+    half_turns = []
+    i = 0
     planes = []
     while i < len(form):
         if i + 1 < len(form) and form[i + 1, i] != 0:

@@ -39,10 +39,12 @@ def shrink(ar: Tensor, factor: Tensor) -> Tensor:
 
 def _gelfand_radius(ar: Tensor) -> Tensor:
     """|F^n|^(1/n) at n = 2^44: never below the radius, and with no host wait. Detached."""
-    power, log_radius = companion(ar.detach().flatten(-3, -2)), ar.new_zeros(())
+    power = companion(ar.detach().flatten(-3, -2))
+    log_radius = ar.new_zeros(())
     for level in range(_LEVELS):
         norm = ((power * power).sum((-2, -1), keepdim=True) + torch.finfo(ar.dtype).tiny).sqrt()
-        power, log_radius = power / norm, log_radius + norm.log() / 2**level
+        power = power / norm
+        log_radius = log_radius + norm.log() / 2**level
         power = power @ power
     return log_radius[..., 0, 0].exp()
 
@@ -68,7 +70,8 @@ def _differentiable_radius(ar: Tensor) -> Tensor:
     total = eye_like(step)
     size = lyapunov(squarings(step.detach(), 26), total).abs().amax((-2, -1))
     usable = (value > _KNEE) & (size < 1e60)
-    powers, traces = squarings(torch.where(usable[..., None, None], step, total / 2), 26), []
+    powers = squarings(torch.where(usable[..., None, None], step, total / 2), 26)
+    traces = []
     for _ in range(3):
         total = lyapunov(powers, total)
         traces.append(total.diagonal(dim1=-2, dim2=-1).sum(-1))

@@ -58,7 +58,9 @@ def _run_slice(
 def _sizes(inputs: Sequence[Tensor]) -> tuple[int, int, int, int]:
     """(batch, steps, channels, order), after checking the sizes that the kernel takes on trust."""
     x, state, outer, inner, drive, readout, skip = inputs[:7]
-    batch, channels, order = x.shape[0], x.shape[-1], readout.shape[-1]
+    batch = x.shape[0]
+    channels = x.shape[-1]
+    order = readout.shape[-1]
     found = (outer.numel(), inner.numel(), drive.numel(), readout.numel(), skip.numel())
     each = ((order + 1) // 2, order // 2, 1, order, 1)
     whole = state.numel() == batch * channels * order and inputs[-1].numel() in (
@@ -98,10 +100,12 @@ def evaluate(count: Tensor | None, needs: Sequence[bool], *given: Tensor) -> Eva
     cpu = _kernels()
     inputs = [each.contiguous() for each in given]
     sizes = batch, steps, channels, order = _sizes(inputs)
-    y, final = torch.empty_like(inputs[0]), torch.empty_like(inputs[1])
+    y = torch.empty_like(inputs[0])
+    final = torch.empty_like(inputs[1])
     kept = None
     if any(needs):
-        blocks, groups = -(-steps // cpu.BLOCK), -(-channels // cpu.WIDTH)
+        blocks = -(-steps // cpu.BLOCK)
+        groups = -(-channels // cpu.WIDTH)
         kept = y.new_empty(batch, blocks, groups, order + order % 2, cpu.WIDTH)
     outputs = (y.data_ptr(), final.data_ptr(), _address(kept))
     owned = (inputs, count, y, final, kept)

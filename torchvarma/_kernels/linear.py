@@ -59,7 +59,8 @@ def _recurse(x: Tensor, lags: Tensor, adjoint: bool) -> Tensor:
 def _recursion_adjoint(
     needs: Sequence[bool], grad: Tensor, inputs: Sequence[Tensor], kept: Sequence[Tensor]
 ) -> list[Tensor | None]:
-    (_, lags), (y,) = inputs, kept
+    _, lags = inputs
+    (y,) = kept
     dual = _recurse(grad, lags, True)
     if not needs[1]:
         return [dual, None]

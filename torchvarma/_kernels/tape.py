@@ -30,7 +30,9 @@ class Symbol:
     """The part of the tensor interface that programs use."""
 
     def __init__(self, tape: "Tape", addresses: np.ndarray) -> None:
-        self.tape, self.addresses, self.shape = tape, addresses, addresses.shape
+        self.tape = tape
+        self.addresses = addresses
+        self.shape = addresses.shape
 
     @property
     def mT(self) -> "Symbol":

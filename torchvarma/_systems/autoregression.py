@@ -67,8 +67,10 @@ def head_covariance(ar: Tensor, cov: Tensor, solver: Solver) -> Tensor:
 
 def residuals(x: Tensor, ar: Tensor, lags: Sequence[int]) -> Tensor:
     """Of rows p and later. `lags`, from 1, are those whose coefficients may not be zero."""
-    order, steps = ar.shape[-3], x.shape[-2]
-    errors, matrices = x[..., order:, :], ar.unbind(-3)
+    order = ar.shape[-3]
+    steps = x.shape[-2]
+    errors = x[..., order:, :]
+    matrices = ar.unbind(-3)
     for lag in lags:
         errors = errors - x[..., order - lag : steps - lag, :] @ matrices[lag - 1].mT
     return errors

@@ -34,10 +34,12 @@ def conditional_products(
 
     With errors E, regressors X and W = cov^-1, those gradients are W E'X and (W E'E W - n W) / 2.
     """
-    dim, weight = cov.shape[-1], _inverse(cov)
+    dim = cov.shape[-1]
+    weight = _inverse(cov)
     taps = torch.cat([eye_like(cov).expand_as(cov), -row], -1)
     errors_by_all = taps @ moments.products
-    cross, squares = errors_by_all[..., dim:], errors_by_all @ taps.mT
+    cross = errors_by_all[..., dim:]
+    squares = errors_by_all @ taps.mT
     weighted = weight @ cov_change @ weight
     by_row = -weighted @ cross - weight @ row_change @ moments.products[..., dim:, dim:]
     by_cov = weighted @ (moments.rows[:, None, None] / 2 * eye_like(cov) - squares @ weight)
@@ -47,7 +49,8 @@ def conditional_products(
 def _toeplitz_places(order: int, dim: int, device: torch.device) -> Tensor:
     """Where each entry of a symmetric block Toeplitz matrix is in its flattened first block row."""
     cell = torch.arange(order * dim, device=device)
-    upper, right = torch.minimum(cell[:, None], cell), torch.maximum(cell[:, None], cell)
+    upper = torch.minimum(cell[:, None], cell)
+    right = torch.maximum(cell[:, None], cell)
     return (upper % dim * order * dim + right - upper // dim * dim).flatten()
 
 
@@ -72,9 +75,12 @@ def head_hessian(
     the Hessian along a and b is <dG_a, dS_b> + <S, d2G_ab>. The second term is <M, d2(F G F')_ab>
     with G's own second change left out, where M = F' M F + S.
     """
-    (order, dim), sequences = ar.shape[-3:-1], head.shape[1]
-    size, transition = order * dim, top_row_companion(ar)
-    row, spread = transition[:, :dim], head_covariance(ar, cov, solver)
+    order, dim = ar.shape[-3:-1]
+    sequences = head.shape[1]
+    size = order * dim
+    transition = top_row_companion(ar)
+    row = transition[:, :dim]
+    spread = head_covariance(ar, cov, solver)
     places = _toeplitz_places(order, dim, ar.device)
 
     def toeplitz(first_row: Tensor) -> Tensor:

@@ -29,7 +29,8 @@ from torchvarma._systems.scan import run_varying
 LARGEST_ANGLE = 20.0
 """Far past where a rotation is a reflection to rounding. Part of the file format."""
 
-INNER_GAIN, OUTER_GAIN = 1.0, -0.5
+INNER_GAIN = 1.0
+OUTER_GAIN = -0.5
 """How a control signal g moves the two angles. In this ratio it slows a section's clock by exp(g):
 the frequency falls and the memory grows alike. Part of the file format."""
 
@@ -89,7 +90,8 @@ def _join(pairs: list[Tensor], order: int) -> Tensor:
 
 def step(weights: Cascade, x: Tensor, state: Tensor, control: Tensor) -> tuple[Tensor, Tensor]:
     """The output and the next state, for x (..., channels) and the state (..., channels, order)."""
-    signal, pairs = weights.drive * x, []
+    signal = weights.drive * x
+    pairs = []
     for section in range(weights.outer.shape[-1]):
         c0, s0, c1, s1 = _rotations(*_angles(weights, section), control)
         inner, outer = _section_states(state, section).unbind(-1)
@@ -105,7 +107,8 @@ def system(weights: Cascade) -> System:
     order = weights.readout.shape[-1]
     basis = torch.eye(order + 1, dtype=weights.skip.dtype, device=weights.skip.device)
     y, moved = step(weights, basis[:, order:], basis[:, None, :order], basis.new_zeros(()))
-    upper, lower = moved.permute(1, 2, 0), y.mT.unsqueeze(1)
+    upper = moved.permute(1, 2, 0)
+    lower = y.mT.unsqueeze(1)
     return System(upper[..., :order], upper[..., order:], lower[..., :order], lower[..., order:])
 
 

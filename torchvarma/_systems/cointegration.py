@@ -61,7 +61,8 @@ def tilt_of(vectors: Tensor) -> Tensor:
     columns = torch.linalg.qr(vectors.cpu().double())[0]
     left, _, right = torch.linalg.svd(columns[..., :rank, :])
     columns = columns @ (left @ right).mT
-    top, bottom = columns[..., :rank, :], columns[..., rank:, :]
+    top = columns[..., :rank, :]
+    bottom = columns[..., rank:, :]
     return solve(eye_like(top) + top, bottom.mT).to(vectors)
 
 

@@ -25,7 +25,8 @@ def eye_like(tensor: Tensor, size: int | None = None) -> Tensor:
 
 def stack_lags(lags: Tensor, order: int) -> Tensor:
     """(..., p, m, k) as a column of `order` blocks, padded with zeros."""
-    column, missing = lags.flatten(-3, -2), order - lags.shape[-3]
+    column = lags.flatten(-3, -2)
+    missing = order - lags.shape[-3]
     return pad(column, (0, 0, 0, missing * lags.shape[-2])) if missing else column
 
 
@@ -106,7 +107,8 @@ def finite_gramian(powers: list[Tensor], source: Tensor, count: int | Tensor) ->
     """The sum over t < count of (A^t)' source A^t, from the binary digits of `count`."""
     if isinstance(count, int) and count >> len(powers):
         return lyapunov([power.mT for power in powers], source)
-    total, block = torch.zeros_like(source), source
+    total = torch.zeros_like(source)
+    block = source
     for level, power in enumerate(powers):
         if isinstance(count, Tensor):
             digit = (count // 2**level % 2 == 1)[..., None, None]
@@ -139,5 +141,6 @@ def observe_powers(matrix: Tensor, rows: Tensor, count: int) -> Tensor:
     rows = rows + torch.zeros_like(matrix[..., :1, :1])
     while rows.shape[-2] < count * height:
         more = rows[..., : count * height - rows.shape[-2], :] @ matrix
-        rows, matrix = torch.cat([rows, more], -2), matrix @ matrix
+        rows = torch.cat([rows, more], -2)
+        matrix = matrix @ matrix
     return rows.unflatten(-2, (-1, height))[..., :count, :, :]

@@ -90,7 +90,8 @@ def interpolated(y: Tensor) -> Tensor:
 
 def _carry(ar: Tensor, differences: Differences, order: int) -> Tensor:
     """The matrix that takes the K rows before a state, stacked, to Phi(z) c(z)."""
-    degree, dim = differences.degree, ar.shape[-1]
+    degree = differences.degree
+    dim = ar.shape[-1]
     lags = differences.times(ar.new_zeros(0, dim, dim))
     carried = -filter_matrix(lags, 2 * degree, degree)[..., degree * dim :, :]
     return filter_matrix(ar, order, degree) @ carried
@@ -112,7 +113,8 @@ def in_levels(
         head: `(..., K, m)`: y in the rows before.
         variance: Of each of those cells, if they are not all known.
     """
-    dim, size = ar.shape[-1], model.cov.shape[-1]
+    dim = ar.shape[-1]
+    size = model.cov.shape[-1]
     order = max(ar.shape[-3] + differences.degree, size // dim)
     extra = order * dim - size
     carry = _carry(ar, differences, order)

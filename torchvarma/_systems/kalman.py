@@ -62,7 +62,8 @@ def stationary_model(
 
 def _observe(x: Tensor, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The whitener of each row's observed cells, zero elsewhere; the whitened error; log|S|."""
-    dim, seen = x.shape[-1], ~x.isnan().unsqueeze(-1)
+    dim = x.shape[-1]
+    seen = ~x.isnan().unsqueeze(-1)
     both = seen & seen.mT
     whiten, log_det, _ = whitener(torch.where(both, cov[..., :dim, :dim], eye_like(x)))
     whiten = torch.where(both, whiten, 0)
@@ -86,10 +87,12 @@ def predict_states(x: Tensor, model: StateModel) -> tuple[Tensor, Tensor]:
     _, noise, start, prior = (part.expand(*batch, -1, -1).unsqueeze(-3) for part in model)
     step = companion(model.column).unsqueeze(-3)
     first = (torch.arange(steps, device=x.device) == 0)[:, None, None]
-    moves, shift = torch.where(first, 0, step), torch.where(first, start, 0)
+    moves = torch.where(first, 0, step)
+    shift = torch.where(first, start, 0)
     spread = torch.where(first, prior, noise)
     whiten, error, _ = _observe(x, shift, spread)
-    gain, seen = spread[..., :dim] @ whiten.mT, whiten @ moves[..., :dim, :]
+    gain = spread[..., :dim] @ whiten.mT
+    seen = whiten @ moves[..., :dim, :]
     elements = (
         moves - gain @ seen,
         shift + gain @ error,
@@ -138,7 +141,8 @@ def log_likelihood(x: Tensor, *parts: Tensor) -> Tensor:
 
 
 def _combine_smoothers(later: Elements, earlier: Elements) -> Elements:
-    (l1, r1, n1), (l2, r2, n2) = later, earlier
+    l1, r1, n1 = later
+    l2, r2, n2 = earlier
     return l1 @ l2, l2.mT @ r1 + r2, l2.mT @ n1 @ l2 + n2
 
 

@@ -38,7 +38,8 @@ _SHORTEST_PIECE = 16
 def weights(ops: Algebra, angle: Value, rotation: Value) -> tuple[Value, Value, Value, Value]:
     """a = sinh(angle), its slope, and Q and U from below and above `rotation`'s diagonals."""
     grown = angle.clamp(min=-LARGEST_ANGLE, max=LARGEST_ANGLE).exp() * 0.5
-    shrunk, rotation = grown**-1.0 * 0.25, rotation.clamp(min=-1e6, max=1e6)
+    shrunk = grown**-1.0 * 0.25
+    rotation = rotation.clamp(min=-1e6, max=1e6)
     q, u = (cayley(ops, x - x.mT) * DAMPING for x in (rotation.tril(-1), rotation.mT.tril(-1)))
     return grown - shrunk, grown + shrunk, q, u
 
@@ -68,7 +69,8 @@ def head_matrix(
 
     The inputs are (order, d, 1), (order, d, d), (1, d, d), (1, d, order d) and (1, d, d).
     """
-    order, d = rotation.shape[-3], rotation.shape[-1]
+    order = rotation.shape[-3]
+    d = rotation.shape[-1]
     a, _, q, u = weights(ops, angle, rotation)
     *states, x = (ops.eye((order + 1) * d)[k * d : (k + 1) * d] for k in range(order + 1))
     rows = _advance(states, drive[..., 0, :, :] @ x, a, q.unbind(-3), u.unbind(-3), matmul)

@@ -35,7 +35,8 @@ class Chunked(NamedTuple):
 def transfer_function(ar: Tensor, numerator: Tensor) -> System:
     """The observer form of y[t] = sum_i ar[i] y[t-1-i] + sum_j numerator[j] x[t-j]."""
     order = max(ar.shape[-3], numerator.shape[-3] - 1, 1)
-    column, direct = stack_lags(ar, order), numerator[..., 0, :, :]
+    column = stack_lags(ar, order)
+    direct = numerator[..., 0, :, :]
     gain = column @ direct + stack_lags(numerator[..., 1:, :, :], order)
     return System(companion(column), gain, eye_like(ar, column.shape[-2])[: ar.shape[-1]], direct)
 
@@ -50,7 +51,8 @@ def lift(system: System, powers: list[Tensor], steps: int, width: int = 96) -> C
     level = min(level, 6, len(powers), (steps - 1).bit_length())
     # Addition broadcasts the batch axes, which `cat` would not.
     zero = torch.zeros_like(system.A[..., :1, :1])
-    observe, control = system.C + zero, system.B + zero
+    observe = system.C + zero
+    control = system.B + zero
     for power in powers[:level]:
         observe = torch.cat([observe, observe @ power], -2)
         control = torch.cat([power @ control, control], -1)
@@ -131,7 +133,8 @@ def _run_heads(chunked: Chunked, rows: Tensor, state: Tensor | None) -> tuple[Te
     On CPU, touching a new array as large as the data costs more than a product does.
     """
     direct, to_state, from_state = (_narrow(x[:, 0], rows.dtype) for x in chunked[1:4])
-    flat, shape = rows.flatten(1, 2), rows.shape[1:3]
+    flat = rows.flatten(1, 2)
+    shape = rows.shape[1:3]
     drive = flat.bmm(to_state).unflatten(1, shape)
     states = _chunk_states(chunked, drive, state)
     y = flat.bmm(direct).baddbmm_(states.flatten(1, 2), from_state)
@@ -140,7 +143,8 @@ def _run_heads(chunked: Chunked, rows: Tensor, state: Tensor | None) -> tuple[Te
 
 def _state_at(chunked: Chunked, rows: Tensor, states: Tensor, count: Tensor) -> Tensor:
     """After each sequence's own `count` rows, from the state that opens its last chunk."""
-    size, width = 1 << chunked.level, rows.shape[-1]
+    size = 1 << chunked.level
+    width = rows.shape[-1]
     chunk = ((count - 1) // size).expand(rows.shape[:-2])[..., None, None]
     rest = ((count - 1) % size + 1)[..., None, None]
     # Moving the rows that count to the chunk's end lets the usual matrix take them to its state.
@@ -159,7 +163,9 @@ def run(
     chunked: Chunked, x: Tensor, state: Tensor | None = None, count: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """The outputs for x (..., T, inputs), and the state (..., n) after its last row, or `count`."""
-    level, powers, steps = chunked.level, chunked.powers, x.shape[-2]
+    level = chunked.level
+    powers = chunked.powers
+    steps = x.shape[-2]
     rows = _chunks(x, level)
     by_head = rows.dim() == 4 and chunked.direct.shape[:-2] == (len(rows), 1) and is_eager()
     by_head = by_head and (state is None or state.shape[:-1] == rows.shape[:2])
@@ -172,7 +178,8 @@ def run(
     if rest == 1 << level:
         last = drive[..., -1:, :]
     else:
-        y, width = y[..., :steps, :], rest * x.shape[-1]
+        y = y[..., :steps, :]
+        width = rest * x.shape[-1]
         last = _times(rows[..., -1:, :width], chunked.to_state[..., -width:, :])
     final = last + _times(states[..., -1:, :], matrix_power(powers, rest).mT)
     return y, final.squeeze(-2)
@@ -199,7 +206,8 @@ def observe_adjoint(chunked: Chunked, y: Tensor) -> Tensor:
 
 def subtract_lags(x: Tensor, ar: Tensor) -> Tensor:
     """x[t] - sum_i ar[i] x[t-1-i], from rest."""
-    steps, order = x.shape[-2], ar.shape[-3]
+    steps = x.shape[-2]
+    order = ar.shape[-3]
     padded = pad(x, (0, 0, order, 0))
     for lag, matrix in enumerate(ar.unbind(-3), 1):
         x = x - _times(padded[..., order - lag : order - lag + steps, :], matrix.mT)

@@ -17,7 +17,8 @@ from torchvarma._systems.doubling import eye_like
 def invertible_twin(ma: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
     """Its `ma` and `cov`: roots outside the unit circle are reflected in it. NaN on failure."""
     order, dim = ma.shape[-3:-1]
-    ops, zero = TorchAlgebra(cov), torch.zeros_like(cov)
+    ops = TorchAlgebra(cov)
+    zero = torch.zeros_like(cov)
     taps = [eye_like(cov) + zero, *ma.unbind(-3)]
     moments = [
         sum((taps[j + lag] @ cov @ taps[j].mT for j in range(order + 1 - lag)), zero)
@@ -36,7 +37,8 @@ def invertible_twin(ma: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
     # A root on the circle ends about 2^-rounds inside it, and rounding errors grow as 2^rounds.
     for _ in range(24 if cov.dtype == torch.float64 else 12):
         root = ops.cholesky(middle)
-        forward, backward = ops.solve_lower(root, link.mT), ops.solve_lower(root, link)
+        forward = ops.solve_lower(root, link.mT)
+        backward = ops.solve_lower(root, link)
         explained = forward.mT @ forward
         innovation = innovation - explained
         middle = middle - explained - backward.mT @ backward

@@ -111,7 +111,9 @@ def scan_any_length(
     scan within chunks, the others scan the chunks' ends, and the first few then run again.
     `identity`, of length 1, is put in front, and is absorbed by whatever has nothing to absorb.
     """
-    steps, chunk, device = elements.shape[2], 1 << _CHUNK_LEVELS, elements.device
+    steps = elements.shape[2]
+    chunk = 1 << _CHUNK_LEVELS
+    device = elements.device
     levels = (steps - 1).bit_length() if is_fixed_size(steps) else LEVELS
     distances = torch.tensor([[2**level] for level in range(LEVELS)], device=device)
     elements = torch.cat([identity, elements], 2)

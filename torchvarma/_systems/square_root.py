@@ -38,7 +38,8 @@ full rank alone. Its square, which is what reaches the likelihood, is below roun
 
 def presample_factor(ar: Tensor, ma: Tensor, factor: Tensor, levels: int) -> tuple[Tensor, Tensor]:
     """S, by doubling on factors; and whether `ar` is stable."""
-    order, dim = max(ar.shape[-3], ma.shape[-3], 1), factor.shape[-1]
+    order = max(ar.shape[-3], ma.shape[-3], 1)
+    dim = factor.shape[-1]
     column = stack_lags(ar, order)
     ops = TorchAlgebra(factor)
     blocks = [pad(factor, (0, 0, k * dim, (order - 1 - k) * dim)) * _RIDGE for k in range(order)]
@@ -73,14 +74,16 @@ def exact(
 
     system = innovation_filter(ar, ma, eye_like(factor))
     root, stable = presample_factor(ar, ma, factor, levels)
-    size, gaps = root.shape[-1], bool(missing.any())
+    size = root.shape[-1]
+    gaps = bool(missing.any())
     # H is negligible past the last power of the filter that is.
     reach = steps if gaps else min(steps, 1 << len(squarings(system.A, steps.bit_length())))
     z = whitened(lti.respond(system, torch.where(missing, 0, x))[0].unsqueeze(-3))
     models = z[..., 0, 0].numel()
     check_memory("The likelihood of a nearly singular cov", 8 * models * reach * dim * size)
     responses = observe_powers(system.A, system.C, reach) @ root.unsqueeze(-3)
-    columns, prior = [whitened(responses.movedim(-1, -3))], root.new_ones(size)
+    columns = [whitened(responses.movedim(-1, -3))]
+    prior = root.new_ones(size)
     if gaps:
         pulses, unused = _pulses(missing, x.dtype)
         each = lti.System(*(part.unsqueeze(-3) for part in system))
@@ -89,7 +92,8 @@ def exact(
     ops = TorchAlgebra(x)
     design = ops.join([ops.join(columns).mT, torch.diag_embed(prior)]).mT
     q, r = torch.linalg.qr(design)
-    head, tail = z[..., : reach * dim, :], z[..., reach * dim :, :]
+    head = z[..., : reach * dim, :]
+    tail = z[..., reach * dim :, :]
     head = pad(head, (0, 0, 0, design.shape[-1]))
     squares = (head - q @ (q.mT @ head)).square().sum((-2, -1)) + tail.square().sum((-2, -1))
 

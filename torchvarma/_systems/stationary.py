@@ -84,7 +84,8 @@ def _solve_shapes(matrix: Tensor, source: Tensor, levels: int) -> tuple[Tensor, 
 
 
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
-    ctx.levels, ctx.source_shape = inputs[2], inputs[1].shape
+    ctx.levels = inputs[2]
+    ctx.source_shape = inputs[1].shape
     ctx.save_for_backward(inputs[0], output[0])
 
 

@@ -28,10 +28,8 @@ class Backtest:
 
     @classmethod
     def _join(cls, parts: Sequence["Backtest"], messages: tuple[str, ...] = ()) -> "Backtest":
-        origins, actual = (
-            torch.cat([x.origins for x in parts]),
-            torch.cat([x.actual for x in parts]),
-        )
+        origins = torch.cat([x.origins for x in parts])
+        actual = torch.cat([x.actual for x in parts])
         return cls(origins, join_forecasts([x.forecast for x in parts]), actual, messages)
 
     @property

@@ -30,7 +30,8 @@ def _whitened(residuals: Any, pooled: bool) -> tuple[Tensor, Tensor]:
     require_finite("residuals", x, gaps=True)
     x = x.reshape(-1, *x.shape[-2:]) if pooled else x.unsqueeze(-3)
     seen = (~x.isnan()).to(x.dtype)
-    count, x = seen.sum((-3, -2), keepdim=True), x.nan_to_num(0)
+    count = seen.sum((-3, -2), keepdim=True)
+    x = x.nan_to_num(0)
     x = (x - x.sum((-3, -2), keepdim=True) / count) * seen
     whiten, _, positive = whitener((x.mT @ x).sum(-3, keepdim=True) / (count.mT * count).sqrt())
     require(
@@ -53,13 +54,15 @@ def portmanteau_test(
         pooled: Whether the leading axes are sequences of one sample.
     """
     x, seen = _whitened(residuals, pooled)
-    lags, (steps, dim) = check_count("lags", lags, 1), x.shape[-2:]
+    lags = check_count("lags", lags, 1)
+    steps, dim = x.shape[-2:]
     df = dim * dim * lags - fitted
     if df < 1 or lags >= steps:
         raise ValueError(
             f"lags must lie between {fitted // dim**2 + 1} and {steps - 1}, got {lags}."
         )
-    count, statistic = seen.sum((-3, -2)).unsqueeze(-1), x.new_zeros(())
+    count = seen.sum((-3, -2)).unsqueeze(-1)
+    statistic = x.new_zeros(())
     for lag in range(1, lags + 1):
         products, pairs = ((a[..., lag:, :].mT @ a[..., :-lag, :]).sum(-3) for a in (x, seen))
         if not adjusted:

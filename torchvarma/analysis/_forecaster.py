@@ -84,7 +84,8 @@ class Forecaster:
     @property
     def _modelled(self) -> Table:
         """The transformed series, as the model's methods take it."""
-        metadata, dates = self.model.metadata, self._original.dates
+        metadata = self.model.metadata
+        dates = self._original.dates
         if (
             "calendars" not in metadata
             and dates is not None
@@ -116,7 +117,8 @@ class Forecaster:
         return torch.where(self._usable[(..., *(None,) * event_dims)], x, torch.nan)
 
     def _labelled(self, found: Forecast, index: Any) -> Forecast:
-        mean, cov = self._blank_failed(found.mean, 2), self._blank_failed(found.cov, 3)
+        mean = self._blank_failed(found.mean, 2)
+        cov = self._blank_failed(found.cov, 3)
         found = replace(found, mean=mean, cov=cov, index=index, names=self.names)
         if isinstance(found, LogNormalForecast):
             return replace(found, normal=self._labelled(found.normal, index))
@@ -127,7 +129,8 @@ class Forecaster:
         self, model: VARMA, steps: int, future: Future, lengths: Any, original_units: bool
     ) -> Forecast:
         """`lengths` counts rows of the original data."""
-        transform, table = self._transform, self._modelled
+        transform = self._transform
+        table = self._modelled
         table = table._replace(lengths=None if lengths is None else lengths - transform.rows_lost)
         source = None
         if original_units and transform.rows_lost:
@@ -168,7 +171,8 @@ class Forecaster:
                 mean is that of the lognormal law, and `.median` is the plain exponential. The
                 differences of `d` and `seasonal_order` belong to the model, and are always undone.
         """
-        steps, original = check_count("steps", steps, 1), self._original
+        steps = check_count("steps", steps, 1)
+        original = self._original
         future = Future(
             self._future("exog", exog, steps), self._future("regressors", regressors, steps)
         )
@@ -202,7 +206,8 @@ class Forecaster:
 
         A fit's likelihood, criteria and standard errors stay those of the sample it was fitted to.
         """
-        old, new = self._original, self._table(rows, name="rows", fill=False)
+        old = self._original
+        new = self._table(rows, name="rows", fill=False)
         if old.lengths is not None or new.values.shape[:-2] != old.values.shape[:-2]:
             raise ValueError(
                 f"rows must have y's leading axes, {tuple(old.values.shape[:-2])}, and y "

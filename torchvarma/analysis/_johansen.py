@@ -58,7 +58,8 @@ class JohansenTest:
 def _pvalue(statistic: Tensor, mean: bool) -> Tensor:
     """By the gamma law with the limit's mean and variance, for n unit roots (Doornik 1998)."""
     n = torch.arange(statistic.shape[-1], 0, -1, dtype=torch.float64, device="cpu")
-    one, two = (n == 1).double(), (n == 2).double()
+    one = (n == 1).double()
+    two = (n == 2).double()
     if mean:
         centre = 2 * n**2 + 1.05 * n - 1.55 - 0.50 * one - 0.23 * two
         variance = 3 * n**2 + 1.80 * n - 2.80 * one - 1.10 * two

@@ -26,13 +26,16 @@ def forecast_mse(ar: Tensor, acov: Tensor, steps: int, *, differencing: Any = No
     Returns:
         `(..., steps, m, m)`.
     """
-    ar, acov, steps = as_tensor("ar", ar), as_tensor("acov", acov), check_count("steps", steps, 1)
+    ar = as_tensor("ar", ar)
+    acov = as_tensor("acov", acov)
+    steps = check_count("steps", steps, 1)
     check_lags("ar", ar)
     check_lags("acov", acov, ar.shape[-1])
     broadcast_batch(ar=ar.shape[:-3], acov=acov.shape[:-3])
     require_finite("ar", ar)
     require_finite("acov", acov)
-    (p, m), dtype = ar.shape[-3:-1], result_dtype(ar, acov)
+    p, m = ar.shape[-3:-1]
+    dtype = result_dtype(ar, acov)
     if acov.shape[-3] < p + steps:
         raise ValueError(
             f"acov has {acov.shape[-3]} lags; p={p} and steps={steps} need {p + steps}."

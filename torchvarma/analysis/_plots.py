@@ -74,8 +74,10 @@ def plot_forecast(
     axes: Any = None,
 ) -> Any:
     """A fan chart for each series, after the last `history` rows of `y`. Returns m axes."""
-    mean, table = _single("the forecast", forecast.mean, 2), None
-    (steps, dim), rows = mean.shape, 0
+    mean = _single("the forecast", forecast.mean, 2)
+    table = None
+    steps, dim = mean.shape
+    rows = 0
     if y is not None:
         table = as_table(y)
         if set(forecast.names or ()) & set(table.names or ()):
@@ -85,7 +87,8 @@ def plot_forecast(
     if table is not None:
         before = _positions(table.dates, 0, rows)
         if hasattr(before, "year") != hasattr(ahead, "year"):
-            before, ahead = np.arange(rows), np.arange(rows, rows + steps)
+            before = np.arange(rows)
+            ahead = np.arange(rows, rows + steps)
         recent = slice(
             -check_count("history", max(40, 4 * steps) if history is None else history, 1), None
         )
@@ -186,7 +189,8 @@ def plot_correlations(
     `partial` shows the partial autocorrelations, by symmetric roots. Returns the grid of axes.
     """
     table = as_table(y)
-    values, (rows, dim) = _autocorrelations(table.values, lags), table.values.shape[-2:]
+    values = _autocorrelations(table.values, lags)
+    rows, dim = table.values.shape[-2:]
     values = F.partial_autocorrelation(values) if partial else values[1:]
     names = names or table.names or default_names(dim)
     axes = _grid(dim, dim, axes, (2.8, 2), sharex=True, sharey=True)
@@ -235,10 +239,8 @@ def plot_residuals(
     Returns m by 3 axes.
     """
     table = as_table(residuals, name="residuals")
-    values, correlations = (
-        _single("residuals", table.values, 2),
-        _autocorrelations(table.values, None),
-    )
+    values = _single("residuals", table.values, 2)
+    correlations = _autocorrelations(table.values, None)
     rows, dim = values.shape
     names = names or table.names or default_names(dim)
     positions = _positions(table.dates if index is None else index, 0, rows)

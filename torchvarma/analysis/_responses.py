@@ -24,7 +24,8 @@ class Bands(NamedTuple):
 def bands(estimate: Tensor, draws: Tensor, level: float) -> Bands:
     """Equal-tailed bands over the first axis of `draws`."""
     check_level(level)
-    ordered, ends = draws.sort(0).values, []
+    ordered = draws.sort(0).values
+    ends = []
     for share in ((1 - level) / 2, (1 + level) / 2):  # torch.quantile refuses large inputs
         position = share * (len(draws) - 1)
         below = int(position)
@@ -60,7 +61,8 @@ def impulse_response(
         tensor([1.0000, 0.5000, 0.2500])
     """
     check_choice("kind", kind, ("plain", "orthogonal", "generalized", "exog"))
-    process, steps = as_process(ar, ma, cov), check_count("steps", steps)
+    process = as_process(ar, ma, cov)
+    steps = check_count("steps", steps)
     require_valid(process)
     ar, ma, cov = process.widened()
     response = ma_weights(ar, ma[..., :0, :, :] if kind == "exog" else ma, steps + 1)

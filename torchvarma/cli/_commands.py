@@ -69,7 +69,8 @@ def _inputs(table: Any, names: dict[str, list[str]]) -> dict[str, Any]:
 
 
 def _add_forecast(report: Report, options: Namespace, forecaster: tv.analysis.Forecaster) -> None:
-    names, future = _input_names(forecaster.model), None
+    names = _input_names(forecaster.model)
+    future = None
     if _all_of(names):
         if options.future is None:
             raise ValueError(
@@ -106,7 +107,8 @@ def _fitted(report: Report, options: Namespace) -> tv.FitResult:
                 f"There is no column {absent[0]!r} for --{kind}; "
                 f"the columns are {', '.join(table.columns)}."
             )
-    y, transform = table.drop(columns=_all_of(names)), options.transform
+    y = table.drop(columns=_all_of(names))
+    transform = options.transform
     shared = {key: getattr(options, key) for key in _MODEL_OPTIONS} | _inputs(table, names)
     shared["transform"] = transform[0] if transform and len(transform) == 1 else transform
     p = options.p
@@ -187,7 +189,8 @@ def forecast(options: Namespace) -> None:
         return
     if model.batch_shape:
         raise ValueError(f"{options.model} holds a batch of models; forecast from it in Python.")
-    names, inputs = model.metadata.get("names"), _input_names(model)
+    names = model.metadata.get("names")
+    inputs = _input_names(model)
     if len(_all_of(inputs)) != model.exog_dim + model.regressor_dim:
         raise ValueError(f"{options.model} has inputs without names; forecast from it in Python.")
     table = _read(options, options.files, names and [*names, *_all_of(inputs)])

@@ -48,7 +48,8 @@ def _as_text(cell: Any) -> Any:
 
 def write_table(path: str, table: pd.DataFrame) -> None:
     """The index is written as columns. Any name that says no other format gets CSV."""
-    form, rows = _suffixes(path)[0], table.reset_index()
+    form = _suffixes(path)[0]
+    rows = table.reset_index()
     if form in (".parquet", ".pq"):
         rows.to_parquet(path, index=False)
     elif form in (".feather", ".arrow"):

@@ -31,7 +31,9 @@ class Report:
     """Sections that are printed together, as text or as one JSON object."""
 
     def __init__(self, as_json: bool) -> None:
-        self._as_json, self._fields, self._sections = as_json, dict[str, Any](), list[str]()
+        self._as_json = as_json
+        self._fields = dict[str, Any]()
+        self._sections = list[str]()
 
     def add(self, key: str, value: Any, text: str) -> None:
         self._fields[key] = value
@@ -76,7 +78,8 @@ class Report:
         self.add("irf", responses, "Orthogonal impulse responses\n" + _text(table))
 
     def add_forecast(self, forecast: Forecast, level: float) -> None:
-        table, (lower, upper) = forecast.to_frame(level), forecast.interval(level)
+        table = forecast.to_frame(level)
+        lower, upper = forecast.interval(level)
         fields = {"names": forecast.names, "index": table.index.astype(str), "level": level}
         fields |= {"mean": forecast.mean, "lower": lower, "upper": upper}
         by_series = table.swaplevel(axis=1)[list(forecast.names or ())]

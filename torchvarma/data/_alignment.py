@@ -151,7 +151,8 @@ def future_inputs(
 
 def _check_not_repeated(old: Table, new: Table) -> None:
     """Row numbers may start anew in any frame, so only equal values show that rows came twice."""
-    old_labels, new_labels = old.axes[0].labels, new.axes[0].labels
+    old_labels = old.axes[0].labels
+    new_labels = new.axes[0].labels
     if not (new.axes[0].numbers_rows_onward and old.axes[0].numbers_rows):
         return
     if old_labels[-1] not in new_labels:

@@ -51,7 +51,8 @@ class Calendar:
     def from_plain(cls, plain: Mapping[str, Any]) -> "Calendar":
         spacing = plain.get("spacing")
         if spacing is not None:
-            weekdays, times = tuple(spacing["weekdays"]), tuple(spacing["times"])
+            weekdays = tuple(spacing["weekdays"])
+            times = tuple(spacing["times"])
             spacing = Spacing(spacing["unit"], spacing["step"], weekdays, times)
         return cls(**{**plain, "spacing": spacing})
 

@@ -73,7 +73,8 @@ def _improve_masked(
             break
         moved = mask * (weight @ direction @ gram)
         step = torch.where(active, size, 0) / torch.where(active, dot(direction, moved), 1)
-        row, residual = row + step * direction, residual - step * moved
+        row = row + step * direction
+        residual = residual - step * moved
         solved = precondition(residual)
         size, before = dot(residual, solved), torch.where(active, size, 1)
         direction = solved + size / before * direction
@@ -84,7 +85,8 @@ def _solve_general(
     gram: Tensor, cross: Tensor, weight: Tensor, basis: Tensor, offset: Tensor
 ) -> Tensor:
     """Proposition 2, with J as r matrices (..., r, m, m p)."""
-    flat, moved = basis.flatten(-2), (weight.unsqueeze(-3) @ basis @ gram.unsqueeze(-3)).flatten(-2)
+    flat = basis.flatten(-2)
+    moved = (weight.unsqueeze(-3) @ basis @ gram.unsqueeze(-3)).flatten(-2)
     right = flat @ (weight @ (cross - offset @ gram)).flatten(-2).unsqueeze(-1)
     psi = torch.linalg.inv_ex(flat @ moved.mT)[0] @ right
     return offset + (psi.unsqueeze(-1) * basis).sum(-3)
@@ -103,7 +105,8 @@ def _error_variance(moments: Tensor, row: Tensor) -> Tensor:
 
 def _extrapolate(moments: Tensor, rows: list[Tensor]) -> Tensor:
     """Aitken's jump along three slowly converging estimates, where it lowers the determinant."""
-    first, second = rows[1] - rows[0], rows[2] - rows[1]
+    first = rows[1] - rows[0]
+    second = rows[2] - rows[1]
     rate = ((first * second).sum((-2, -1)) / first.square().sum((-2, -1))).detach()
     rate = torch.where(rate > 0.5, rate.clamp(max=0.999), 0)[..., None, None]
     jumped = rows[2] + second * rate / (1 - rate)
@@ -113,31 +116,39 @@ def _extrapolate(moments: Tensor, rows: list[Tensor]) -> Tensor:
 
 def _restricted(moments: Tensor, space: Subspace, ratio: Tensor, cov: Tensor) -> Tensor:
     """Alternate between the coefficients and the variance that weights them, until they agree."""
-    dim, device = cov.shape[-1], cov.device
-    gram, cross = moments[..., dim:, dim:], moments[..., :dim, dim:]
-    row, mask = torch.zeros_like(cross), as_row(torch.from_numpy(space.mask)).to(device)
+    dim = cov.shape[-1]
+    device = cov.device
+    gram = moments[..., dim:, dim:]
+    cross = moments[..., :dim, dim:]
+    row = torch.zeros_like(cross)
+    mask = as_row(torch.from_numpy(space.mask)).to(device)
     if space.basis is not None and space.offset is not None:
         basis, offset = (
             as_row(torch.from_numpy(x).unflatten(-1, space.mask.shape)).to(cov)
             for x in (space.basis.T, space.offset)
         )
-        basis, offset = basis / ratio.unsqueeze(-3), offset / ratio
+        basis = basis / ratio.unsqueeze(-3)
+        offset = offset / ratio
     else:
         blocks = _equation_inverses(gram, mask)
-    change, settled = cov.new_ones(()), cov.new_zeros((), dtype=torch.bool)
+    change = cov.new_ones(())
+    settled = cov.new_zeros((), dtype=torch.bool)
     recent: list[Tensor] = []
     for _ in range(_MOST_ROUNDS):
         if len(recent) == 4:
-            row, recent = _extrapolate(moments, recent[1:]), []
+            row = _extrapolate(moments, recent[1:])
+            recent = []
             cov, change = _error_variance(moments, row), cov.new_ones(())
-        whiten, before = whitener(cov)[0], row
+        whiten = whitener(cov)[0]
+        before = row
         if space.basis is None:
             row = _improve_masked(gram, cross, whiten.mT @ whiten, mask, blocks, row)
         else:
             row = _solve_general(gram, cross, whiten.mT @ whiten, basis, offset)
         cov = _error_variance(moments, row)
         recent.append(row)
-        last, change = change, ((row - before).abs() / (1 + row.abs())).detach().amax((-2, -1))
+        last = change
+        change = ((row - before).abs() / (1 + row.abs())).detach().amax((-2, -1))
         # Where the moments are ill conditioned, rounding stops the changes from falling further.
         settled = settled | (change <= _TOLERANCE) | ((change < 1e-7) & (change >= last))
         if settled.all() or not row.isfinite().all():
@@ -162,10 +173,8 @@ def _estimate(
         )
     scale = moments.detach().diagonal(dim1=-2, dim2=-1)[..., :dim].sqrt()
     units = scale.tile(p + 1)
-    moments, ratio = (
-        moments / units.unsqueeze(-1) / units.unsqueeze(-2),
-        scale.unsqueeze(-1) / units[..., None, dim:],
-    )
+    moments = moments / units.unsqueeze(-1) / units.unsqueeze(-2)
+    ratio = scale.unsqueeze(-1) / units[..., None, dim:]
     if space is None and p:
         whiten, _, positive = whitener(moments[..., dim:, dim:])
         row = torch.where(
@@ -241,7 +250,8 @@ def pseudo_true(acov: Tensor, p: int, restriction: Restriction = None) -> Linear
         >>> tv.estimation.pseudo_true(acov, 1).ar
         tensor([[[0.7143]]])
     """
-    acov, p = check_autocovariance(acov), check_count("p", p)
+    acov = check_autocovariance(acov)
+    p = check_count("p", p)
     if acov.shape[-3] <= p:
         raise ValueError(f"acov has lags 0 to {acov.shape[-3] - 1}, and p={p} needs 0 to {p}.")
     used = widen(acov[..., : p + 1, :, :])
@@ -272,7 +282,8 @@ def least_squares(
 ) -> LinearEstimate:
     """Regression on the lags, with an intercept if `mean`; under a restriction, iterated GLS."""
     y, labels, dtype = _read(y, p)
-    rows, space = y.shape[-2] - p, as_subspace(restriction, p, y.shape[-1], "restriction")
+    rows = y.shape[-2] - p
+    space = as_subspace(restriction, p, y.shape[-1], "restriction")
     needed = (p * y.shape[-1] if space is None else space.per_equation()) + mean + 1
     if rows < needed:
         raise ValueError(f"y has too few rows: {y.shape[-2]}, where p={p} needs {needed + p}.")

@@ -54,10 +54,8 @@ class OrderSelection:
         """The criteria of every fit, by (p, q) and then by any batch axes."""
         import pandas as pd
 
-        columns, first = (
-            ("log_likelihood", *CRITERIA, "converged", "on_boundary"),
-            next(iter(self.results.values())),
-        )
+        columns = ("log_likelihood", *CRITERIA, "converged", "on_boundary")
+        first = next(iter(self.results.values()))
         places = list(itertools.product(*map(range, first.model.batch_shape)))
         keys = [(*order, *place) for order in self.results for place in places]
         data = {
@@ -89,7 +87,8 @@ def _least(results: dict[Order, FitResult], scores: Tensor, criterion: str) -> T
     """Each model's place of the least score, among converged fits and the lowest order."""
     eligible = torch.stack([fit.converged for fit in results.values()])
     eligible[0] = True
-    places, regardless = torch.where(eligible, scores, torch.inf).argmin(0), scores.argmin(0)
+    places = torch.where(eligible, scores, torch.inf).argmin(0)
+    regardless = scores.argmin(0)
     if passed_over := sorted(set(regardless[places != regardless].tolist())):
         orders = ", ".join(str(list(results)[place]) for place in passed_over)
         warn(
@@ -155,7 +154,8 @@ def select_order(
         penalty=penalty,
     )
     results = {low: FitResult(estimate(sample, structure_at(*low), settings))}
-    rows, longest = results[low].nobs, sample.y.values.shape[-2]
+    rows = results[low].nobs
+    longest = sample.y.values.shape[-2]
     spans = (
         range(first, min(last, longest // 2) + 1) for first, last in zip(low, high, strict=True)
     )

@@ -17,24 +17,30 @@ def from_statsmodels(result: Any) -> VARMA:
     """
     source = result.model
     if hasattr(source, "k_ma"):
-        trend, names, dim = source.trend, source.endog_names, source.k_endog
+        trend = source.trend
+        names = source.endog_names
+        dim = source.k_endog
         if source.measurement_error:
             raise ValueError(
                 "A VARMAX with measurement error has no counterpart; refit without it."
             )
-        params, named = np.asarray(result.params), source.param_names
+        params = np.asarray(result.params)
+        named = source.param_names
         source.update(params)
-        ar, ma, cov = (
-            result.coefficient_matrices_var,
-            result.coefficient_matrices_vma,
-            source["state_cov"],
-        )
+        ar = result.coefficient_matrices_var
+        ma = result.coefficient_matrices_vma
+        cov = source["state_cov"]
         intercept = params[[name.startswith("intercept.") for name in named]]
         inputs = params[[name.startswith("beta.") for name in named]].reshape(dim, -1)
     elif hasattr(result, "coefs_exog"):
-        trend, names, dim = result.trend, result.names, result.neqs
-        ar, ma, cov = result.coefs, None, result.sigma_u_mle
-        intercept, inputs = np.asarray(result.intercept), result.coefs_exog[:, result.k_trend :]
+        trend = result.trend
+        names = result.names
+        dim = result.neqs
+        ar = result.coefs
+        ma = None
+        cov = result.sigma_u_mle
+        intercept = np.asarray(result.intercept)
+        inputs = result.coefs_exog[:, result.k_trend :]
     else:
         raise ValueError(
             f"Expected the result of VARMAX.fit or VAR.fit, got {type(result).__name__}."

@@ -62,14 +62,18 @@ def as_process(ar: Any, ma: Any, cov: Any, mean: Any = None, *, y: Tensor | None
         raise ValueError(f"The arguments must share a device, got {listed}; use .to(device).")
     if not given:
         raise ValueError("ar, ma and cov are all None; give at least one of them.")
-    dtype, like = result_dtype(*given.values()), next(iter(given.values()))
+    dtype = result_dtype(*given.values())
+    like = next(iter(given.values()))
     dim = like.shape[-1] if like.dim() else 1
     if "cov" not in given:
         given["cov"] = torch.eye(dim, dtype=dtype, device=like.device)
     for key, shape in (("ar", (0, dim, dim)), ("ma", (0, dim, dim)), ("mean", (dim,))):
         if key not in given:
             given[key] = like.new_zeros(shape, dtype=dtype)
-    ar, ma, cov, mean = given["ar"], given["ma"], given["cov"], given["mean"]
+    ar = given["ar"]
+    ma = given["ma"]
+    cov = given["cov"]
+    mean = given["mean"]
     try:
         check_shape("cov", cov, m=dim, columns=dim)
         check_lags("ar", ar, dim)

@@ -144,12 +144,14 @@ class MixtureForecast(Forecast):
 
     def _quantile(self, share: float) -> Tensor:
         """By bisection, between the components' own quantiles."""
-        centres, scales = self.components.mean, self.components.std
+        centres = self.components.mean
+        scales = self.components.std
         low, high = (centres + NormalDist().inv_cdf(share) * scales).aminmax(dim=0)
         for _ in range(50):
             middle = (low + high) / 2
             below = torch.special.ndtr((middle - centres) / scales).mean(0) < share
-            low, high = torch.where(below, middle, low), torch.where(below, high, middle)
+            low = torch.where(below, middle, low)
+            high = torch.where(below, high, middle)
         return (low + high) / 2
 
     @property

@@ -77,7 +77,8 @@ def draw(
     from_rest: bool = False,
 ) -> Tensor:
     """`simulate`, from cov's Cholesky factor if that is known."""
-    shape, dim = (*as_shape("sample_shape", sample_shape), *process.batch), process.cov.shape[-1]
+    shape = (*as_shape("sample_shape", sample_shape), *process.batch)
+    dim = process.cov.shape[-1]
     check_memory(f"A sample of shape {(*shape, steps, dim)}", 6 * math.prod(shape) * steps * dim)
     wait = not records_gradient(*process.tensors())
     require_valid(process, wait=wait)

@@ -27,7 +27,8 @@ def _prepare(
 ) -> tuple[Tensor, Process, StateModel, int | Tensor]:
     """The centred data with NaN for padding, the model in both forms, and the lengths."""
     y = check_series(y, device=cov.device if isinstance(cov, Tensor) else None)
-    process, count = as_process(ar, ma, cov, mean, y=y), check_lengths(lengths, y)
+    process = as_process(ar, ma, cov, mean, y=y)
+    count = check_lengths(lengths, y)
     y = fill_padding(widen(y), count, torch.nan)
     require_finite("y", y, gaps=True)
     return y - process.mean.unsqueeze(-2), process, checked_model(process), count
@@ -53,7 +54,8 @@ def filtered_state(x: Tensor, model: StateModel, count: int | Tensor) -> StateMo
     """The model restarted after the first `count` rows of x."""
     if _runs_in_kernel(x, model):
         out, batch = backends.kalman_filter(x, model, count)
-        mean, cov = unflatten(out.final_mean, batch), unflatten(out.final_cov, batch)
+        mean = unflatten(out.final_mean, batch)
+        cov = unflatten(out.final_cov, batch)
     else:
         steps = torch.arange(x.shape[-2] + 1, device=x.device)
         chosen = (steps == torch.as_tensor(count, device=x.device)[..., None])[..., None, None]
@@ -91,7 +93,8 @@ def state_after(
     if ma.shape[-3] == 0 and isinstance(count, int):
         recent = x[..., -max(ar.shape[-3], 1) :, :]  # all that a VAR remembers, if it is complete
         if known(~recent.isnan(), wait=True):
-            x, count = recent, recent.shape[-2]
+            x = recent
+            count = recent.shape[-2]
     if not (isinstance(count, int) and known(~x.isnan().any() & is_stable(-ma), wait=True)):
         return process, filtered_state(x, model, count)
     state, spread = likelihood.final_state(x, ar, ma, cov, process.levels)
@@ -115,7 +118,8 @@ def package(process: Process, mean: Tensor, cov: Tensor) -> Forecast:
     """Centred moments as a result, with the mean added back and both batches broadcast."""
     mean = mean + process.mean.unsqueeze(-2)
     batch = broadcast_batch(mean.shape[:-2], cov.shape[:-3])
-    mean, cov = mean.to(process.dtype), ((cov + cov.mT) / 2).to(process.dtype)
+    mean = mean.to(process.dtype)
+    cov = ((cov + cov.mT) / 2).to(process.dtype)
     return Forecast(mean.expand(*batch, -1, -1), cov.expand(*batch, -1, -1, -1))
 
 

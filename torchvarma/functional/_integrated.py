@@ -153,7 +153,8 @@ class _Pass(NamedTuple):
 
 def _smoother_pass(y: Tensor, model: StateModel, ar: Tensor, differences: Differences) -> _Pass:
     degree = differences.degree
-    head, rest = y[..., :degree, :], y[..., degree:, :]
+    head = y[..., :degree, :]
+    rest = y[..., degree:, :]
     model = in_levels(model, ar, differences, head)
     mean, cov = smoothed_rows(rest, model)
     predicted, spread = predicted_rows(rest, model)
@@ -169,7 +170,8 @@ def smooth(y: Tensor, process: Process, differences: Differences) -> Forecast:
     first K rows are estimated instead, by generalised least squares: the means and the errors are
     linear in those cells, and one more pass for each gives its slopes (de Jong 1991).
     """
-    model, ar = checked_model(process), process.widened()[0]
+    model = checked_model(process)
+    ar = process.widened()[0]
     is_early = torch.arange(y.shape[-2], device=y.device)[:, None] < differences.degree
     early_gaps = y.isnan() & is_early
     found = _smoother_pass(torch.where(early_gaps, interpolated(y), y), model, ar, differences)

@@ -49,7 +49,8 @@ def autocovariance(ar: Tensor | None, ma: Tensor | None, cov: Tensor, lags: int)
         >>> F.autocovariance(torch.tensor([[[0.5]]]), None, torch.eye(1), 1).flatten()
         tensor([1.3333, 0.6667])
     """
-    process, lags = as_process(ar, ma, cov), check_count("lags", lags)
+    process = as_process(ar, ma, cov)
+    lags = check_count("lags", lags)
     model = checked_model(process)
     with_series = model.cov[..., None, :, : model.column.shape[-1]]
     return (state_responses(model.column, lags + 1, process.batch) @ with_series).to(process.dtype)
@@ -94,7 +95,8 @@ def stein_transform(ar: Tensor, u: Tensor) -> Tensor:
     `ar` is stable if and only if, for some positive definite block Toeplitz U `(..., p m, p m)`,
     this is positive semidefinite with a positive definite first block (Roy et al. 2019, Theorem 3).
     """
-    step, u = _as_companion(ar), as_tensor("u", u)
+    step = _as_companion(ar)
+    u = as_tensor("u", u)
     check_shape("u", u, rows=step.shape[-1], columns=step.shape[-1])
     return (u - step @ widen(u) @ step.mT).to(result_dtype(u))
 

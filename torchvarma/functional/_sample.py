@@ -25,12 +25,14 @@ def sample_autocovariance(y: Tensor, lags: int, *, demean: bool = True) -> Tenso
     Missing cells count as the mean, and each series is scaled by its own number of observed
     cells. The result is always a valid autocovariance, but gaps bias it toward white noise.
     """
-    y, lags = check_series(y), check_count("lags", lags)
+    y = check_series(y)
+    lags = check_count("lags", lags)
     if lags >= y.shape[-2]:
         raise ValueError(f"lags must be less than the {y.shape[-2]} rows of y, got {lags}.")
     require_finite("y", y, gaps=True)
     seen = ~y.isnan()
-    x, count = torch.where(seen, widen(y), 0), seen.sum(-2, keepdim=True)
+    x = torch.where(seen, widen(y), 0)
+    count = seen.sum(-2, keepdim=True)
     require(count > 0, "A column of y is all missing (NaN). Drop it.")
     if demean:
         x = (x - x.sum(-2, keepdim=True) / count) * seen
@@ -87,8 +89,10 @@ def levinson_durbin(acov: Tensor, *, tolerance: float | None = None) -> Levinson
     An error variance below `tolerance` of the series' own variance counts as zero.
     """
     given = check_autocovariance(acov)
-    dtype, acov = result_dtype(given), widen(given)
-    cutoff, variance = _tolerance(tolerance, dtype), acov[..., 0, :, :]
+    dtype = result_dtype(given)
+    acov = widen(given)
+    cutoff = _tolerance(tolerance, dtype)
+    variance = acov[..., 0, :, :]
     scale = variance.detach().diagonal(dim1=-2, dim2=-1).abs().sqrt()
     scale = torch.where(scale > 0, scale, 1)
     units = scale.unsqueeze(-1) * scale.unsqueeze(-2)
@@ -97,19 +101,23 @@ def levinson_durbin(acov: Tensor, *, tolerance: float | None = None) -> Levinson
         return torch.linalg.pinv(cov / units, atol=cutoff, hermitian=True) / units
 
     ar = back = partial = acov[..., :0, :, :]
-    covs, back_covs = [variance], [variance]
+    covs = [variance]
+    back_covs = [variance]
     for lag in range(1, acov.shape[-3]):
         delta = acov[..., lag, :, :] - (ar @ acov[..., 1:lag, :, :].flip(-3)).sum(-3)
-        gain, back_gain = delta @ inverse(back_covs[-1]), delta.mT @ inverse(covs[-1])
+        gain = delta @ inverse(back_covs[-1])
+        back_gain = delta.mT @ inverse(covs[-1])
         covs.append(covs[-1] - gain @ delta.mT)
         back_covs.append(back_covs[-1] - back_gain @ delta)
-        gain, back_gain = gain.unsqueeze(-3), back_gain.unsqueeze(-3)
+        gain = gain.unsqueeze(-3)
+        back_gain = back_gain.unsqueeze(-3)
         ar, back = (
             torch.cat([ar - gain @ back.flip(-3), gain], -3),
             torch.cat([back - back_gain @ ar.flip(-3), back_gain], -3),
         )
         partial = torch.cat([partial, delta.unsqueeze(-3)], -3)
-    cov, back_cov = torch.stack(covs, -3), torch.stack(back_covs, -3)
+    cov = torch.stack(covs, -3)
+    back_cov = torch.stack(back_covs, -3)
     least = torch.linalg.eigvalsh(cov.detach() / units.unsqueeze(-3))
     require(least > -(cutoff**0.5), "acov is not the autocovariance of any stationary process.")
     return Levinson(*(x.to(dtype) for x in (ar, back, cov, back_cov, partial)))
@@ -176,10 +184,8 @@ def canonical_pacf_to_autocovariance(
     check_autocovariance(betas[0][None], "beta")
     for lag, each in enumerate(betas):
         require_finite(f"beta[{lag}]", each)
-    lags, dtype = (
-        len(betas) - 1 if lags is None else check_count("lags", lags),
-        result_dtype(*betas),
-    )
+    lags = len(betas) - 1 if lags is None else check_count("lags", lags)
+    dtype = result_dtype(*betas)
     check_memory(f"{lags} lags", 100 * lags * betas[0].numel())
     return canonical.autocovariances(
         [widen(x) for x in betas], lags, _tolerance(tolerance, dtype)
@@ -194,8 +200,10 @@ def normalized_innovations(
     `y` `(..., T, m)` must be centred. Both results are `(..., T - n, rank)`. They are the canonical
     variables of the order-n innovations: each has unit covariance under `acov`.
     """
-    y, (*_, stage) = check_series(y), _stages(acov, tolerance)
-    order, dim = len(acov) - 1, len(stage.root)
+    y = check_series(y)
+    *_, stage = _stages(acov, tolerance)
+    order = len(acov) - 1
+    dim = len(stage.root)
     if y.shape[-1] != dim or y.shape[-2] <= order:
         raise ValueError(f"y needs {dim} columns and more than {order} rows, got {tuple(y.shape)}.")
     require_finite("y", y)

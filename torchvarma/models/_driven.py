@@ -119,7 +119,8 @@ class Driven(Parameters):
 
     def _moving_mean(self, dynamics: Dynamics, steps: int, data: Observed) -> Tensor | None:
         """Of the differences: mu[t] - mean, plus the response to the inputs. None if it is zero."""
-        ar, exog = dynamics.ar, data.exog
+        ar = dynamics.ar
+        exog = data.exog
         if exog is None and self.exog_dim:
             raise ValueError(f"The model has {self.exog_dim} inputs; pass them as exog.")
         if exog is None and not self._follows_time:
@@ -133,7 +134,8 @@ class Driven(Parameters):
             clock = read_clocks(remembered(self.metadata), data.axes, steps, self.seasonal)
         terms = calendar(steps, self.trend, self.seasonal, ar, clock)
         term_coef = torch.cat([self.trend_coef, self.seasonal_coef], -1)
-        coef, level = self.exog_coef, self.exog_level
+        coef = self.exog_coef
+        level = self.exog_level
         if exog is None:
             return moving_mean(ar, terms, term_coef, None, coef)
         pushes = exog - level.unsqueeze(-2)
@@ -195,7 +197,8 @@ class Driven(Parameters):
 
     def _continued(self, name: str, data: Observed, future: Future, steps: int) -> Tensor | None:
         """Those inputs over y's rows and `steps` more, with the future after each series' end."""
-        past, later = getattr(data, name), getattr(future, name)
+        past = getattr(data, name)
+        later = getattr(future, name)
         width = self.exog_dim if name == "exog" else self.regressor_dim
         if not width and past is None and later is None:
             return None
@@ -210,7 +213,8 @@ class Driven(Parameters):
     def _path_ahead(self, dynamics: Dynamics, data: Observed, future: Future, steps: int) -> Tensor:
         """`_path` over y's rows and `steps` more."""
         check_memory(f"A forecast of {steps} steps", 4 * steps * self.dim**2)
-        table, dated = data.table, future.dated
+        table = data.table
+        dated = future.dated
         if table is not None and dated is not None and len(dated.axes) == len(data.axes):
             table = table._replace(axes=_with_future_dates(data, dated.axes))
         exog, regressors = (self._continued(name, data, future, steps) for name in Future._fields)

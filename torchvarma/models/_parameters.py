@@ -246,7 +246,8 @@ class Parameters(Portable):
         self._add("ar", zeros, link, Similarity(unit))
 
     def _add_lags(self, name: str, order: int, sign: int, mask: Any, unit: Tensor) -> None:
-        shape, options = (order, self.dim, self.dim), self._options
+        shape = (order, self.dim, self.dim)
+        options = self._options
         inner = by_name(
             options["parametrization"],
             options["max_radius"],
@@ -266,7 +267,8 @@ class Parameters(Portable):
 
     def _adopt(self, ar: Tensor, ma: Tensor, cov: Tensor, mean: Tensor | None) -> None:
         """Take these coefficients exactly, in units that keep the raw weights small."""
-        chains, spread = self.parametrizations, cov.diagonal(dim1=-2, dim2=-1).sqrt()
+        chains = self.parametrizations
+        spread = cov.diagonal(dim1=-2, dim2=-1).sqrt()
         for name, sign, lags in (("ar", 1, ar), ("ma", -1, ma)):
             if name == "ar" and self.cointegration_rank is not None:
                 self.ar = lags.expand(self.ar.shape)

@@ -109,7 +109,8 @@ class VARMA(Driven):
         """
         process = as_process(ar, ma, cov, mean)
         require_valid(process)
-        dim, batch = process.cov.shape[-1], process.batch
+        dim = process.cov.shape[-1]
+        batch = process.batch
         if exog_coef is not None:
             exog_coef = check_series(exog_coef, "exog_coef")
             check_shape("exog_coef", exog_coef, m=dim, inputs=None)
@@ -226,7 +227,9 @@ class VARMA(Driven):
         """Of y or, if y holds the differences of a `source`, of that."""
         dynamics = Dynamics.of(self)
         path = self._path_ahead(dynamics, data, future, steps)
-        y, lengths, ends = data.y, data.lengths, data.ends
+        y = data.y
+        lengths = data.lengths
+        ends = data.ends
         mean = None if dynamics.differences.factors else self.mean
         if source is not None:
             path = path if mean is None else widen(path) + mean.unsqueeze(-2)
@@ -322,7 +325,8 @@ class VARMA(Driven):
         self, steps: int, *, exog: Data = None, regressors: Data = None
     ) -> VARMAProcess:
         """The law of `steps` consecutive rows of a stationary model."""
-        dynamics, steps = Dynamics.of(self), check_count("steps", steps, 1)
+        dynamics = Dynamics.of(self)
+        steps = check_count("steps", steps, 1)
         if dynamics.differences.factors:
             raise ValueError(
                 "A model with differences or unit roots has no law until its first rows are given. "
@@ -347,7 +351,8 @@ class VARMA(Driven):
 
         With differences or unit roots, the differences are drawn so, and summed from zero.
         """
-        dynamics, steps = Dynamics.of(self), check_count("steps", steps, 1)
+        dynamics = Dynamics.of(self)
+        steps = check_count("steps", steps, 1)
         dtype = self._raw("cov").dtype
         if not dynamics.differences.factors:
             law = self.distribution(steps, exog=exog, regressors=regressors)

@@ -58,14 +58,15 @@ class VARMAFilter(Recurrent):
         dtype: torch.dtype | None = None,
     ) -> None:
         check_choice("method", method, ("vq", "pacf"))
-        inputs, outputs = (
-            check_count("in_channels", in_channels, 1),
-            check_count("out_channels", out_channels, 1),
-        )
-        p, q = check_count("p", p), check_count("q", q)
+        inputs = check_count("in_channels", in_channels, 1)
+        outputs = check_count("out_channels", out_channels, 1)
+        p = check_count("p", p)
+        q = check_count("q", q)
         super().__init__(inputs, outputs * max(p, q, 1))
         check_state_size(self.state_size)
-        self.out_channels, self.p, self.q = outputs, p, q
+        self.out_channels = outputs
+        self.p = p
+        self.q = q
         self._config = {"in_channels": inputs, "out_channels": outputs, "p": p, "q": q}
         self._config |= {"method": str(method), "max_radius": float(max_radius)}  # type: ignore[dict-item]
         self.numerator = nn.Parameter(

@@ -84,7 +84,8 @@ class VARMAHead(nn.Module):
             offset: A mean that varies in time, `(..., steps, dim)`, such as another layer's output.
         """
         check_shape("features", features, in_features=self.linear.in_features)
-        raw, m = self.linear(features), self.dim
+        raw = self.linear(features)
+        m = self.dim
         raw = raw.to(torch.promote_types(raw.dtype, torch.float32))
         ar, ma, factor = raw[..., m:].unflatten(-1, (-1, m, m)).split([self.p, self.q, 1], -3)
         with no_autocast(raw.device):
@@ -98,5 +99,6 @@ class VARMAHead(nn.Module):
             factor = TorchAlgebra(cov).cholesky(cov)
         if steps is None and offset is not None and offset.dim() > 1:
             steps = offset.shape[-2]
-        ar, ma = self.stable(ar), -self.stable(-ma)
+        ar = self.stable(ar)
+        ma = -self.stable(-ma)
         return VARMAProcess._from_factor(ar, ma, factor, steps, raw[..., :m], offset, self.start)

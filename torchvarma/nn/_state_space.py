@@ -103,7 +103,8 @@ class StateSpace(Recurrent):
 
     def _allocate(self, width: int | None, gate_for_each_stage: bool = False) -> None:
         """Shape the weights for cascades or, given a width, for matrix lattices."""
-        channels, order = self.channels, self.order
+        channels = self.channels
+        order = self.order
         self.head_dim = width or 1
         self.heads = heads = channels // self.head_dim
         shapes: list[tuple[int, ...]]
@@ -111,7 +112,8 @@ class StateSpace(Recurrent):
             sections = [(channels, (order + 1) // 2), (channels, order // 2)]
             shapes = [*sections, (channels,), (channels, order), (channels,)]
         else:
-            stages, square = (heads, order, width), (heads, width, width)
+            stages = (heads, order, width)
+            square = (heads, width, width)
             shapes = [stages, (*stages, width), square, (heads, width, order * width), square]
         shapes.append((*shapes[0], channels) if gate_for_each_stage else (channels, channels))
         for name, shape in zip(_WEIGHTS, shapes, strict=True):
@@ -128,7 +130,8 @@ class StateSpace(Recurrent):
     def reset_parameters(self) -> None:
         """Spread the poles' memories and frequencies, and start with a small output."""
         memories = self._config["min_memory"], self._config["max_memory"]
-        width, order = self.head_dim, self.order
+        width = self.head_dim
+        order = self.order
         if self.rotation_scale is None:
             outer, inner = cascade_angles(self.channels, order, *memories)
             self.reflection.copy_(outer)
@@ -156,7 +159,8 @@ class StateSpace(Recurrent):
 
     def _take_form_of(self, stored: Mapping[str, Tensor | None]) -> None:
         """If its sizes are this layer's. Otherwise torch goes on to report the mismatch."""
-        angles, gate = stored["reflection"], stored["gate"]
+        angles = stored["reflection"]
+        gate = stored["gate"]
         if angles is None or angles.dim() not in (2, 3):
             return
         width = angles.shape[2] if angles.dim() == 3 else None

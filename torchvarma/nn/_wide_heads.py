@@ -47,10 +47,12 @@ def selective_plan(weights: Weights, gate: Tensor) -> Plan:
         # The angles alternate in sign, and the last sets the memory: see `cascade.INNER_GAIN`.
         stage = torch.arange(order, device=gate.device)
         gain = torch.where(stage == order - 1, -OUTER_GAIN, INNER_GAIN) * (1 - 2 * (stage % 2))
-        kind, bias = "lattice", weights.angles.movedim(0, -1)
+        kind = "lattice"
+        bias = weights.angles.movedim(0, -1)
         gate = gain[:, None, None, None] * gate.unflatten(0, (heads, width)).transpose(0, 1)
     else:
-        kind, bias = "first_order_lattice", sinh
+        kind = "first_order_lattice"
+        bias = sinh
         gate = gate.movedim(0, 2) * slope.unsqueeze(-1)
     dense = GatedLattice(
         bias=bias.flatten(),

@@ -59,7 +59,8 @@ class StableParametrization(ShapeGuard):
 
     def forward(self, raw: Tensor) -> Tensor:
         """The stable coefficients for these raw weights."""
-        lags, limits = _as_lags(raw), limits_for(raw.dtype)
+        lags = _as_lags(raw)
+        limits = limits_for(raw.dtype)
         if raw.numel() == 0:
             return raw.clone()
         with no_autocast(raw.device):
@@ -68,7 +69,8 @@ class StableParametrization(ShapeGuard):
     @torch.no_grad()
     def right_inverse(self, weight: Tensor) -> Tensor:
         """Raw weights for `weight`, which is shrunk, with a warning, if out of reach."""
-        target, limits = widen(_as_lags(weight)), limits_for(weight.dtype)
+        target = widen(_as_lags(weight))
+        limits = limits_for(weight.dtype)
         self._check_assignment(weight)
         if weight.numel() == 0 or peek(weight, wait=True) is None:
             return weight.clone(memory_format=torch.contiguous_format)
@@ -112,7 +114,8 @@ class StableParametrization(ShapeGuard):
             if known(error <= limits.rounding / 2, wait=True):
                 return raw, error <= tolerance
             better = (error < least)[..., None, None, None]
-            best_aim, least = torch.where(better, aim, best_aim), torch.fmin(error, least)
+            best_aim = torch.where(better, aim, best_aim)
+            least = torch.fmin(error, least)
             if not (better.any() and least.isfinite().all()):
                 break
             aim = torch.where(better, aim + miss, best_aim)
@@ -131,7 +134,8 @@ class StableParametrization(ShapeGuard):
         before = radius(target)
         unstable = before >= self.max_radius * (1 - 4 * torch.finfo(target.dtype).eps)
         factor = torch.where(unstable, _SHRUNK_RADIUS * self.max_radius / before, 1)
-        reached, step = reached | unstable, 0.25 / limits.variance
+        reached = reached | unstable
+        step = 0.25 / limits.variance
         while True:  # ends, because the factor falls to zero
             factor = torch.where(reached, factor, factor * math.exp(-step))
             raw, reached = self._reach(shrink(target, factor), limits, slack)
@@ -141,7 +145,8 @@ class StableParametrization(ShapeGuard):
 
     def _warn_shrunk(self, before: Tensor, factor: Tensor) -> None:
         worst = torch.where(factor < 1, before, -1).argmax()
-        old, new = float(before.flatten()[worst]), float((before * factor).flatten()[worst])
+        old = float(before.flatten()[worst])
+        new = float((before * factor).flatten()[worst])
         cause = (
             f"is not below max_radius={self.max_radius:g}"
             if round(old, 12) >= self.max_radius

@@ -42,7 +42,8 @@ class Arranged(ShapeGuard):
     def __init__(self, stable: nn.Module, layout: Layout, sign: int) -> None:
         super().__init__()
         self.stable: Any = stable
-        self.layout, self.sign = layout, sign
+        self.layout = layout
+        self.sign = sign
 
     def stable_lags(self, raw: Tensor) -> Tensor:
         return self.stable(self._signed(_to_lags(raw, self.layout)))
@@ -65,16 +66,20 @@ class Arranged(ShapeGuard):
 def _layout(module: nn.Module, name: str, shape: tuple[int, ...]) -> Layout:
     layout: Layout
     if isinstance(module, nn.Conv1d) and name == "weight":
-        layout, fits = "conv", module.in_channels == module.out_channels
+        layout = "conv"
+        fits = module.in_channels == module.out_channels
         needs = "as many output channels as input channels"
     elif isinstance(module, nn.RNNBase | nn.RNNCellBase) and name.startswith("weight_hh"):
-        layout, fits = "gates", shape[1] == module.hidden_size
+        layout = "gates"
+        fits = shape[1] == module.hidden_size
         needs = "square gate blocks, which proj_size rules out"
     elif len(shape) == 2:
-        layout, fits = "row", shape[0] > 0 and shape[1] % shape[0] == 0
+        layout = "row"
+        fits = shape[0] > 0 and shape[1] % shape[0] == 0
         needs = "shape (m, m), or (m, m * p) for [A1 ... Ap]"
     else:
-        layout, fits = "lags", len(shape) > 2 and shape[-1] == shape[-2]
+        layout = "lags"
+        fits = len(shape) > 2 and shape[-1] == shape[-2]
         fits = fits and not isinstance(module, nn.modules.conv._ConvNd)
         needs = "shape (..., p, m, m), or to belong to a Linear, Conv1d or RNN"
     if not fits:

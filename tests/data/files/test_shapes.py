@@ -148,6 +148,38 @@ CASES = {
         {"a": [0, 1, 4] + [np.nan] * 3, "b": [np.nan] * 3 + [9, 16, 25]},
         ["1950", "1951", "1952", "1993", "1994", "1995"],
     ),
+    "each year written once": (
+        "Year,Quarter,x\n2001,III,1\n,IV,5\n2002,I,2\n,II,8",
+        {"x": [1, 5, 2, 8]},
+        ["2001-07", "2001-10", "2002-01", "2002-04"],
+    ),
+    "German months under no name": (
+        "Preise;;;\n;;a;b\n;;2020=100;in (%)\n"
+        "2023;Januar;1,5;+7\n2023;Februar;4;3,25\n2023;März;2;9",
+        AB,
+        ["2023-01", "2023-02", "2023-03"],
+    ),
+    "initials": (
+        under("y,m,d", "2020,1,30", "2020,1,31", "2020,2,1"),
+        AB,
+        ["2020-01-30", "2020-01-31", "2020-02-01"],
+    ),
+    "intervals": (
+        under("MTU", *(f"13.01.2020 0{h}:00 - 13.01.2020 0{h + 1}:00" for h in range(3))),
+        AB,
+        pd.date_range("2020-01-13", periods=3, freq="h"),
+    ),
+    "a named zone": (
+        under("at", *(f"2020-01-13 0{h}:00:00 EST" for h in range(3))),
+        AB,
+        pd.date_range("2020-01-13 05:00", periods=3, freq="h"),
+    ),
+    "ids under facts": (
+        ",Rate a,Rate b\nUnit,000,000\nType,Trend,Trend\nSeries Start,Jan-2001,Jan-2001\n"
+        + under("Series ID", "Jan-2001", "Feb-2001", "Mar-2001"),
+        AB,
+        ["2001-01", "2001-02", "2001-03"],
+    ),
     "magnitudes": ("a\n1.5K\n2M\n0.07B\n$3bn", {"a": [1500, 2e6, 7e7, 3e9]}, None),
     "a header on each page": (under("year", *YEARS).replace("2003", "year,a,b\n2003"), AB, YEARS),
 }
@@ -224,6 +256,7 @@ def test_columns_may_name_series_or_their_values(read):
         ("date,a\n2001-01-0x,1.5\n2001-01-02,2\n2001-01-03,7", "line 2 .*where a date should be"),
         ("2001-01-0x,1.5\n2001-01-02,2\n2001-01-03,7", "line 1 .*where a date should be"),
         ("date,a\n,1.5\n2001-01-02,2\n2001-01-03,7", "line 2 .*where a date should be"),
+        ("when,a\n3rd week of 2001,1\n2nd week of 2001,5", "line 2 .*If it is a date, its form"),
         ("a,b\ntbd,2\n3,4\n5,9", "line 2 .*'tbd'.*--na-values"),
         ("a,b\n1,2\n3,4.5X\n5,9", r"line 3 .*'4.5X'.*Mend it"),
         ("year,month,day,a\n2001,2,28,1\n2001,2,30,5", "line 3 has a day that its month lacks"),

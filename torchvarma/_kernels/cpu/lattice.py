@@ -26,7 +26,8 @@ def _stage(b: Array, a: Array, q: Array, u: Array, f: Array, work: Array) -> Non
                 work[1, i, h] += q[i, j, h] * b[j, h]
     for i in range(d):
         for h in range(heads):
-            r, g = one / np.sqrt(one + a[i, h] * a[i, h]), work[1, i, h]
+            r = one / np.sqrt(one + a[i, h] * a[i, h])
+            g = work[1, i, h]
             s = a[i, h] * r
             work[0, i, h], work[2, i, h], work[3, i, h] = (
                 r,
@@ -42,7 +43,8 @@ def _stage(b: Array, a: Array, q: Array, u: Array, f: Array, work: Array) -> Non
 
 @helper
 def _copy(source: Array, target: Array) -> None:
-    tiny, zero = source.dtype.type(_TINY), source.dtype.type(0)
+    tiny = source.dtype.type(_TINY)
+    zero = source.dtype.type(0)
     for i in range(source.shape[0]):
         for h in range(source.shape[1]):
             target[i, h] = zero if abs(source[i, h]) < tiny else source[i, h]
@@ -66,7 +68,8 @@ def _unmix(matrix: Array, x: Array, d_y: Array, d_matrix: Array, d_x: Array) -> 
 def _forward(start: int, stop: int, inputs: tuple[Array, ...], states: Array) -> None:
     state, drive, a, q, u = inputs
     _, steps, order, d, heads = a.shape
-    f, work = np.empty((d, heads), a.dtype), np.empty((4, d, heads), a.dtype)
+    f = np.empty((d, heads), a.dtype)
+    work = np.empty((4, d, heads), a.dtype)
     for n in range(start, stop):
         for t in range(steps):
             before = states[n, t - 1] if t else state[n]
@@ -91,8 +94,11 @@ def _backward(
     d_state, d_drive, d_a, d_q, d_u = grads
     _, steps, order, d, heads = a.shape
     spare = np.empty((3, d, heads), a.dtype)
-    f, d_f, d_g = spare[0], spare[1], spare[2]
-    work, after = np.empty((order, 4, d, heads), a.dtype), np.zeros((order + 1, d, heads), a.dtype)
+    f = spare[0]
+    d_f = spare[1]
+    d_g = spare[2]
+    work = np.empty((order, 4, d, heads), a.dtype)
+    after = np.zeros((order + 1, d, heads), a.dtype)
     for n in range(start, stop):
         for t in range(steps - 1, -1, -1):
             before = states[n, t - 1] if t else state[n]
@@ -108,7 +114,8 @@ def _backward(
                 _unmix(u[s], work[s, 2], d_f, d_u[n, s], f)
                 for i in range(d):
                     for h in range(heads):
-                        r, back = work[s, 0, i, h], after[s + 1, i, h]
+                        r = work[s, 0, i, h]
+                        back = after[s + 1, i, h]
                         sine = a[n, t, s, i, h] * r
                         turn = f[i, h] * work[s, 3, i, h] - back * work[s, 2, i, h]
                         d_a[n, t, s, i, h] = turn * r * r

@@ -80,7 +80,8 @@ def _dgemm(typing_context: Any, flags: Any, sizes: Any, addresses: Any, scale: A
         trans = [by_reference(builder.trunc(flag, byte)) for flag in flags]
         m, n, k, lda, ldb, ldc = (by_reference(builder.trunc(x, _blas_integer())) for x in sizes)
         a, b, c = (builder.inttoptr(address, byte.as_pointer()) for address in addresses)
-        alpha, beta = by_reference(arguments[3]), by_reference(ir.DoubleType()(1.0))
+        alpha = by_reference(arguments[3])
+        beta = by_reference(ir.DoubleType()(1.0))
         kind = ir.FunctionType(ir.VoidType(), [byte.as_pointer()] * 13)
         function = cgutils.get_or_insert_function(builder.module, kind, _DGEMM)
         builder.call(function, [*trans, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc])

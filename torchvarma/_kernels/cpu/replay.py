@@ -96,9 +96,11 @@ def _forward(instruction: Any, at: Any, x: Any, scratch: int) -> None:
                     total -= x[out + i * rows + k] * x[out + j * rows + k]
                 x[out + i * rows + j] = np.sqrt(total) if i == j else total / x[out + j * rows + j]
     elif operation == INVERSE:
-        copy, size = pointer(scratch), rows * rows
+        copy = pointer(scratch)
+        size = rows * rows
         for i in range(size):
-            copy[i], copy[size + i] = x[at[a + i]], 0.0
+            copy[i] = x[at[a + i]]
+            copy[size + i] = 0.0
         source = matrix(scratch, rows, rows, 1)
         invert(source, stacked(source, 1), False)
         for i in range(size):
@@ -117,7 +119,8 @@ def _backward(instruction: Any, at: Any, x: Any, d: Any) -> None:
         for i in range(rows):
             for j in range(columns):
                 for k in range(depth):
-                    left, right = at[a + i * depth + k], at[b + k * columns + j]
+                    left = at[a + i * depth + k]
+                    right = at[b + k * columns + j]
                     d[left] += d[out + i * columns + j] * x[right]
                     d[right] += d[out + i * columns + j] * x[left]
     elif operation == SOLVE:

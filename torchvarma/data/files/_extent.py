@@ -14,7 +14,7 @@ from torchvarma.data.files._header import FIRST_DATE, Header, find_header, holds
 from torchvarma.data.files._layout import Column, Layout
 from torchvarma.data.files._numbers import is_missing
 from torchvarma.data.files._options import Options
-from torchvarma.data.files._time_words import time_label
+from torchvarma.data.files._time_words import is_spelled_time, time_label
 
 _SAMPLED_ROWS = 100
 _NOTE = re.compile(r"(?i)[^\d:]+:( |$)|copyright|\u00a9|sources?\b|notes?\b")
@@ -44,8 +44,9 @@ class Pattern(NamedTuple):
             filled = [cell for cell in cells if not is_missing(cell) and cell not in missing]
             if 2 * sum(map(is_value, filled)) >= len(filled) > 0:
                 values.append(place)
-            is_spelled = any(map(looks_like_date, cells[len(cells) // 2 :]))
-            if is_spelled and 2 * sum(time_label(cell) is not None for cell in cells) > len(cells):
+            late = cells[len(cells) // 2 :]  # past any facts about the series
+            times = [cell for cell in late if time_label(cell)]
+            if any(map(is_spelled_time, times)) and 2 * len(times) > len(late):
                 dates.append(place)
         return cls(width, values, dates[0] if dates else None, missing)
 
@@ -120,7 +121,11 @@ def _blocks(sheet: Sheet, pattern: Pattern, header: bool | None) -> tuple[list[B
             pending.append(row)
             continue
         strays = [each for each in pending if not each.comment]
-        if blocks and len(strays) == 1 and any(strays[0].cells == x.cells for x in blocks[-1].above):
+        if (
+            blocks
+            and len(strays) == 1
+            and any(strays[0].cells == x.cells for x in blocks[-1].above)
+        ):
             strays = []  # the header again, as on each page of a report
         if not blocks or any(pattern.is_names(each) or holds_times(each) for each in strays):
             blocks.append(Block(pending, []))

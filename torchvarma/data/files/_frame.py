@@ -197,7 +197,7 @@ def build_frame(layout: Layout, timing: Timing, options: Options) -> FileTable:
     names = [offered[column][place] for column, some in kept.items() for place in some]
     _check_names(names, layout, options)
     values = number_columns(list(kept), layout, options)
-    note_suspects(list(kept), values, options)
+    note_suspects(list(kept), values, grid.series, options)
     if has_repeats and options.duplicates:
         values, grid = _merged(values, grid, options.duplicates)
     if grid.ids or (grid.rows[1:] < grid.rows[:-1]).any():

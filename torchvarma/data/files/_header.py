@@ -46,6 +46,7 @@ def _is_units(row: Row, above: Row) -> bool:
         all(cell[0] in "([" for cell in row.filled)
         or len(set(row.filled)) < len(row.filled)
         or bool(above.cells[0] and not row.cells[0])
+        or any(cell == "%" or "=100" in cell for cell in row.filled)
         or row.filled[0].lower().startswith("unit")
     )
 
@@ -60,7 +61,8 @@ def _candidates(above: list[Row], count: int) -> list[Row]:
             is_last = row is above[-1] and ":" not in row.cells[0]
             return len(row.filled) == count > 1 and is_last
         is_title = count == 2 and len(row.cells) == 1 and row is not above[-1]
-        return len(row.filled) >= max(count - 1, 1) and not is_title
+        is_over_values = len(row.cells) == count and not row.cells[0] and all(row.cells[2:])
+        return (len(row.filled) >= max(count - 1, 1) and not is_title) or is_over_values
 
     def is_names(row: Row) -> bool:
         values = sum(map(is_value, row.filled))
@@ -80,8 +82,11 @@ def _main_row(rows: list[Row], count: int) -> Row:
     """The last, unless that holds units, or the rows describe each series one fact at a time."""
     last = rows[-1]
     whole = [row for row in rows if len(row.filled) >= count]
-    if len(rows) > 1 and rows[-2] in whole and _is_units(last, rows[-2]):
-        last = rows[-2]
+    if len(rows) > 1 and _is_units(last, rows[-2]):
+        is_as_full = rows[-2] in whole or (
+            not last.cells[0] and len(rows[-2].filled) >= len(last.filled)
+        )
+        last = rows[-2] if is_as_full else last
     for row in reversed(whole):
         if (is_time_name(row.cells[0]) and not _FACT.search(row.cells[0])) or holds_times(row):
             return row

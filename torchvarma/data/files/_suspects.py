@@ -7,7 +7,7 @@ import numpy as np
 
 from torchvarma.data.files._layout import Column, Layout
 from torchvarma.data.files._options import Options, listed
-from torchvarma.data.files._time_words import COUNTER_NAME, DATE_NAME, TIME_NAME, is_part
+from torchvarma.data.files._time_words import COUNTER_NAME, is_part, is_time_name
 from torchvarma.data.files._timing import Timing
 
 if TYPE_CHECKING:
@@ -19,20 +19,16 @@ _LOOKED_AT = 2000
 
 def _is_clock(name: str, values: np.ndarray) -> bool:
     """Whether the values move by equal steps, or are named and move like a part of a date."""
-    values = values[:_LOOKED_AT]
     steps = np.diff(values[np.isfinite(values)])
     if len(steps) < 3:
         return False
     moves = steps[steps != 0]
     usual = np.median(moves) if len(moves) else 0
-    is_usual = np.abs(moves - usual) <= 0.02 * abs(usual)
-    is_named = (
-        DATE_NAME.fullmatch(name)
-        or TIME_NAME.fullmatch(name)
-        or COUNTER_NAME.fullmatch(name)
-        or any(is_part(name, part) for part in ("month", "quarter", "hour", "day of year"))
+    is_usual = np.abs(moves - usual) <= 0.1 * abs(usual)  # as months differ in length
+    is_part_of_date = any(
+        is_part(name, part) for part in ("month", "quarter", "hour", "day of year")
     )
-    if is_named:
+    if is_time_name(name) or COUNTER_NAME.fullmatch(name) or is_part_of_date:
         return not len(moves) or (moves > 0).mean() >= 0.9 or is_usual.mean() >= 0.7
     return bool(usual) and is_usual.sum() >= 0.85 * len(steps)
 
@@ -54,9 +50,13 @@ def _missing_code(values: np.ndarray) -> str | None:
     return None
 
 
-def note_suspects(columns: list[Column], values: np.ndarray, options: Options) -> None:
+def note_suspects(
+    columns: list[Column], values: np.ndarray, series: np.ndarray, options: Options
+) -> None:
+    """`values` is (columns, rows), and `series` says which series each row belongs to."""
     pairs = list(zip((column.name for column in columns), values, strict=True))
-    clocks = [name for name, x in pairs if name not in options.columns and _is_clock(name, x)]
+    rows = np.flatnonzero(series == 0)[:_LOOKED_AT]
+    clocks = [name for name, x in pairs if name not in options.columns and _is_clock(name, x[rows])]
     if clocks:
         options.note(
             f"the columns {listed(clocks)} look like a clock or a counter, but are read as series. "

@@ -18,7 +18,8 @@ from torchvarma.data.files._options import Options
 from torchvarma.data.files._time_labels import Axis, Stamps, are_fiscal_years, parse_labels
 from torchvarma.data.files._time_parts import clock_seconds, from_part_columns
 from torchvarma.data.files._time_words import (
-    DATE_NAME,
+    is_date_name,
+    is_spelled_time,
     is_time_name,
     seconds_of,
     time_label,
@@ -34,8 +35,8 @@ def holds_dates(column: Column) -> bool:
     if not column.is_text:
         return column.cells.dtype.kind == "M"
     cells = [cell for cell in column.sample if seconds_of(cell) is None]
-    if all(cell.replace(".", "", 1).lstrip("-").isdigit() for cell in cells):
-        return False
+    if not any(map(is_spelled_time, cells)):
+        return are_fiscal_years(cells)
     labels = sum(time_label(cell) is not None for cell in cells)
     return 2 * labels > len(column.sample) or are_fiscal_years(cells)
 
@@ -93,9 +94,8 @@ class _Numbers(NamedTuple):
         """Under the name "time", they must be recent and move by hours, weeks or months."""
         is_calendar = np.isclose(self.steps[:, None], _CALENDAR_STEPS, rtol=1e-3).any(1)
         moves_so = self.is_given or is_calendar.sum() > 0.8 * len(self.steps)
-        is_plausible = self.is_named_date or (
-            self.is_named and self.values.min() > 2e4 and moves_so
-        )
+        is_recent = self.values.min() > 20_000
+        is_plausible = self.is_named_date or (self.is_named and is_recent and moves_so)
         return from_serials(self.values) if is_plausible else None
 
 
@@ -103,9 +103,7 @@ def _from_period_codes(column: Column, unit: str, layout: Layout) -> Stamps | No
     """Years with weeks, or years and yyyymm in one column."""
     codes, texts = column.as_codes()
     labels = [text if len(text) == 4 else f"{text[:4]}{unit}{text[4:]}" for text in texts]
-    if not all(
-        len(text) in (4, 6) and time_label(x) for text, x in zip(texts, labels, strict=True)
-    ):
+    if not all(len(text) in (4, 6) for text in texts) or not all(map(time_label, labels)):
         return None
     return parse_labels(Column.of_codes("", labels, codes).cells, layout.lines, None)
 
@@ -126,7 +124,7 @@ def _from_numbers(column: Column, is_given: bool, layout: Layout) -> Stamps | No
         return None
     if "week" in column.name.lower() and (weeks := _from_period_codes(column, "W", layout)):
         return weeks
-    numbers = _Numbers(values, steps, is_given, is_named, bool(DATE_NAME.fullmatch(column.name)))
+    numbers = _Numbers(values, steps, is_given, is_named, is_date_name(column.name))
     readings = (numbers.as_years, numbers.as_packed, numbers.as_unix, numbers.as_serials)
     for reading in readings if is_named or is_first else [numbers.as_packed]:
         if (dates := reading()) is not None:
@@ -150,6 +148,7 @@ def _distinct(column: Column) -> int:
 
 def possible_axes(layout: Layout, options: Options) -> Iterator[Axis]:
     """In order of preference. A column that the caller asked for as a series is no axis."""
+    layout = layout.without([x for x in layout.columns if x.name in options.id_columns])
     dated = list(filter(holds_dates, layout.columns))
     if dated:  # others may be the same dates again, or those of a download or a revision
         counts = [_distinct(column) for column in dated] if len(dated) > 1 else [1]

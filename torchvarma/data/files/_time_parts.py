@@ -22,6 +22,7 @@ _RANGES = {
     "second": (0, 60),
 }
 _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
+_ROMAN_QUARTERS = {"I": "Q1", "II": "Q2", "III": "Q3", "IV": "Q4"}
 _PERIODS = ("week", "month", "quarter", "period")
 """Finest first."""
 
@@ -37,11 +38,25 @@ class _TimeOfDay(NamedTuple):
     columns: list[Column]
 
 
+def _period_label(cell: str, kind: str) -> str | None:
+    return (_ROMAN_QUARTERS.get(cell) if kind == "quarter" else None) or part_of_year(cell)
+
+
+def _filled_down(column: Column) -> Column:
+    """A report writes each year once, beside its first period."""
+    cells = column.cells
+    is_blank = cells == "" if column.is_text else cells.isna()
+    is_sparse = is_blank.mean() >= 0.4 and not is_blank.iloc[0]
+    if not is_sparse:
+        return column
+    return column.take(np.maximum.accumulate(np.where(is_blank, 0, np.arange(len(cells)))))
+
+
 def _as_part(column: Column, kind: str) -> _Part | None:
-    is_spelled = column.sample and all(part_of_year(cell) is not None for cell in column.sample)
-    if is_spelled and kind in _PERIODS:
+    labels = [_period_label(cell, kind) for cell in column.sample] if kind in _PERIODS else []
+    if labels and None not in labels:
         return _Part(column, np.empty(0))
-    values = column.as_numbers()
+    values = (_filled_down(column) if kind == "year" else column).as_numbers()
     low, high = _RANGES[kind]
     if values is None or values.min() < low or values.max() > high:
         return None
@@ -63,13 +78,19 @@ def _named_parts(layout: Layout) -> dict[str, _Part]:
 
 
 def _leading_parts(layout: Layout) -> dict[str, _Part]:
-    """Unnamed columns of year and period, or of year, month, day and perhaps hour."""
+    """Columns of year and period, or of year, month, day and perhaps hour.
+
+    They have no names, or just their initials.
+    """
     parts: dict[str, _Part] = {}
     keys = np.zeros(len(layout.lines))
-    for kind, column in zip(("year", "period", "day", "hour"), layout.columns[:-1], strict=False):
-        part = None if column.name else _as_part(column, kind)
-        if part is None or not len(part.values):
+    kinds = {"year": "y", "period": "m", "day": "d", "hour": "h"}
+    for kind, column in zip(kinds, layout.columns[:-1], strict=False):
+        part = _as_part(column, kind) if column.name.lower() in ("", kinds[kind]) else None
+        if part is None:
             break
+        if not len(part.values):
+            return parts | {kind: part}
         is_needed = kind == "period" or len(np.unique(keys)) < len(keys)
         is_fixed_day = kind == "day" and (np.ptp(part.values) == 0 or part.values.min() > 27)
         if not (is_needed or is_fixed_day):
@@ -90,7 +111,9 @@ def _periods(year: np.ndarray, kind: str, part: _Part, layout: Layout) -> Stamps
         spelled = [f"{unit}{number}" for number in range(codes.max() + 1)]
     else:
         codes, texts = part.column.as_codes()
-        spelled = [text if (label := part_of_year(text)) is None else label for text in texts]
+        spelled = [
+            text if (label := _period_label(text, kind)) is None else label for text in texts
+        ]
     pairs, places = np.unique(year.astype(np.int64) * len(spelled) + codes, return_inverse=True)
     labels = [f"{pair // len(spelled)}{spelled[pair % len(spelled)]}" for pair in pairs]
     return parse_labels(Column.of_codes("", labels, places).cells, layout.lines, None)
@@ -117,7 +140,7 @@ def from_part_columns(layout: Layout) -> Axis | None:
         stamps = _periods(year, used[1], parts[used[1]], layout)
     else:
         return None
-    if "hour" in parts and not parts["hour"].column.name:
+    if "hour" in parts and len(parts["hour"].column.name) < 2:  # named ones are added later
         stamps = Stamps(stamps.dates + parts["hour"].values.astype("m8[h]"))
         used.append("hour")
     return Axis(stamps, [parts[kind].column for kind in used])

@@ -18,11 +18,11 @@ PARTS = {
 }
 """The names of columns that hold one part of a date."""
 
-DATE_NAME = re.compile(
+_DATE_NAME = re.compile(
     r"(?i)(.*[_ .]|sas)?(date|datum|fecha|period)([_ .].*)?|day|week|month|quarter|yyyy\w*"
     rf"|(.*[_ .])?({PARTS['year']})"
 )
-TIME_NAME = re.compile(
+_TIME_NAME = re.compile(
     r"(?i)((date|unix|epoch|elapsed|open|utc|local|sample)[_ .]?)?"
     r"(time([_ .]?stamp)?|t|ts|ds|dt|zeit|epoch|unix|elapsed|seconds|millis(econds)?)"
     r"([_ .](s|sec|seconds|ms|us|ns|min|h|utc)| ?[(\[].*[)\]]| ?/ ?\w+)?"
@@ -33,13 +33,28 @@ COUNTER_NAME = re.compile(
 )
 
 _MONTH_NAMES = (
-    "january february march april may june july august september october november december"
+    "january february march april may june july august september october november december",
+    "januar februar märz april mai juni juli august september oktober november dezember",
+    "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
+    "enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre",
 )
 _MONTHS = {
     name: number
-    for number, full in enumerate(_MONTH_NAMES.split(), 1)
+    for names in _MONTH_NAMES
+    for number, full in enumerate(names.split(), 1)
     for name in (full, full[:3], full[:4])
+    if name != "jui"
 }
+_ZONES = {
+    "GMT": "+00:00",
+    "CET": "+01:00",
+    "CEST": "+02:00",
+    "EST": "-05:00",
+    "EDT": "-04:00",
+    "PST": "-08:00",
+    "PDT": "-07:00",
+}
+"""Abbreviations with one usual meaning."""
 _WITHIN_YEAR = re.compile(
     r"(?i)(?P<unit>q|m|w|s|h|a)(?:uarter|tr|onth|eek|alf)?[ _]?0*(?P<number>[1-9]\d?)"
 )
@@ -56,8 +71,12 @@ def is_part(name: str, part: str) -> bool:
     return re.fullmatch(PARTS[part], name, re.IGNORECASE) is not None
 
 
+def is_date_name(name: str) -> bool:
+    return _DATE_NAME.fullmatch(name.strip("<>")) is not None
+
+
 def is_time_name(name: str) -> bool:
-    return bool(DATE_NAME.fullmatch(name) or TIME_NAME.fullmatch(name))
+    return is_date_name(name) or _TIME_NAME.fullmatch(name.strip("<>")) is not None
 
 
 def year_of(cell: str) -> str | None:
@@ -72,7 +91,19 @@ def time_label(cell: str) -> str | None:
         return cell
     if found := _YEAR_AND_MONTH.fullmatch(cell):
         return f"{found[1]}M{found[2]}"
+    if len(cell) > 16:
+        start, _, end = cell.partition(" - ")
+        if looks_like_date(start) and (looks_like_date(end) or seconds_of(end) is not None):
+            return start  # of an interval
+        clock, _, zone = cell.rpartition(" ")
+        if zone in _ZONES and looks_like_date(clock + _ZONES[zone]):
+            return clock + _ZONES[zone]
     return year_of(cell)
+
+
+def is_spelled_time(cell: str) -> bool:
+    """Whether the cell names a time, and could not be a number instead."""
+    return not cell.replace(".", "", 1).strip("-*").isdigit() and time_label(cell) is not None
 
 
 def part_of_year(cell: str) -> str | None:

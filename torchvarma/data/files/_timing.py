@@ -40,8 +40,9 @@ def _row_numbers(layout: Layout, options: Options) -> np.ndarray | None:
     is_asked_for = first.name in (*options.columns, *options.id_columns, options.date_column)
     if len(layout.columns) < 2 or not has_names or is_asked_for:
         return None
-    values = first.as_numbers() if COUNTER_NAME.fullmatch(first.name) else None
-    if values is None or (values % 1).any():
+    is_steps = first.name.lower() in ("t", "time", "period")
+    values = first.as_numbers() if is_steps or COUNTER_NAME.fullmatch(first.name) else None
+    if values is None or (values % 1).any() or (is_steps and values[0] > 1):
         return None
     counts = np.diff(values) == 1
     if counts.all():
@@ -131,9 +132,8 @@ def _clock(column: Column, layout: Layout, options: Options) -> np.ndarray | Non
     moves = steps[steps != 0]
     restarts = 2 * len(np.unique(values)) <= len(values) + 1 or (moves == 1).mean() > 0.5
     has_ids = any(x.is_label() or x.name.lower().endswith("id") for x in layout.columns)
-    return (
-        values if runs_in_order(values) and restarts and (has_ids or options.id_columns) else None
-    )
+    is_panel = runs_in_order(values) and restarts and (has_ids or options.id_columns)
+    return values if is_panel else None
 
 
 def split_time(layout: Layout, options: Options) -> tuple[Layout, Timing]:
@@ -151,7 +151,8 @@ def split_time(layout: Layout, options: Options) -> tuple[Layout, Timing]:
             axis = _best_axis(layout, options)
     if axis is not None:
         rest = rest.without(axis.columns)
-        rest = rest.without(list(filter(holds_dates, rest.columns)))
+        other_dates = filter(holds_dates, rest.columns)
+        rest = rest.without([each for each in other_dates if each.name not in options.id_columns])
         rest, stamps = _of_one_frequency(rest, axis.stamps, options)
         return rest, _dated(stamps)
     for column in clocks:

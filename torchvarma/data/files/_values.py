@@ -1,6 +1,7 @@
 """Columns of numbers, with one decimal mark for the whole file."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from torchvarma.data.files._layout import Column, Layout
 from torchvarma.data.files._numbers import is_missing, looks_like_number, parse_number
 from torchvarma.data.files._options import Options
+from torchvarma.data.files._time_words import is_time_name
 
 
 class Reading(NamedTuple):
@@ -32,23 +34,30 @@ def _read(column: Column, point: str, missing: frozenset[str]) -> Reading:
     return Reading(np.array(found, float)[codes], np.flatnonzero(is_unread[codes]))
 
 
+def _remedy(column: Column, cell: str, layout: Layout) -> str:
+    """Advice that cannot lose a number, or the order of the rows, without saying so."""
+    has_digits = any(map(str.isdigit, cell))
+    if looks_like_number(cell):
+        return "Its decimal mark differs from the other cells'; mend it."
+    if column.is_label() and has_digits:
+        if is_time_name(column.name) or re.search(r"(19|20)\d\d|\d:\d\d", cell):
+            return "If it is a date, its form is not known here; write it as 2024-01-31 18:00."
+        return (
+            "If the series are the other columns, name them with --columns (columns=). "
+            "If each row is a series, put its dates in the header."
+        )
+    if layout.columns[0] is column and cell.lower().startswith(("total", "sum", "mean", "average")):
+        return "Leave the line out with --skip-lines (skip_lines=)."
+    if has_digits:
+        return "Mend it, or leave the column out with --columns (columns=)."
+    return "If it marks a missing value, pass it to --na-values (na_values=)."
+
+
 def _refuse_text(column: Column, row: int, layout: Layout) -> ValueError:
     cell = column.cells.iloc[row]
-    if looks_like_number(cell):
-        remedy = "Its decimal mark differs from the other cells'; mend it."
-    elif column.is_label() and any(map(str.isdigit, cell)):
-        remedy = "Leave the column out, by naming the others with --columns (columns=)."
-    elif layout.columns[0] is column and cell.lower().startswith(
-        ("total", "sum", "mean", "average")
-    ):
-        remedy = "Leave the line out with --skip-lines (skip_lines=)."
-    elif any(map(str.isdigit, cell)):
-        remedy = "Mend it, or leave the column out with --columns (columns=)."
-    else:
-        remedy = "If it marks a missing value, pass it to --na-values (na_values=)."
     return ValueError(
         f"line {layout.lines[row]} has the text {cell!r} in the number column {column.name!r}. "
-        + remedy
+        + _remedy(column, cell, layout)
     )
 
 

@@ -98,7 +98,9 @@ class AutoFitResult:
         """That series' fit, with its model, standard errors and tests, built on demand."""
         if label not in self.ids:
             raise KeyError(f"There is no series {label!r}; see .ids.")
-        index, chosen, layout = self.ids.get_loc(label), self._chosen, self._rules.layout
+        index = self.ids.get_loc(label)
+        chosen = self._chosen
+        layout = self._rules.layout
         if chosen.faults[index]:
             raise ValueError(f"Series {label!r} was not fitted. {chosen.faults[index]}")
         values, axis, _ = self._panel.members[index]
@@ -110,7 +112,8 @@ class AutoFitResult:
         at = layout.coefficients(chosen.fits.take(torch.tensor([index], device="cpu")), orders)
         at = Coefficients(*(moved_to(part, values.device) for part in at))
         problem = sample.problem(structure)
-        center, scale = problem.center[..., None], problem.scale[..., None]
+        center = problem.center[..., None]
+        scale = problem.scale[..., None]
         start = at._replace(cov=at.cov / scale**2, linear=(at.linear - center) / scale)
         found = estimate(sample, structure, Settings(progress=False), start)
         found.warn()

@@ -159,7 +159,8 @@ def _problems(
 
 def _in_units(problem: Problem, fits: Fits, constant: Array) -> Fits:
     """On the host."""
-    center, scale = problem.center[:, 0], problem.scale[:, 0]
+    center = problem.center[:, 0]
+    scale = problem.scale[:, 0]
     found = fits._replace(
         mean=(center + scale * fits.mean) * torch.from_numpy(constant).to(scale),
         variance=fits.variance * scale**2,
@@ -171,7 +172,8 @@ def _in_units(problem: Problem, fits: Fits, constant: Array) -> Fits:
 
 
 def select(members: list[Member], rules: Rules, progress: Progress) -> Selection:
-    layout, count = rules.layout, len(members)
+    layout = rules.layout
+    count = len(members)
     series = [observed_span(member.values) for member in members]
     faults = [member.fault for member in members]
     orders = np.zeros((count, len(Orders._fields)), np.int64)

@@ -91,7 +91,8 @@ def search(
     base: Problem, layout: Layout, has_constant: Array, criterion: str, progress: Progress
 ) -> Chosen:
     """`has_constant` says which series may have one."""
-    count, device = len(base), base.y.device
+    count = len(base)
+    device = base.y.device
     rows = base.rows.numpy(force=True)
     limits = _limits(layout, rows, has_constant)
     fits = layout.white_noise(base.scale)
@@ -109,7 +110,8 @@ def search(
         tried.flat[cells] = True
         if len(new) == 0:
             break
-        series, candidates = series[new], candidates[new]
+        series = series[new]
+        candidates = candidates[new]
         start = fits.take(torch.from_numpy(series).to(device))
         costs = _cost(criterion, candidates, rows[series])
         goal = np.where(np.isfinite(costs), costs - score[series].clip(max=1e300), np.inf) / 2
@@ -130,7 +132,8 @@ def search(
         series = moved.repeat(len(_MOVES))
         candidates = orders[series] + np.tile(_MOVES, (len(moved), 1))
         allowed = ((candidates >= 0) & (candidates <= limits[series])).all(1)
-        series, candidates = series[allowed], candidates[allowed]
+        series = series[allowed]
+        candidates = candidates[allowed]
     fits = fit_candidates(
         base, layout, np.arange(count), orders, fits, Budget(_FINAL_STEPS, progress)
     )

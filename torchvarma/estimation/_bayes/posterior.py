@@ -43,7 +43,8 @@ class Posterior:
     def __init__(self, sample: Sample, density: Any, chains: Any) -> None:
         on_host = density.problem
         problem = on_host if sample.y.values.is_cpu else sample.problem(on_host.structure)
-        self._sample, self._problem = sample, problem
+        self._sample = sample
+        self._problem = problem
         leading = chains.theta.shape[:3]
         theta, reflections = (x.reshape(np.prod(leading), x.shape[-1]) for x in chains[:2])
         drawn = density.coefficients(theta, reflections)
@@ -72,7 +73,8 @@ class Posterior:
         self.__dict__.update(state)
 
     def __repr__(self) -> str:
-        s, (chains, draws) = self._problem.structure, self.cov.shape[:2]
+        s = self._problem.structure
+        chains, draws = self.cov.shape[:2]
         return f"Posterior(dim={s.dim}, p={s.p}, q={s.q}, chains={chains}, draws={draws})"
 
     def _free(self) -> dict[str, Tensor]:
@@ -141,7 +143,8 @@ class Posterior:
 
     def _forecasts(self, some: Tensor, steps: int, exog: Any, original_units: bool) -> F.Forecast:
         """One for each of these draws, along the first axis."""
-        sample, problem = self._sample, self._problem
+        sample = self._sample
+        problem = self._problem
         if (
             problem.structure.linear == problem.structure.mean
             and set(sample.transform.kinds) == {"none"}
@@ -163,7 +166,8 @@ class Posterior:
 
         `exog` and `original_units` are as in `Forecaster.forecast`.
         """
-        y, total = self._sample.y, self.cov.shape[0] * self.cov.shape[1]
+        y = self._sample.y
+        total = self.cov.shape[0] * self.cov.shape[1]
         count = min(check_count("draws", draws, 1), total)
         chosen = torch.linspace(0, total - 1, count, device="cpu").round().long()
         size = y.values[..., 0, :].numel() * y.values.shape[-1] * check_count("steps", steps, 1)
@@ -187,7 +191,8 @@ class Posterior:
             import arviz
 
         batch = [f"batch_{i}" for i in range(len(self._sample.batch))]
-        square, names = ["equation", "series"], list(self._sample.names)
+        square = ["equation", "series"]
+        names = list(self._sample.names)
         dims = {
             "ar": ["ar_lag", *square],
             "ma": ["ma_lag", *square],

@@ -54,7 +54,8 @@ class _Loss(NamedTuple):
 def laplace(density: Density, progress: Progress) -> Laplace:
     problem = density.problem
     theta, reflections = density.encode(default_start(problem, margin=0.01))
-    start, (count, size) = torch.from_numpy(theta), theta.shape
+    start = torch.from_numpy(theta)
+    count, size = theta.shape
     curvature = BFGS(eye_like(start) / problem.rows[:, None, None])
     found = minimize(
         _Loss(density, np.arange(count), reflections), start, curvature, 300, progress, Tolerance()
@@ -64,7 +65,8 @@ def laplace(density: Density, progress: Progress) -> Laplace:
             "The posterior cannot be computed at the start: the series are too nearly collinear."
         )
     # Differences of exact gradients are accurate enough to precondition.
-    mode, models = found.point.numpy(), np.arange(count).repeat(2 * size)
+    mode = found.point.numpy()
+    models = np.arange(count).repeat(2 * size)
     shifted = mode[:, None, None] + 1e-6 * np.stack([np.eye(size), -np.eye(size)])
     slopes = -density(models, shifted.reshape(-1, size), reflections[models])[1].reshape(
         shifted.shape
@@ -104,12 +106,15 @@ def metropolis(
     def move(point: Array, reflections: Array) -> Array:
         proposed = log_density(point, reflections, gradient=False)[0]
         taken = np.log(rng.random(len(models))) < proposed - value
-        theta[taken], signs[taken], value[taken] = point[taken], reflections[taken], proposed[taken]
+        theta[taken] = point[taken]
+        signs[taken] = reflections[taken]
+        value[taken] = proposed[taken]
         return taken
 
     theta = start.mode[models] + noise()
     value = log_density(theta, signs, gradient=False)[0]
-    window, kept = [], []
+    window = []
+    kept = []
     for step in range(warmup + draws * thin):
         taken = move(theta + np.exp(log_size)[:, None] * noise(), signs.copy())
         if density.reflection_count:
@@ -133,7 +138,8 @@ def metropolis(
 def _reshaped(root: Array, visited: Array) -> Array:
     """Blend the proposal's covariance with that of the points visited, as far as they bear."""
     _, count, size = visited.shape
-    centred, weight = visited - visited.mean(1, keepdims=True), count / (count + 3 * size**2)
+    centred = visited - visited.mean(1, keepdims=True)
+    weight = count / (count + 3 * size**2)
     blend = weight * centred.swapaxes(1, 2) @ centred / count + (1 - weight) * root @ root.swapaxes(
         1, 2
     )
@@ -210,7 +216,8 @@ def nuts(
     progress: Progress,
 ) -> Chains:
     """nutpie's No-U-Turn sampler, on one model after another."""
-    points, stats = [], []
+    points = []
+    stats = []
     for model, (mode, _, root) in enumerate(zip(*start, strict=True)):
         options = {
             "draws": draws * thin,
@@ -229,7 +236,8 @@ def nuts(
                 for key in ("logp", "diverging", "energy")
             ]
         )
-    theta, merge = np.stack(points, 2), partial(np.stack, axis=2)
+    theta = np.stack(points, 2)
+    merge = partial(np.stack, axis=2)
     named = dict(
         zip(("lp", "diverging", "energy"), map(merge, zip(*stats, strict=True)), strict=True)
     )

@@ -104,8 +104,10 @@ def sample_posterior(
             "sample_posterior takes a boolean mask, not a LinearRestriction; use fit for that."
         )
     problem = sample.problem(structure)
-    size, walks = problem.structure.parameter_count, sampler == "metropolis"
-    chains, draws = check_count("chains", chains, 1), check_count("draws", draws, 4)
+    size = problem.structure.parameter_count
+    walks = sampler == "metropolis"
+    chains = check_count("chains", chains, 1)
+    draws = check_count("draws", draws, 4)
     warmup = check_count("warmup", (2000 if walks else 400) if warmup is None else warmup, 1)
     thin = check_count("thin", (2 * size if walks else 1) if thin is None else thin, 1)
     check_memory(

@@ -90,7 +90,8 @@ def _own_variance(y: Tensor, lengths: Tensor, regressors: Tensor, order: int) ->
 
 
 def make_prior(structure: Structure, y: Tensor, lengths: Tensor, regressors: Tensor) -> Prior:
-    s, penalty = structure, structure.penalty
+    s = structure
+    penalty = structure.penalty
     assert penalty is not None
     counts = (s.orders[0], s.season.p, s.orders[1], s.season.q)  # each factor counts its own lags
     lags = torch.cat([torch.arange(1, count + 1, device=y.device) for count in counts]).to(y.dtype)

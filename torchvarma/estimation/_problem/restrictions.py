@@ -73,7 +73,8 @@ def as_subspace(
 ) -> Subspace | None:
     if restriction is None:
         return None
-    shape, total = (order, dim, dim), order * dim * dim
+    shape = (order, dim, dim)
+    total = order * dim * dim
     if not isinstance(restriction, LinearRestriction):
         mask = _numbers(name, _in_order_of(names, restriction, name))
         mask = mask[None] if mask.ndim == 2 and order == 1 else mask
@@ -94,7 +95,8 @@ def as_subspace(
     if rank < basis.shape[1]:
         raise ValueError(f"{name}.J has {basis.shape[1]} columns but rank {rank}; drop the rest.")
     rows = np.arange(total).reshape(shape).swapaxes(1, 2).ravel()
-    basis, offset = basis[rows], offset.ravel()[rows].astype(np.float64)
+    basis = basis[rows]
+    offset = offset.ravel()[rows].astype(np.float64)
     return Subspace((basis.any(1) | (offset != 0)).reshape(shape), basis, offset) if order else None
 
 

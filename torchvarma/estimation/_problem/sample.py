@@ -108,7 +108,9 @@ class Sample(NamedTuple):
         restrict_ma: Any = None,
         penalty: Any = None,
     ) -> Structure:
-        p, q, dim = check_count("p", p), check_count("q", q), self.y.values.shape[-1]
+        p = check_count("p", p)
+        q = check_count("q", q)
+        dim = self.y.values.shape[-1]
         check_structure("pacf", "cholesky", "free", covariance, mean)
         check_choice("method", method, METHODS)
         check_max_radius(max_radius)

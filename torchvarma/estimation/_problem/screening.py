@@ -74,7 +74,8 @@ def _check_columns(
     screen.add(~seen.any(-1), "is all missing (NaN). Drop it.")
     low = torch.where(seen, x, torch.inf).amin(-1).nan_to_num(0, 0, 0)
     high = torch.where(seen, x, -torch.inf).amax(-1).nan_to_num(0, 0, 0)
-    size, limits = torch.maximum(-low, high), torch.finfo(x.dtype)
+    size = torch.maximum(-low, high)
+    limits = torch.finfo(x.dtype)
     flat = high / 2 - low / 2 <= limits.eps * size
     screen.add(
         flat if s.mean else flat & (~is_input | (size == 0)),
@@ -220,7 +221,8 @@ def build_problem(s: Structure, series: Series, pooled: bool, labels: Sequence[s
     scale = torch.where(bad, 1, scale)
     widths = [m, s.exog_dim, s.regressor_dim]
     values, exog, regressors = x.mT.reshape(*shape, steps, -1).split(widths, -1)
-    centers, scales = center.split(widths, -1), scale.split(widths, -1)
+    centers = center.split(widths, -1)
+    scales = scale.split(widths, -1)
     if s.rank is not None:  # the first row is given, so its inputs move nothing
         exog = exog * (torch.arange(steps, device=x.device) > 0)[:, None]
     if s.regressor_dim:

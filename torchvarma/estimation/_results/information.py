@@ -49,7 +49,8 @@ def _is_plain_var(problem: Problem) -> bool:
 
 
 def _conditional_terms(x: Tensor, problem: Problem, ar: Tensor, ma: Tensor, cov: Tensor) -> Tensor:
-    s, (whiten, log_det, _) = problem.structure, whitener(cov)
+    s = problem.structure
+    whiten, log_det, _ = whitener(cov)
     errors = autoregression.residuals(x, ar, s.active_delays)
     errors = (linear.autoregress(errors, -ma) if s.q else errors) @ whiten.mT
     terms = -(errors.square().sum(-1, keepdim=True) + log_det[..., None, None]) / 2
@@ -57,7 +58,8 @@ def _conditional_terms(x: Tensor, problem: Problem, ar: Tensor, ma: Tensor, cov:
 
 
 def _head_terms(x: Tensor, ar: Tensor, cov: Tensor) -> Tensor:
-    ops, order = TorchAlgebra(x), ar.shape[-3]
+    ops = TorchAlgebra(x)
+    order = ar.shape[-3]
     # Reversed, the head's cells are in time order, so its Cholesky factor conditions on the past.
     root = ops.cholesky(
         autoregression.head_covariance(ar, cov, linear.stationary_covariance).flip(-2, -1)
@@ -70,7 +72,9 @@ def _head_terms(x: Tensor, ar: Tensor, cov: Tensor) -> Tensor:
 def _row_terms(problem: Problem, at: Coefficients) -> Tensor:
     """Each row's log-density given the earlier ones, up to a constant: (..., models, rows)."""
     whole = multiplied(problem.structure, at)
-    ar, ma, cov = whole.ar.unsqueeze(-4), whole.ma.unsqueeze(-4), at.cov.unsqueeze(-3)
+    ar = whole.ar.unsqueeze(-4)
+    ma = whole.ma.unsqueeze(-4)
+    cov = at.cov.unsqueeze(-3)
     levels = centred_levels(problem, at)
     x, count = centred(problem, at) if levels is None else levels[:2]
     if problem.structure.method == "conditional":
@@ -136,14 +140,18 @@ class Neighbourhood:
 
     def _var_hessian(self, directions: Tensor) -> Tensor:
         """(models, k, k), but zero for the linear coefficients."""
-        problem, at, s = self.problem, self.at, self.problem.structure
-        x, change = problem.y - mean_of(problem, at), self.coordinates.push(directions)
+        problem = self.problem
+        at = self.at
+        s = self.problem.structure
+        x = problem.y - mean_of(problem, at)
+        change = self.coordinates.push(directions)
         products = gram([(x, range(s.p + 1))], problem.count, s.p)
         rows = (problem.lengths - s.p).sum(1)
         if problem.prior is not None:
             extra = torch.nn.functional.pad(problem.prior.scatter, (0, s.p * s.dim))
             products = products + torch.diag_embed(extra)
-        row, row_change = as_row(at.ar), as_row(change.ar)
+        row = as_row(at.ar)
+        row_change = as_row(change.ar)
         by_row, by_cov = conditional_products(
             Moments(products, rows), row, at.cov, row_change, change.cov
         )
@@ -162,15 +170,18 @@ class Neighbourhood:
 
     def information(self, directions: Tensor, progress: Progress) -> Tensor:
         """(models, k, k). With no MA part, the directions must be the coordinates' own."""
-        s, sizes = self.problem.structure, self.coordinates.sizes
+        s = self.problem.structure
+        sizes = self.coordinates.sizes
         # With inputs, the mean depends on ar. And the closed form solves for all p m m
         # autocovariances, however few lags are free.
         is_dense = s.p * s.dim**2 <= max(4 * s.lag_count, 500)
         if _is_plain_var(self.problem) and not s.exog_dim and is_dense:
-            hessian, span = self._var_hessian(directions), slice(sizes[0], sizes[0] + sizes[2])
+            hessian = self._var_hessian(directions)
+            span = slice(sizes[0], sizes[0] + sizes[2])
             if sizes[2]:
                 products = self._hessian_products(directions[span], progress).transpose(0, 1)
-                hessian[:, span], hessian[:, :, span] = products, products.mT
+                hessian[:, span] = products
+                hessian[:, :, span] = products.mT
         else:
             hessian = self._hessian_products(directions, progress).transpose(
                 0, 1
@@ -179,7 +190,8 @@ class Neighbourhood:
 
     def scores(self, directions: Tensor, progress: Progress) -> Tensor:
         """(models, k, rows): the slope of each row's log-density along each direction."""
-        problem, s = self.problem, self.problem.structure
+        problem = self.problem
+        s = self.problem.structure
         size = evaluation_size(problem)
         if not (_is_plain_var(problem) or s.method == "conditional" or problem.y.is_cpu):
             state = s.dim * (max(s.degrees) + 1 + s.differences.degree)

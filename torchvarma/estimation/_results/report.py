@@ -18,7 +18,8 @@ Entry = tuple[str, str, str, tuple[int, ...]]
 
 
 def _of_equation(estimate: Estimate, i: int) -> Iterator[tuple[str, str, tuple[int, ...]]]:
-    s, sample = estimate.problem.structure, estimate.sample
+    s = estimate.problem.structure
+    sample = estimate.sample
     if s.mean:
         constant = "mean" if s.rank is None else "intercept"
         yield constant, constant, (i,)
@@ -48,7 +49,8 @@ def _of_equation(estimate: Estimate, i: int) -> Iterator[tuple[str, str, tuple[i
 
 def entries(estimate: Estimate) -> Iterator[Entry]:
     """Every coefficient that is not fixed by construction, equation by equation."""
-    s, names = estimate.problem.structure, estimate.sample.names
+    s = estimate.problem.structure
+    names = estimate.sample.names
     for i, equation in enumerate(names):
         for entry in _of_equation(estimate, i):
             yield equation, *entry
@@ -107,7 +109,8 @@ def _number(value: float, form: str) -> str:
 def one_model(
     uncertainty: Uncertainty, index: int, criteria: Sequence[float], rows: Sequence[tuple]
 ) -> Summary:
-    estimate, reason = uncertainty.estimate, uncertainty.reasons[index]
+    estimate = uncertainty.estimate
+    reason = uncertainty.reasons[index]
     if estimate.faults[index]:
         raise ValueError(f"That model was not fitted. {estimate.faults[index]}")
     kinds = dict(zip(estimate.sample.names, estimate.sample.transform.kinds, strict=True))

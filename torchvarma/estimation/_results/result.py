@@ -279,7 +279,8 @@ class FitResult(Forecaster):
         return self._blank_failed(F.coherence(*self._stationary(), frequencies), 3)
 
     def _residual_test(self, test: Any, **options: Any) -> ChiSquareTest:
-        s, residuals = self._estimate.problem.structure, self.residuals()
+        s = self._estimate.problem.structure
+        residuals = self.residuals()
         residuals = residuals[..., s.differences.degree + s.rows_given :, :]
         if self._usable is None:
             return test(residuals, pooled=self._estimate.sample.pooled, **options)

@@ -59,7 +59,8 @@ def _hold_unit_roots(around: Neighbourhood) -> tuple[Tensor, Tensor]:
     Such a root is estimated at the rate T, and the rest at the rate sqrt(T). So in large samples
     the rest have the law that they would have if the root were known.
     """
-    space, sizes = around.coordinates.ma, around.coordinates.sizes
+    space = around.coordinates.ma
+    sizes = around.coordinates.sizes
     by_factor = []
     before = 0
     for ma in factors(around.problem.structure, "ma", around.at.ma):
@@ -99,7 +100,8 @@ def _covariance_root(
 
 
 def _reason(estimate: Estimate, index: int) -> str:
-    s, (ar_edge, ma_edge) = estimate.problem.structure, estimate.boundary[index]
+    s = estimate.problem.structure
+    ar_edge, ma_edge = estimate.boundary[index]
     if estimate.faults[index]:
         return estimate.faults[index]
     if ar_edge or (ma_edge and (s.method != "exact" or s.max_radius < 1)):
@@ -121,9 +123,11 @@ class Uncertainty:
     @torch.no_grad()
     def __init__(self, estimate: Estimate, kind: Kind) -> None:
         check_choice("kind", kind, ("hessian", "sandwich"))
-        problem, size = estimate.problem, estimate.problem.structure.parameter_count
+        problem = estimate.problem
+        size = estimate.problem.structure.parameter_count
         check_memory(f"The covariance of {size} coefficients", 10 * len(problem) * size**2)
-        self.estimate, self.kind = estimate, kind
+        self.estimate = estimate
+        self.kind = kind
         self.reasons = [_reason(estimate, index) for index in range(len(problem))]
         self.root = problem.y.new_full((len(problem), size, size), torch.nan)
         self.tied = torch.zeros_like(estimate.at.ma, dtype=torch.bool)
@@ -141,12 +145,14 @@ class Uncertainty:
 
     def _compute(self, reason: str, progress: Progress) -> None:
         """For the models with this reason."""
-        found, size = self.estimate, self.root.shape[-1]
+        found = self.estimate
+        size = self.root.shape[-1]
         chosen = found.usable & [each == reason for each in self.reasons]
         scores = size * found.problem.y[0, ..., 0].numel() * (self.kind == "sandwich")
         most = max(1, PIECE // (8 * evaluation_size(found.problem) + 40 * size**2 + 3 * scores))
         for index, piece in pieces(found.problem, found.missing, chosen, most):
-            around, projection = Neighbourhood(piece, found.at.take(index)), None
+            around = Neighbourhood(piece, found.at.take(index))
+            projection = None
             if reason:
                 projection, self.tied[index] = _hold_unit_roots(around)
             self.root[index] = _covariance_root(around, projection, self.kind, progress)
@@ -159,7 +165,8 @@ class Uncertainty:
     @cached_property
     def sensitivities(self) -> Named:
         """Each coefficient's (models, k, ...) response to k independent standard normal errors."""
-        problem, at = self.estimate.problem, self.estimate.at
+        problem = self.estimate.problem
+        at = self.estimate.at
         change = Neighbourhood(problem, at).coordinates.push(self.root.permute(2, 0, 1))
         named = change_in_units(problem, at, change)
         tied = split(problem.structure, "ma", self.tied)
@@ -174,11 +181,10 @@ class Uncertainty:
 
         A model without that law keeps its estimate.
         """
-        problem, s = self.estimate.problem, self.estimate.problem.structure
-        around, root = (
-            Neighbourhood(problem, self.estimate.at),
-            torch.where(self.regular[:, None, None], self.root, 0),
-        )
+        problem = self.estimate.problem
+        s = self.estimate.problem.structure
+        around = Neighbourhood(problem, self.estimate.at)
+        root = torch.where(self.regular[:, None, None], self.root, 0)
         check_memory(f"{count} draws", 60 * count * len(root) * (s.dim * max(s.p, s.q, 1)) ** 2)
         change = root.new_zeros(count, *root.shape[:2])
         left = torch.ones(change.shape[:2], dtype=torch.bool, device=root.device)

@@ -53,7 +53,8 @@ class Lags(NamedTuple):
         offset = ratio * torch.from_numpy(space.offset).to(scale)
         if space.size:
             # Dividing by a triangular factor keeps zero rows zero, and equal rows equal.
-            ops, basis = TorchAlgebra(scale), basis / basis.norm(dim=1, keepdim=True)
+            ops = TorchAlgebra(scale)
+            basis = basis / basis.norm(dim=1, keepdim=True)
             basis = ops.solve_lower(gram_root(ops, basis.mT), basis.mT).mT
             offset = offset - (basis @ (basis.mT @ offset[..., None]))[..., 0]
         return cls(shape, None, basis, offset)
@@ -125,7 +126,8 @@ class Coordinates(NamedTuple):
 
     @classmethod
     def build(cls, problem: Problem) -> "Coordinates":
-        s, like = problem.structure, problem.scale
+        s = problem.structure
+        like = problem.scale
         ar, ma = (Lags.build(space, order, like) for order, _, space in s.parts)
         if problem.free is not None:
             ar, ma = (Lags.of_some(free, like) for free in problem.free.split([s.p, s.q], 1))

@@ -50,7 +50,8 @@ def _regressors(problem: Problem, at: Coefficients, steps: int) -> list[Block]:
 
     That of one factor has passed through the other. This is exact where the two commute.
     """
-    s, (x, e) = problem.structure, innovations(problem, at, steps)
+    s = problem.structure
+    x, e = innovations(problem, at, steps)
     blocks: list[Block] = []
     used = ([s.delays[0][lag - 1] for lag in s.active_lags], s.delays[1])
     for part, series, delays, count in zip(
@@ -76,11 +77,13 @@ def _sampled_share(problem: Problem, steps: int) -> Tensor:
 
 def _weigh_derivatives(problem: Problem, at: Coefficients, blocks: list[Block]) -> Tensor:
     """sum_t D[t]' cov^-1 D[t], where D is the residual's derivative, by (equation, regressor)."""
-    s, whiten = problem.structure, whitener(at.cov)[0]
+    s = problem.structure
+    whiten = whitener(at.cov)[0]
     first = s.orders[0]  # a short series may have few whole cycles
     ma = multiplied(s, at).ma
     if s.q == 0:
-        moments, weight = gram(blocks, problem.count, first), whiten.mT @ whiten
+        moments = gram(blocks, problem.count, first)
+        weight = whiten.mT @ whiten
         return (weight[:, :, None, :, None] * moments[:, None, :, None, :]).flatten(3).flatten(1, 2)
     # A regressor in equation i moves the residuals by Theta(B)^-1 e_i times it, at each lag alike.
     filtered: list[Block] = []
@@ -98,7 +101,8 @@ def _weigh_derivatives(problem: Problem, at: Coefficients, blocks: list[Block]) 
 
 def _weigh_differences(problem: Problem, coordinates: Coordinates, at: Coefficients) -> Tensor:
     """The same sum by coordinate, for a cointegrated model. Its D is a finite difference."""
-    s, models = problem.structure, len(problem)
+    s = problem.structure
+    models = len(problem)
     step = torch.finfo(at.cov.dtype).eps ** 0.5
     every = eye_like(at.cov, sum(coordinates.sizes))
     ar, ma, linear, _ = coordinates.split(every)
@@ -137,7 +141,9 @@ class _DenseRegression(NamedTuple):
         rows: int = _ROWS,
         damping: float = _DAMPING,
     ) -> "_DenseRegression":
-        s, m, (_, sequences, steps, _) = problem.structure, problem.structure.dim, problem.y.shape
+        s = problem.structure
+        m = problem.structure.dim
+        _, sequences, steps, _ = problem.y.shape
         size = s.lag_count + m * s.exog_dim
         if s.q and s.rank is None:  # levels have no typical stretch
             steps = min(steps, max(rows // sequences, 4 * size // m, 10 * s.degrees[0], 20))
@@ -145,7 +151,8 @@ class _DenseRegression(NamedTuple):
         # Each coordinate's direction among the (equation, regressor) entries.
         unit = torch.eye(size, dtype=at.cov.dtype, device=at.cov.device).unsqueeze(1)
         ar, ma, inputs = unit.split([coordinates.ar.size, coordinates.ma.size, m * s.exog_dim], -1)
-        ar, ma = coordinates.ar.push(ar), coordinates.ma.push(ma)
+        ar = coordinates.ar.push(ar)
+        ma = coordinates.ma.push(ma)
         models = max(ar.shape[1], ma.shape[1])
         lags = torch.cat([x.expand(-1, models, -1, -1, -1) for x in (ar, ma)], -3)
         inputs = inputs.reshape(size, 1, m, s.exog_dim).expand(-1, models, -1, -1)
@@ -184,7 +191,8 @@ class _KroneckerRegression(NamedTuple):
 
     @classmethod
     def build(cls, problem: Problem, at: Coefficients) -> "_KroneckerRegression":
-        s, m = problem.structure, problem.structure.dim
+        s = problem.structure
+        m = problem.structure.dim
         steps = min(problem.y.shape[2], max(5000, 50 * m * (s.p + s.q)))
         blocks = _regressors(problem, at, steps)
         blocks[0] = (blocks[0][0], range(1, s.orders[0] + 1))
@@ -195,7 +203,8 @@ class _KroneckerRegression(NamedTuple):
             variance = problem.prior.variance
             by_lag = as_row(problem.prior.precision * variance[:, None, :, None]).mean(1)
             ridge = ridge * 1e-3 + torch.nn.functional.pad(by_lag, (0, s.exog_dim))
-        spread, unit = variance.sqrt()[..., None], ridge.rsqrt()[..., None]
+        spread = variance.sqrt()[..., None]
+        unit = ridge.rsqrt()[..., None]
         noise, equations = _eigenpairs(at.cov / spread / spread.mT)
         signal, regressors = _eigenpairs(moments * unit * unit.mT)
         values = signal.clamp(min=0)[:, None, :] / noise.clamp(min=1e-12)[:, :, None] + 1
@@ -207,7 +216,8 @@ class _KroneckerRegression(NamedTuple):
         lags = torch.cat([coordinates.ar.push(ar), coordinates.ma.push(ma)], -3)
         row = self.by_equation.mT @ torch.cat([as_row(lags), inputs], -1) @ self.by_regressor
         row = self.by_equation @ (row / self.values) @ self.by_regressor.mT
-        width, p = row.shape[-1] - inputs.shape[-1], coordinates.ar.shape[0]
+        width = row.shape[-1] - inputs.shape[-1]
+        p = coordinates.ar.shape[0]
         lags = as_lags(row[..., :width], lags.shape[-3])
         return [
             coordinates.ar.pull(lags[..., :p, :, :]),
@@ -225,7 +235,8 @@ def _eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
 def _term_inverses(problem: Problem, at: Coefficients) -> Tensor:
     """(models, terms, m, m). A mode reaches the residuals by Theta^-1 Phi at its frequency."""
     assert problem.modes is not None
-    frequency, whiten = problem.modes.frequency, whitener(at.cov)[0].unsqueeze(1)
+    frequency = problem.modes.frequency
+    whiten = whitener(at.cov)[0].unsqueeze(1)
     at = multiplied(problem.structure, at)
     gain = polynomial(-at.ar, frequency)
     if problem.structure.q:
@@ -249,7 +260,8 @@ class _BlockInverse(NamedTuple):
 
     def solve(self, gradient: Tensor) -> Tensor:
         ar, ma, linear, cov = self.coordinates.split(gradient)
-        terms, inputs = linear[..., : len(self.term_basis)], linear[..., len(self.term_basis) :]
+        terms = linear[..., : len(self.term_basis)]
+        inputs = linear[..., len(self.term_basis) :]
         if self.regression is not None:
             ar, ma, inputs = self.regression.solve(self.coordinates, ar, ma, inputs)
         modes = (self.by_term * (terms @ self.term_basis).mT.unsqueeze(-2)).sum(-1)
@@ -260,7 +272,8 @@ class _BlockInverse(NamedTuple):
 def initial_curvature(
     problem: Problem, coordinates: Coordinates, at: Coefficients, is_rough: bool
 ) -> Curvature:
-    s, size = problem.structure, sum(coordinates.sizes)
+    s = problem.structure
+    size = sum(coordinates.sizes)
     entries = s.dim * (s.dim * (len(s.active_lags) + s.q) + s.exog_dim)
     dense = _DENSE_REGRESSION_LIMIT if s.q == 0 and s.is_restricted else DENSE_LIMIT if s.q else 100
     dense = _DENSE_REGRESSION_LIMIT if s.rank is not None else dense
@@ -295,7 +308,8 @@ def effective_coefficients(problem: Problem, at: Coefficients) -> Tensor:
 
     It counts the lag coefficients that the data determines, rather than the prior (MacKay 1992).
     """
-    s, prior = problem.structure, problem.prior
+    s = problem.structure
+    prior = problem.prior
     assert prior is not None
     if s.dim * (s.dim * (len(s.active_lags) + s.q) + s.exog_dim) > _DENSE_REGRESSION_LIMIT:
         values = _KroneckerRegression.build(problem, at).values

@@ -98,7 +98,9 @@ class Estimate:
 
 
 def _white_noise(problem: Problem) -> Coefficients:
-    s, count, zeros = problem.structure, len(problem), problem.y.new_zeros
+    s = problem.structure
+    count = len(problem)
+    zeros = problem.y.new_zeros
     ar, ma = (zeros(count, order, s.dim, s.dim) for order in (s.p, s.q))
     return Coefficients(
         ar, ma, eye_like(problem.y).expand(count, -1, -1), zeros(count, s.dim, s.linear)
@@ -107,8 +109,10 @@ def _white_noise(problem: Problem) -> Coefficients:
 
 def _faults_at_maximum(best: Optimum, known: tuple[str, ...], labels: list[str]) -> list[str]:
     """The known faults, and those that show in the estimate alone."""
-    cov, converged = best.at.cov, best.converged[:, None]
-    share, variance = residual_shares(cov), cov.diagonal(dim1=1, dim2=2)
+    cov = best.at.cov
+    converged = best.converged[:, None]
+    share = residual_shares(cov)
+    variance = cov.diagonal(dim1=1, dim2=2)
     # A search stalls on its way to zero, so an unconverged one is suspect sooner.
     least = collinear_share(cov.dtype)
     exact = (
@@ -131,7 +135,8 @@ def _log_jacobian(problem: Problem) -> Tensor:
 
 
 def _boundary(problem: Problem, at: Coefficients) -> Tensor:
-    edge, s = on_boundary(problem, at), problem.structure
+    edge = on_boundary(problem, at)
+    s = problem.structure
     is_linear = s.rank is not None or not (s.is_restricted or s.has_factors)
     if s.method == "conditional" and s.p and not s.q and is_linear:
         # Least squares is the maximum. If it is explosive the search nears the circle ever more
@@ -148,7 +153,8 @@ def _estimate(
     start: Coefficients | None,
 ) -> Estimate:
     problem, known, missing = sample.screened(structure)
-    most, blank = searches_in_a_piece(problem), _white_noise(problem)
+    most = searches_in_a_piece(problem)
+    blank = _white_noise(problem)
     best = Optimum.nothing(blank)
     for index, piece in pieces(problem, missing, np.array([not x for x in known]), most):
         if settings.chooses_strength and problem.prior is not None:

@@ -39,7 +39,8 @@ def best_strength(problem: Problem, budget: Budget) -> Tensor:
     assert problem.prior is not None
     if problem.structure.lag_count == 0:
         return problem.prior.strength
-    level, at = problem.prior.strength.log(), default_start(problem)
+    level = problem.prior.strength.log()
+    at = default_start(problem)
     move = earlier = torch.ones_like(level)
     for done in range(_MOST_ROUNDS):
         problem = with_strength(problem, level.exp())
@@ -52,7 +53,8 @@ def best_strength(problem: Problem, budget: Budget) -> Tensor:
         )
         slope = ((earlier - excess) / move).clamp(0.1, 2) if done else 0.5
         wanted = (level + (excess / slope).clamp(-_LONGEST_MOVE, _LONGEST_MOVE)).clamp(*_LOG_RANGE)
-        move, earlier = torch.where(move.abs() < _CLOSE, 0, wanted - level), excess
+        move = torch.where(move.abs() < _CLOSE, 0, wanted - level)
+        earlier = excess
         level = level + move
         if (move.abs() < _CLOSE).all():
             break

@@ -86,7 +86,8 @@ def _into_subspace(
 
 
 def _residual_covariance(problem: Problem, at: Coefficients) -> Tensor:
-    s, eye = problem.structure, eye_like(at.cov)
+    s = problem.structure
+    eye = eye_like(at.cov)
     squares = gram([(innovations(problem, at)[1], range(1))], problem.count, s.orders[0])
     rows = (problem.lengths - s.orders[0]).clamp(min=0).sum(1)[:, None, None]
     if problem.prior is None:
@@ -105,7 +106,8 @@ def _residual_covariance(problem: Problem, at: Coefficients) -> Tensor:
 
 def make_feasible(problem: Problem, start: Coefficients, margin: float = 0.0) -> Coefficients:
     """Restrict and shrink the lags, to `margin` inside the region at least; then estimate cov."""
-    s, longest = problem.structure, problem.lengths.amax(1).to(start.cov.dtype)
+    s = problem.structure
+    longest = problem.lengths.amax(1).to(start.cov.dtype)
     targets = (
         1 - (0.3 / longest).clamp(max=0.05).clamp(min=margin),
         torch.full_like(longest, _MA_RADIUS),
@@ -114,7 +116,8 @@ def make_feasible(problem: Problem, start: Coefficients, margin: float = 0.0) ->
     for name, lags, (order, sign, subspace), target in zip(
         PARTS, start, s.parts, targets, strict=False
     ):
-        space, target = Lags.build(subspace, order, problem.scale), target * s.max_radius
+        space = Lags.build(subspace, order, problem.scale)
+        target = target * s.max_radius
         if space.basis is None:  # scaling the lags keeps a mask's zeros
             shrunk = partial(shrink_to, sign=sign, largest=target)
             moved.append(map_factors(s, name, space.decode(space.pull(lags)), shrunk))
@@ -130,7 +133,8 @@ def _largest_storable(lags: Tensor, max_radius: float) -> Tensor | None:
     """The factor on each radius that brings it into the maps' working range; None if all are in."""
 
     def fits(factor: Tensor) -> Tensor:
-        scaled, dim = shrink(lags, factor / max_radius), lags.shape[-1]
+        scaled = shrink(lags, factor / max_radius)
+        dim = lags.shape[-1]
         spread = head_covariance(scaled, eye_like(lags), stationary_covariance)[..., :dim, :dim]
         return spread.diagonal(dim1=-2, dim2=-1).mean(-1) < 0.99 * limits_for(lags.dtype).variance
 

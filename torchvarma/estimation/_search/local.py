@@ -214,14 +214,16 @@ def _rounds(
     target = Target(problem, barrier)
     coordinates = Coordinates.build(problem)
     best = Optimum.nothing(start)
-    places, spent = torch.arange(len(problem), device=problem.y.device), 0
+    places = torch.arange(len(problem), device=problem.y.device)
+    spent = 0
     first = _ROUND if problem.structure.parameter_count < _HUGE else _HUGE_ROUND
     while True:
         passes = min(max(first, spent), budget.max_steps - spent)
         before = best.take(places)
         this_round = budget._replace(max_steps=passes, is_long=budget.is_long or spent > _LONG)
         found = _round(target, coordinates, before.at, this_round)
-        gain, spent = found.value - before.value, spent + passes
+        gain = found.value - before.value
+        spent = spent + passes
         gaining = ~found.converged & (gain > 1e-6)
         found = found._replace(exhausted=gaining & (spent >= budget.max_steps))
         best = best.put(places, before.replaced(found.converged | (gain > 0), found))

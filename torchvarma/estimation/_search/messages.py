@@ -45,7 +45,8 @@ def predicted_exactly(label: str) -> str:
 
 
 def describe_outliers(sample: Sample, s: Structure, model: int, found: Outliers) -> str:
-    axes, places = sample.y.axes, []
+    axes = sample.y.axes
+    places = []
     for sequence, modelled in found.cells:
         row = modelled + sample.transform.rows_lost + s.differences.degree
         axis = axes[(sequence if sample.pooled else model) % len(axes)] if axes else None

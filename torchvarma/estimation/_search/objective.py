@@ -43,7 +43,8 @@ _LARGEST_KERNEL_STATE = 64
 
 def mean_of(problem: Problem, at: Coefficients) -> Tensor:
     """(..., models, sequences or 1, T or 1, m)."""
-    s, coefs = problem.structure, at.linear.unsqueeze(-3)
+    s = problem.structure
+    coefs = at.linear.unsqueeze(-3)
     if s.linear == s.mean:
         return coefs.sum(-1).unsqueeze(-2)
     exog = problem.exog if s.exog_dim else None
@@ -90,7 +91,8 @@ def _complete_in_torch(method: str, count: int | Tensor, tolerant: bool, *inputs
         "conditional": likelihood.conditional,
         "whittle": whittle,
     }
-    x, noise = y - mean.unsqueeze(-2), Noise.from_covariance(cov)
+    x = y - mean.unsqueeze(-2)
+    noise = Noise.from_covariance(cov)
     value, health = formulas[method](x, ar, ma, noise, count, level_limit(y.dtype))  # type: ignore[operator]
     return torch.where(health.holds(), value, torch.nan)
 
@@ -138,7 +140,9 @@ def log_likelihood(problem: Problem, at: Coefficients) -> Tensor:
     """Of each model's standardised data."""
     s = problem.structure
     whole = multiplied(s, at)
-    ar, ma, cov = whole.ar.unsqueeze(-4), whole.ma.unsqueeze(-4), at.cov.unsqueeze(-3)
+    ar = whole.ar.unsqueeze(-4)
+    ma = whole.ma.unsqueeze(-4)
+    cov = at.cov.unsqueeze(-3)
     if (levels := centred_levels(problem, at)) is not None:
         value = likelihood_with_gaps(levels.x, levels.lengths, ar, ma, cov, levels.differences)
     elif suits_regression_form(problem):
@@ -188,7 +192,8 @@ def log_barrier(lags: Tensor, largest: Tensor) -> Tensor:
     It is the log-density of p rows of zeros under unit innovations: -log|Var(y[1..p])| / 2.
     """
     order, dim = lags.shape[-3:-1]
-    zeros, cov = lags.new_zeros(order, dim), eye_like(lags).expand(*lags.shape[:-3], -1, -1)
+    zeros = lags.new_zeros(order, dim)
+    cov = eye_like(lags).expand(*lags.shape[:-3], -1, -1)
     value = _complete(
         "exact", order, False, zeros, shrink(lags, 1 / largest), lags[..., :0, :, :], cov, zeros[0]
     )
@@ -281,7 +286,8 @@ class Target:
         return found if isinstance(at.cov, Tensor) else as_arrays(found)
 
     def quickest_for_arrays(self) -> "Differentiated":
-        problem, s = self.problem, self.problem.structure
+        problem = self.problem
+        s = self.problem.structure
         is_bare = not any(map(self._needs_barrier, PARTS))
         if not (is_bare and DirectLikelihood.applies(problem)) or suits_regression_form(problem):
             return self

@@ -41,13 +41,16 @@ def find_outliers(problem: Problem, at: Coefficients) -> dict[int, Outliers]:
     first = s.degrees[0] + settling[:, None, None, None]
     counted = (time >= first) & (time < problem.lengths[..., None, None]) & ~problem.y.isnan()
     sizes = torch.where(counted, innovations(problem, at)[1].abs(), 0).flatten(1, 2)
-    cells, squares = counted.sum((1, 2)), sizes.square().sum(1)
+    cells = counted.sum((1, 2))
+    squares = sizes.square().sum(1)
     # So few errors can hold so much of the variance only if the largest is this large.
     least = (1 - _LEAST_INFLATION**-2) / _LARGEST_SHARE * squares / cells
     suspects = (sizes.amax(1).square() > least).any(1).nonzero().squeeze(1)
     if len(suspects) == 0:
         return {}
-    sizes, cells, squares = sizes[suspects], cells[suspects], squares[suspects]
+    sizes = sizes[suspects]
+    cells = cells[suspects]
+    squares = squares[suspects]
     ordered, places = sizes.sort(1, descending=True)
     spread = ordered.gather(1, (cells // 2).unsqueeze(1)) / _NORMAL_MEDIAN
     extreme = sizes > _EXTREME * spread

@@ -17,7 +17,8 @@ PIECE = 2**26
 
 def evaluation_size(problem: Problem) -> int:
     """Roughly, the numbers that one model's likelihood and gradient need."""
-    s, (_, sequences, steps, m) = problem.structure, problem.y.shape
+    s = problem.structure
+    _, sequences, steps, m = problem.y.shape
     missing = problem.extent.most_missing
     p, q = s.degrees
     state = m * max(p + (s.differences.degree if missing else 0), q + 1)
@@ -32,7 +33,8 @@ def evaluation_size(problem: Problem) -> int:
 
 
 def searches_in_a_piece(problem: Problem) -> int:
-    s, (_, sequences, steps, m) = problem.structure, problem.y.shape
+    s = problem.structure
+    _, sequences, steps, m = problem.y.shape
     dense = min(s.parameter_count, DENSE_LIMIT)
     preconditioner = sequences * min(steps, 1000) * m * 3 * dense * (s.q > 0 or s.has_factors)
     return max(

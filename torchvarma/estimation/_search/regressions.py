@@ -59,7 +59,8 @@ def innovations(
     problem: Problem, at: Coefficients, steps: int | None = None
 ) -> tuple[Tensor, Tensor]:
     """The first `steps` rows less their calendar terms, and their conditional residuals."""
-    s, coefs = problem.structure, at.linear.unsqueeze(1).mT
+    s = problem.structure
+    coefs = at.linear.unsqueeze(1).mT
     x = unit_roots(s, at).apply(problem.filled[:, :, :steps])
     x = x - problem.terms[..., :steps, :] @ coefs[:, :, : s.terms]
     whole = multiplied(s, at)

@@ -31,7 +31,8 @@ _SAMPLE_ROWS = 5000
 
 def _solve(moments: Tensor, right: Tensor) -> Tensor:
     """The normal equations, kept positive definite against rounding."""
-    eye, limits = eye_like(moments), torch.finfo(moments.dtype)
+    eye = eye_like(moments)
+    limits = torch.finfo(moments.dtype)
     factor = torch.linalg.cholesky_ex(moments + eye * (moments * 500 * limits.eps + limits.eps**2))[
         0
     ]
@@ -51,7 +52,8 @@ def _regress(
     `ridge` is (..., 1 or dim, k), and shrinks toward `target`. `free` (..., dim, k) marks the
     regressors that each equation has.
     """
-    left, right = moments[:, dim:, dim:], moments[:, :dim, dim:] + ridge * target
+    left = moments[:, dim:, dim:]
+    right = moments[:, :dim, dim:] + ridge * target
     if free is None and ridge.shape[-2] == 1:
         return _solve(left + torch.diag_embed(ridge[..., 0, :]), right.mT).mT
     rows = []
@@ -70,7 +72,9 @@ def _regress(
 
 def _long_residuals(problem: Problem, x: Tensor) -> Tensor:
     """Stand-ins for the innovations, from a long autoregression whose order suits each model."""
-    s, m, (_, sequences, steps, _) = problem.structure, problem.structure.dim, x.shape
+    s = problem.structure
+    m = problem.structure.dim
+    _, sequences, steps, _ = x.shape
     rows = problem.lengths.sum(1).to(x.dtype)
     orders = torch.minimum((1.5 * rows.log()).clamp(min=s.p + s.q + 2), rows / (4 * m))
     orders = torch.minimum(orders, problem.lengths.amax(1) / 3).floor().clamp(min=s.p + 1)
@@ -102,7 +106,9 @@ def _without_terms(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def _plain_start(problem: Problem, moving_average: bool, damping: float = 1e-3) -> Coefficients:
     """`damping` is a ridge, for series of size 1, on the lags that may be collinear."""
-    s, m, x = problem.structure, problem.structure.dim, problem.filled
+    s = problem.structure
+    m = problem.structure.dim
+    x = problem.filled
     terms = x.new_zeros(len(x), m, s.terms)  # the data is centred already
     if s.terms > s.mean:
         x, terms = _without_terms(problem, x)
@@ -157,7 +163,8 @@ def _of_ordinary_lags(
 
 def _seasonal_start(problem: Problem, moving_average: bool) -> Coefficients:
     """The seasonal AR lags alone, and then the ordinary lags. Seasonal MA lags start at zero."""
-    s, m = problem.structure, problem.structure.dim
+    s = problem.structure
+    m = problem.structure.dim
     x, terms = _without_terms(problem, problem.filled)
     seasonal_ar = x.new_zeros(len(x), 0, m, m)
     if s.season.p:
@@ -175,7 +182,8 @@ def _seasonal_start(problem: Problem, moving_average: bool) -> Coefficients:
 
 def _johansen_tilt(problem: Problem, rank: int, terms: Tensor) -> Tensor:
     """Of Johansen's cointegrating vectors. Further lags stand in for an MA part."""
-    s, y = problem.structure, problem.filled
+    s = problem.structure
+    y = problem.filled
     spare_lags = max(problem.extent.shortest // (3 * s.dim) - s.p, 0)
     order = s.p + min(2 * s.q, spare_lags)
     changes = Difference(1).apply(y)
@@ -189,7 +197,8 @@ def _cointegrated_start(problem: Problem, rank: int, moving_average: bool) -> Co
 
     For a VAR with a constant this is Johansen's estimate, which is the conditional maximum.
     """
-    s, y = problem.structure, problem.filled
+    s = problem.structure
+    y = problem.filled
     columns = problem.terms.expand(*y.shape[:3], s.terms)
     tilt = _johansen_tilt(problem, rank, columns)
     rotation = basis(tilt).unsqueeze(1)

@@ -73,7 +73,9 @@ def _write_lags(
     chain: Any, sign: int, lags: Tensor, scale: Tensor, space: Subspace | None
 ) -> Tensor:
     """One factor, of series that were divided by `scale`. Returns what is now held."""
-    unit, wanted, raw = scale, lags, chain.original
+    unit = scale
+    wanted = lags
+    raw = chain.original
     if space is not None:  # powers of two scale without rounding, so the restriction is exact
         unit = scale.log2().round().exp2()
         in_data_units = lags * (scale[:, None, :, None] / scale[:, None, None, :])
@@ -109,7 +111,9 @@ def write_into(model: VARMA, problem: Problem, at: Coefficients) -> Coefficients
 
     That differs from `at` by rounding, and more where lags were beyond the map's working range.
     """
-    s, chains, scale = problem.structure, model.parametrizations, problem.scale
+    s = problem.structure
+    chains = model.parametrizations
+    scale = problem.scale
     held: dict[str, Tensor] = {}
     for part, space in zip(PARTS, _ordinary_spaces(s), strict=True):
         if part == "ar" and s.rank is not None:

@@ -82,7 +82,8 @@ def change_in_units(problem: Problem, at: Coefficients, change: Coefficients) ->
     if problem.structure.exog_dim:
         # The steady response r solves (I - sum A) r = B level.
         # So (I - sum A) dr = dB level + sum dA r.
-        named, level = _rescaled(problem, at), problem.exog_center
+        named = _rescaled(problem, at)
+        level = problem.exog_center
         response = steady_response(named["ar"], named["exog_coef"], level)
         pushes = torch.cat([moved["exog_coef"], moved["ar"].sum(-3)], -1)
         moved["mean"] = moved["mean"] - steady_response(

@@ -33,7 +33,8 @@ def build(layers: Sequence[Mapping[str, Any]]) -> Stack:
     stack = Stack()
     for i, layer in enumerate(layers):
         options = dict(layer)
-        kind, repeat = options.pop("type", None), check_count("repeat", options.pop("repeat", 1), 1)
+        kind = options.pop("type", None)
+        repeat = check_count("repeat", options.pop("repeat", 1), 1)
         check_choice(f"The type of layer {i}", kind, _LAYERS)
         if kind in ("GRU", "LSTM"):
             options.setdefault("batch_first", True)

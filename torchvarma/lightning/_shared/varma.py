@@ -110,7 +110,8 @@ class VARMAMixin(Trainable):
 
     def setup(self, stage: str) -> None:
         """A model that knows its series' names has the data module follow their order."""
-        data, metadata = self._data(), self.model.metadata
+        data = self._data()
+        metadata = self.model.metadata
         if data is not None and "names" in metadata:
             inputs = [*metadata.get("exog_names", ()), *metadata.get("regressor_names", ())]
             data._match_columns({"y": metadata["names"], "x": inputs})
