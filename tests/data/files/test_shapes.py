@@ -97,6 +97,12 @@ CASES = {
         {"value": [1, 5, 2, 8]},
         ["2001-07", "2001-10", "2002-01", "2002-04"],
     ),
+    "the year after its quarters": (
+        "Q4,Q3,Q2,Q1,Year\n8,2,5,1,2001",
+        {"value": [1, 5, 2, 8]},
+        pd.date_range("2001", periods=4, freq="QS"),
+    ),
+    "full-width digits": ("a\n\uff11\uff0e\uff15\n4\n2", {"a": AB["a"]}, None),
     "years of a quarter": (
         "Quarter,2001,2002\nQ1,1,4\nQ2,5,3\nQ3,2,9\nQ4,8,6",
         {"value": [1, 5, 2, 8, 4, 3, 9, 6]},
@@ -228,6 +234,11 @@ def test_a_choice_is_announced_with_its_option(read, content, message, option, s
     with pytest.warns(UserWarning, match=message):
         assert read(content).shape == shape
     assert read(content, **option).shape == settled
+
+
+def test_ids_that_are_nearly_alike(read):
+    with pytest.warns(UserWarning, match="'north' and 'NORTH' are read as two series"):
+        read("id,year,y\nnorth,2001,1\nnorth,2002,5\nNORTH,2001,2\nNORTH,2002,8")
 
 
 def test_advice_on_repeated_dates_never_merges_series(read):

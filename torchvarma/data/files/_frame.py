@@ -16,7 +16,7 @@ from torchvarma.data.files._ids import (
 )
 from torchvarma.data.files._layout import Column, Layout
 from torchvarma.data.files._options import Options, listed
-from torchvarma.data.files._suspects import note_suspects, on_even_steps
+from torchvarma.data.files._suspects import note_near_twins, note_suspects, on_even_steps
 from torchvarma.data.files._timing import Timing
 from torchvarma.data.files._values import number_columns
 
@@ -198,6 +198,7 @@ def build_frame(layout: Layout, timing: Timing, options: Options) -> FileTable:
     _check_names(names, layout, options)
     values = number_columns(list(kept), layout, options)
     note_suspects(list(kept), values, grid.series, options)
+    note_near_twins(grid.labels, options)
     if has_repeats and options.duplicates:
         values, grid = _merged(values, grid, options.duplicates)
     if grid.ids or (grid.rows[1:] < grid.rows[:-1]).any():

@@ -60,7 +60,8 @@ def _candidates(above: list[Row], count: int) -> list[Row]:
         if row.comment:
             is_last = row is above[-1] and ":" not in row.cells[0]
             return len(row.filled) == count > 1 and is_last
-        is_title = count == 2 and len(row.cells) == 1 and row is not above[-1]
+        is_alone = count == 2 and not any(row.cells[1:])
+        is_title = is_alone and (len(row.cells) > 1 or row is not above[-1])
         is_over_values = len(row.cells) == count and not row.cells[0] and all(row.cells[2:])
         return (len(row.filled) >= max(count - 1, 1) and not is_title) or is_over_values
 
@@ -73,8 +74,8 @@ def _candidates(above: list[Row], count: int) -> list[Row]:
 
     full = list(filter(is_full, above))
     plain = [row for row in full if not row.comment]
-    # Series may be named by numbers, but then the first column's name is a word.
-    numbered = [row for row in plain if re.fullmatch(r"[^\d:]*", row.cells[0])][:1]
+    # Series may be named by numbers, but then the first column's name is a word, or pandas' 0.
+    numbered = [row for row in plain if re.fullmatch(r"[^\d:]*|0", row.cells[0])][:1]
     return list(filter(is_names, plain)) or numbered or [row for row in full if row.comment]
 
 

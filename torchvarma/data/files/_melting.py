@@ -35,6 +35,10 @@ def _holds_years(column: Column) -> bool:
     return (not column.name or is_time_name(column.name)) and _holds(column, year_of)
 
 
+def _describes_rows(column: Column) -> bool:
+    return column.is_label() or is_time_name(column.name) or holds_dates(column)
+
+
 def _melted(layout: Layout, labels: Labels, name: str, options: Options) -> Layout:
     """A row for each cell under the labels. The other numbers of a row are totals or the like."""
     import pandas as pd
@@ -43,14 +47,14 @@ def _melted(layout: Layout, labels: Labels, name: str, options: Options) -> Layo
     totals = [
         column
         for column in layout.columns[start:]
-        if column not in labels and not column.is_label() and not column.is_empty
+        if not (column in labels or column.is_empty or _describes_rows(column))
     ]
     if totals:
         names = listed([column.name for column in totals])
         options.note(f"left out the columns {names}, which lie among its times but name none.")
     values = pd.Series(number_columns(list(labels), layout, options).T.ravel())
     rows, places = np.divmod(np.arange(len(values)), len(labels))
-    long = layout._replace(columns=layout.columns[:start]).take(rows)
+    long = layout.without([*labels, *totals]).take(rows)
     times = Column.of_codes(name, list(labels.values()), places)
     return long._replace(columns=[*long.columns, times, Column("value", values)])
 
@@ -72,7 +76,8 @@ def _with_series_in_rows(layout: Layout, labels: Labels, options: Options) -> La
         ]
     start = layout.columns.index(next(iter(labels)))
     named = layout._replace(
-        columns=layout.columns[start:], ids=(Column.of_codes("series", rows, np.arange(count)),)
+        columns=[x for x in layout.columns[start:] if x in labels or not _describes_rows(x)],
+        ids=(Column.of_codes("series", rows, np.arange(count)),),
     )
     return _melted(named.without(ids), labels, "date", options)
 

@@ -7,7 +7,9 @@ _MISSING = re.compile(
     r"|-?nan|nd|null|none|missing|\\n"
 )
 _SIGNS = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", **dict.fromkeys("\u00a0\u202f\u2009'\u2019", " ")}
+    dict.fromkeys("\u2212\u2013\uff0d", "-")
+    | dict.fromkeys("\u00a0\u202f\u2009'\u2019", " ")
+    | {"\uff0e": ".", "\uff0c": ","}
 )
 _UNITS = re.compile(r"^([+-]?) ?[$\u20ac\u00a3\u00a5] ?| ?[%$\u20ac\u00a3\u00a5]$")
 _PATTERNS = {

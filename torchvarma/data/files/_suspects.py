@@ -1,6 +1,7 @@
 """Warnings for a table that could be read, but may not be what its owner takes it for."""
 
 import re
+import unicodedata
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -69,6 +70,19 @@ def note_suspects(
             f"{marks} stands far from the other values of {listed(list(codes), 3)}. "
             f"If it marks a missing value, pass --na-values {marks} (na_values=)."
         )
+
+
+def note_near_twins(labels: list[str], options: Options) -> None:
+    """Ids that differ only in case, form or a full stop are more likely a slip than two series."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        first = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
+        if first != label:
+            options.note(
+                f"the ids {first!r} and {label!r} are read as two series. "
+                "If they are one, spell them alike."
+            )
+            return
 
 
 def on_even_steps(
