@@ -154,6 +154,20 @@ def _check_names(names: list[str], layout: Layout, options: Options) -> None:
         )
 
 
+def _places(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each time's place among the distinct ones, and those in rising order."""
+    import pandas as pd
+
+    falls = np.flatnonzero(times[1:] <= times[:-1])
+    if not len(falls):
+        return np.arange(len(times)), times
+    # Most long tables repeat one run of dates for each series, which needs no hashing.
+    run = times[: falls[0] + 1]
+    if len(times) % len(run) == 0 and (times.reshape(-1, len(run)) == run).all():
+        return np.tile(np.arange(len(run)), len(times) // len(run)), run
+    return pd.factorize(times, sort=True)
+
+
 def _grid(layout: Layout, timing: Timing, options: Options) -> _Grid:
     import pandas as pd
 
@@ -161,8 +175,7 @@ def _grid(layout: Layout, timing: Timing, options: Options) -> _Grid:
     times = timing.keys
     ids = given_ids(layout, options)
     if times is not None:
-        is_rising = (times[1:] > times[:-1]).all()
-        rows, times = (np.arange(count), times) if is_rising else pd.factorize(times, sort=True)
+        rows, times = _places(times)
         ids = ids or find_ids(layout, rows, times, options)
     series, labels = series_names(ids, count)
     if times is None:
