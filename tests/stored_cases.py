@@ -161,6 +161,8 @@ def pickled_output(value):
         return next(iter(value.train_dataloader()))["y"]
     if isinstance(value, tv.estimation.Penalty):
         return torch.tensor(value.cross)
+    if isinstance(value, tv.analysis.JohansenTest):
+        return torch.tensor(value.to_frame().to_numpy())
     return value.rmse if isinstance(value, tv.analysis.Backtest) else value[0]
 
 

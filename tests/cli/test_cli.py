@@ -121,11 +121,11 @@ def test_a_tested_cointegration_rank(run):
     table = tv.data.load_macro()[["realgdp", "realcons", "realinv"]]
     table.to_csv("macro.csv")
     printed = run(
-        "fit macro.csv -p 1 --transform log --cointegration-rank auto --diagnostics --json"
+        "fit macro.csv -p 3 --transform log --cointegration-rank auto --diagnostics --json"
     )
-    rank = tv.analysis.johansen_test(table, 1, transform="log").rank
-    result = tv.fit(table, 1, transform="log", cointegration_rank=rank)
-    assert printed["cointegration_rank"] == rank > 0 and len(printed["johansen"]) == 3
+    # statsmodels' trace statistics are 30.64 and 10.55, against critical values of 29.80 and 15.49.
+    assert printed["cointegration_rank"] == 1 and len(printed["johansen"]) == 3
+    result = tv.fit(table, 3, transform="log", cointegration_rank=1)
     close(printed["loadings"], result.error_correction().loadings)
 
 
