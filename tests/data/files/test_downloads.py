@@ -45,7 +45,7 @@ def test_rows_of_codes_and_packed_months():
     expected = pd.read_csv(raw("fredqd.csv"), skiprows=[1, 2], index_col=0).dropna(how="all")
     assert_equal(read_series(raw("fredqd.csv")), expected.set_axis(pd.to_datetime(expected.index)))
     expected = pd.read_csv(raw("fama_french.csv"), skiprows=3, index_col=0)
-    expected.index = pd.to_datetime(expected.index, format="%Y%m")
+    expected.index = pd.to_datetime(expected.index.astype(str), format="%Y%m")
     assert_equal(read_series(raw("fama_french.csv")), expected)
 
 

@@ -67,7 +67,7 @@ TIMES = {
         DAYS[0],
     ],
     "W-MON": [spelled("week", "%G-W%V"), spelled("week", "%G%V"), *DAYS[:2]],
-    "D": [*DAYS, lambda dates: {"YEAR": dates.year, "DOY": dates.dayofyear}],
+    "D": [*DAYS, lambda dates: {"YEAR": dates.year, "DOY": dates.day_of_year}],
     "h": [
         spelled("time", "%Y-%m-%dT%H:%M:%S"),
         spelled("stamp", "%m/%d/%Y %I:%M %p"),

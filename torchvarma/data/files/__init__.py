@@ -10,4 +10,6 @@ A file passes through these stages, each in the module of its name:
     timing     takes the time axis out of the columns, helped by the `time_` modules
     ids        finds what tells one series from another
     frame      reads the numbers and arranges them by time and series
+
+In a long table, `repetition` spares the last three stages from looking at every cell.
 """

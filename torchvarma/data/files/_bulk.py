@@ -108,7 +108,9 @@ def _types(extent: Extent, sheet: Sheet, options: Options) -> _Types:
     for place, cells in enumerate(samples):
         if point and all(map(_PLAIN[point].fullmatch, cells)):
             numbers.append(place)
-        elif any(looks_like_number(x) or x.lower() in ("true", "false") for x in set(cells)):
+        elif any(
+            looks_like_number(x) or x.lower() in ("true", "false") for x in cells[:_HEAD_LINES]
+        ):
             texts[place] = str
     # In a column of labels, NA may be Namibia.
     has_labels = len(numbers) + (extent.pattern.date is not None) < extent.width
@@ -180,7 +182,7 @@ def _body(
     first = extent.data[0].line
     last = _last_line(found, sheet, extent, options)
     skipped = sorted(line for line in options.skip_lines if first < line <= last)
-    lines = np.arange(first, last + 1)
+    lines = np.arange(first, last + 1, dtype=np.int32 if last < 2**31 else np.int64)
     lines = np.setdiff1d(lines, skipped) if skipped else lines
     arguments = {
         "sep": r"\s+" if sheet.delimiter == " " else sheet.delimiter,

@@ -16,6 +16,7 @@ from torchvarma.data.files._ids import (
 )
 from torchvarma.data.files._layout import Column, Layout
 from torchvarma.data.files._options import Options, listed
+from torchvarma.data.files._repetition import places_of_times
 from torchvarma.data.files._suspects import note_near_twins, note_suspects, on_even_steps
 from torchvarma.data.files._timing import Timing
 from torchvarma.data.files._values import number_columns
@@ -49,7 +50,7 @@ class _Grid(NamedTuple):
 
     @property
     def cells(self) -> np.ndarray:
-        return self.series * len(self.times) + self.rows
+        return self.series.astype(np.int64) * len(self.times) + self.rows
 
 
 def _without_labels(layout: Layout, series: np.ndarray, is_long: bool, options: Options) -> Layout:
@@ -154,20 +155,6 @@ def _check_names(names: list[str], layout: Layout, options: Options) -> None:
         )
 
 
-def _places(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each time's place among the distinct ones, and those in rising order."""
-    import pandas as pd
-
-    falls = np.flatnonzero(times[1:] <= times[:-1])
-    if not len(falls):
-        return np.arange(len(times)), times
-    # Most long tables repeat one run of dates for each series, which needs no hashing.
-    run = times[: falls[0] + 1]
-    if len(times) % len(run) == 0 and (times.reshape(-1, len(run)) == run).all():
-        return np.tile(np.arange(len(run)), len(times) // len(run)), run
-    return pd.factorize(times, sort=True)
-
-
 def _grid(layout: Layout, timing: Timing, options: Options) -> _Grid:
     import pandas as pd
 
@@ -175,7 +162,7 @@ def _grid(layout: Layout, timing: Timing, options: Options) -> _Grid:
     times = timing.keys
     ids = given_ids(layout, options)
     if times is not None:
-        rows, times = _places(times)
+        rows, times = places_of_times(times)
         ids = ids or find_ids(layout, rows, times, options)
     series, labels = series_names(ids, count)
     if times is None:

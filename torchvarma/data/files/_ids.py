@@ -1,5 +1,6 @@
 """Finds the columns that tell which series a row belongs to, in a table with one value a row."""
 
+import math
 import re
 from collections.abc import Iterable, Sequence
 
@@ -13,6 +14,8 @@ _ID_NAME = re.compile(
 )
 _LEAST_SHARE = 0.02
 """A column that tells fewer rows apart is more likely a remark on a revised value."""
+_SPARSEST = 8
+"""How many possible keys there may be for each row, before they are numbered afresh."""
 
 
 def _combined(keys: np.ndarray, columns: Sequence[Column]) -> np.ndarray:
@@ -20,18 +23,22 @@ def _combined(keys: np.ndarray, columns: Sequence[Column]) -> np.ndarray:
     import pandas as pd
 
     for column in columns:
-        keys = keys * (column.codes.max() + 1)
+        keys = np.multiply(keys, column.codes.max() + 1, dtype=np.int64)
         keys += column.codes
-        if keys.max() > 8 * len(keys):
+        if keys.max() > _SPARSEST * len(keys):
             keys = pd.factorize(keys)[0]
     return keys
 
 
 def count_repeats(keys: np.ndarray, columns: Sequence[Column] = ()) -> int:
     """How many rows equal an earlier one."""
-    keys = _combined(keys, columns)
-    is_seen = np.zeros(keys.max() + 1, bool)
-    is_seen[keys] = True
+    places = (*(column.codes for column in columns), keys)
+    shape = [int(each.max()) + 1 for each in places]
+    if math.prod(shape) > _SPARSEST * len(keys):
+        places = (_combined(keys, columns),)
+        shape = [places[0].max() + 1]
+    is_seen = np.zeros(shape, bool)
+    is_seen[places] = True
     return len(keys) - int(np.count_nonzero(is_seen))
 
 

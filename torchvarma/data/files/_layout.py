@@ -9,6 +9,7 @@ import numpy as np
 
 from torchvarma.data.files._numbers import is_missing, looks_like_number, parse_number
 from torchvarma.data.files._options import listed
+from torchvarma.data.files._repetition import find_repetition
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,7 +25,9 @@ def spread(cells: "pd.Series") -> list[str]:
 
 def first_rows(codes: np.ndarray) -> np.ndarray:
     """The row where each code first stands, for codes in order of appearance."""
-    return np.searchsorted(np.maximum.accumulate(codes), np.arange(codes.max() + 1))
+    rises = np.append(0, np.flatnonzero(codes[1:] > codes[:-1]) + 1)
+    highest = np.maximum.accumulate(codes[rises])
+    return rises[np.searchsorted(highest, np.arange(highest[-1] + 1))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +65,9 @@ class Column:
     @cached_property
     def codes(self) -> np.ndarray:
         """Equal for equal cells; from 0, in order of appearance."""
+        if repetition := find_repetition(self.cells):
+            codes = self.take(repetition.rows).cells.factorize()[0]
+            return repetition.expand(codes.astype(np.int32))
         return self.cells.factorize(use_na_sentinel=not self.cells.hasnans)[0]
 
     @property
@@ -96,6 +102,11 @@ class Column:
 
     def take(self, rows: np.ndarray) -> "Column":
         cells = self.cells.iloc[: rows.max(initial=0) + 1]
+        if self.is_text and (rows[1:] > rows[:-1]).all():
+            # Arrow copies all of its text to take rows by number, but not to take them by a mask.
+            is_taken = np.zeros(len(cells), bool)
+            is_taken[rows] = True
+            return Column(self.name, cells[is_taken].reset_index(drop=True))
         return Column(self.name, cells.iloc[rows].reset_index(drop=True))
 
 

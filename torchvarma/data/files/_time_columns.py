@@ -15,6 +15,7 @@ from torchvarma.data._numeric_dates import (
 from torchvarma.data._zones import zone_name
 from torchvarma.data.files._layout import Column, Layout
 from torchvarma.data.files._options import Options
+from torchvarma.data.files._repetition import find_repetition
 from torchvarma.data.files._time_labels import Axis, Stamps, are_fiscal_years, parse_labels
 from torchvarma.data.files._time_parts import clock_seconds, from_part_columns
 from torchvarma.data.files._time_words import (
@@ -44,6 +45,12 @@ def holds_dates(column: Column) -> bool:
 def from_dates(column: Column, layout: Layout, options: Options) -> Stamps:
     import pandas as pd
 
+    if repetition := find_repetition(column.cells):
+        rows = repetition.rows
+        stamps = parse_labels(column.take(rows).cells, layout.lines[rows], options.dayfirst)
+        kinds = stamps.frequencies
+        kinds = None if kinds is None else kinds.take(repetition.expand(np.arange(len(rows))))
+        return Stamps(repetition.expand(stamps.dates), stamps.zone, kinds)
     if column.is_text:
         return parse_labels(column.cells, layout.lines, options.dayfirst)
     dates = pd.DatetimeIndex(column.cells).as_unit("us")

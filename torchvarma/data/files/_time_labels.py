@@ -1,6 +1,7 @@
 """A column of dates in text, which may be long, and may mix years, quarters and months."""
 
 import re
+from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MANY = 2000
+_BLOCK = 1 << 17
 _NAIVE_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _DAY_AND_CLOCK = re.compile(r"\S+?([T ])\d\d?:\d\d.*")
 _ZONED = re.compile(r"(?i)(.*?) ?(?:Z|UTC|([+-])(\d\d):?(\d\d)?)")
@@ -42,6 +44,22 @@ class Axis(NamedTuple):
     """That it is made of."""
 
 
+def _cast_by_arrow(cells: "pd.Series") -> np.ndarray:
+    """In blocks and on several threads, since Arrow's cast uses one."""
+    import pyarrow
+
+    texts = pyarrow.array(cells)
+    dates = np.empty(len(cells), "M8[us]")
+
+    def cast(start: int) -> None:
+        block = texts.slice(start, _BLOCK).cast(pyarrow.timestamp("us"))
+        dates[start : start + _BLOCK] = block.to_numpy(zero_copy_only=False)
+
+    with ThreadPoolExecutor(pyarrow.cpu_count()) as pool:
+        list(pool.map(cast, range(0, len(cells), _BLOCK)))
+    return dates
+
+
 def _from_iso(cells: "pd.Series") -> Stamps | None:
     import pandas as pd
 
@@ -49,10 +67,7 @@ def _from_iso(cells: "pd.Series") -> Stamps | None:
         return None
     try:
         if getattr(cells.dtype, "storage", None) == "pyarrow":  # ten times as fast
-            import pyarrow
-
-            dates = pyarrow.array(cells).cast(pyarrow.timestamp("us"))
-            return Stamps(dates.to_numpy(zero_copy_only=False))
+            return Stamps(_cast_by_arrow(cells))
         found = pd.to_datetime(cells.to_numpy(), format="ISO8601", cache=False)
     except ValueError:
         return None
