@@ -14,7 +14,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class InferenceWarning(UserWarning):
-    """A quantity such as a standard error does not exist for this fit."""
+    """A quantity such as a standard error does not exist, or the data cannot tell it."""
 
 
 class OutlierWarning(UserWarning):

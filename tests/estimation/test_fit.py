@@ -114,6 +114,18 @@ def test_gaps():
     assert_stationary_point(result, y)
 
 
+@pytest.mark.parametrize("d", [0, 1])
+def test_series_that_share_no_row_are_named(d):
+    _, y = simulated(3, 1, 0, 200, batch=(2,))
+    y = y.cumsum(1) if d else y
+    y[:, :100, 0] = torch.nan
+    y[0, 120:, 2] = torch.nan
+    y[1, 100:, 2] = torch.nan
+    with pytest.warns(tv.InferenceWarning, match=r"1 of 2 .* 'y1' and 'y3' are never observed"):
+        result = tv.fit(y, 1, 0, d=d, lengths=[200, 180])
+    assert "never" not in result.messages[0] and "never" in result.messages[1]
+
+
 @pytest.mark.parametrize("method", ["exact", "conditional"])
 def test_panels(method):
     _, y = simulated(2, 1, 1, 120, batch=(4,))

@@ -117,7 +117,7 @@ LARGE_FORMS = {
 def test_a_large_file_is_not_read_cell_by_cell(read, large, monkeypatch, form):
     monkeypatch.delattr(_reader, "sheet_layout")
     found = read(LARGE_FORMS[form](large))
-    assert found.index.equals(large.index)
+    assert found.index.equals(large.index.as_unit("us"))
     close(found, large, 0)
 
 

@@ -41,7 +41,7 @@ def long_table(dates):
 
 def assert_is_pivot(found, rows, dates):
     expected = rows.pivot(index="date", columns="id", values="value").reindex(dates)
-    assert found.index.equals(dates)
+    assert found.index.equals(dates.as_unit("us"))
     assert sorted(found.columns) == list(expected.columns)
     close(found[expected.columns].fillna(99), expected.fillna(99), 0)
 

@@ -61,6 +61,13 @@ class Estimate:
     def usable(self) -> Array:
         return np.array([not fault for fault in self.faults])
 
+    def _overlap(self, index: int) -> str:
+        s = self.problem.structure
+        if s.dim == 1 or s.diagonal or self.faults[index] or not self.missing[index]:
+            return ""
+        pair = _pair_never_together(self.problem, index)
+        return messages.never_together(*(self.sample.names[i] for i in pair)) if pair else ""
+
     def _findings(self, index: int) -> messages.Findings:
         why = (
             messages.out_of_steps(self.settings.max_iter)
@@ -75,6 +82,7 @@ class Estimate:
             "" if self.converged[index] else self.faults[index] or why,
             " ".join(text for text, hit in edges if hit),
             self.outliers.get(index, ""),
+            self._overlap(index),
         )
 
     def findings(self) -> list[messages.Findings]:
@@ -95,6 +103,17 @@ class Estimate:
                 "outliers": {},
             }
         self.__dict__.update(state)
+
+
+def _pair_never_together(problem: Problem, model: int) -> list[int]:
+    """The first two series that share no observed row; empty if all do."""
+    values = (problem.y if problem.levels is None else problem.levels)[model]
+    steps = values.shape[1]
+    lengths = problem.lengths[model] + steps - problem.y.shape[2]
+    inside = torch.arange(steps, device=values.device) < lengths[:, None]
+    seen = (values.isfinite() & inside[..., None]).flatten(0, 1).to(values.dtype)
+    pairs = np.argwhere((seen.mT @ seen).numpy(force=True) == 0)
+    return pairs[:1].ravel().tolist()
 
 
 def _white_noise(problem: Problem) -> Coefficients:

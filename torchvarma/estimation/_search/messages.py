@@ -5,7 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchvarma._warnings import ConvergenceWarning, OutlierWarning, StabilityWarning, warn
+from torchvarma._warnings import (
+    ConvergenceWarning,
+    InferenceWarning,
+    OutlierWarning,
+    StabilityWarning,
+    warn,
+)
 from torchvarma.estimation._problem import Structure
 from torchvarma.estimation._problem.sample import Sample
 from torchvarma.estimation._search.outliers import Outliers
@@ -44,6 +50,14 @@ def predicted_exactly(label: str) -> str:
     )
 
 
+def never_together(first: str, second: str) -> str:
+    return (
+        f"The series {first!r} and {second!r} are never observed in the same row, so the data "
+        "says little or nothing about how they are related. Check that their dates agree, or "
+        "model each alone, as auto_fit does."
+    )
+
+
 def describe_outliers(sample: Sample, s: Structure, model: int, found: Outliers) -> str:
     axes = sample.y.axes
     places = []
@@ -70,6 +84,7 @@ class Findings(NamedTuple):
     convergence: str
     boundary: str
     outliers: str
+    overlap: str
 
     def __str__(self) -> str:
         return " ".join(filter(None, self))
@@ -79,6 +94,7 @@ _WARNINGS = (
     (ConvergenceWarning, "failed or did not converge"),
     (StabilityWarning, "ended on the boundary"),
     (OutlierWarning, "met outliers"),
+    (InferenceWarning, "have series that share no row"),
 )
 
 
