@@ -133,6 +133,7 @@ def test_a_skipped_date_becomes_a_missing_row(read, frequency):
         ),
         ("a,b\n1,2\n3,tbd\n4,5", "line 3.*'tbd'.*'b'.*--na-values", {"na_values": ["tbd"]}, 1),
         ("d,a\n2020-01-01,tbd\n2020-01-02,2", "line 2.*'tbd'.*--na-values", {"skip_lines": [2]}, 2),
+        ("a,b\n1,2\n3,#DIV/0!\n4,5", "line 3.*--na-values", {"na_values": ["#DIV/0!"]}, 1),
         ("a,b\n1,x1\n3,y2", "line 2.*--columns", {"columns": ["a"]}, 1),
         ("a\tb\n1,234\t2\n3\t4", "line 2.*'1,234'.*--decimal", {"decimal": "."}, 1234),
         (

@@ -36,7 +36,8 @@ def _read(column: Column, point: str, missing: frozenset[str]) -> Reading:
 
 def _remedy(column: Column, cell: str, layout: Layout) -> str:
     """Advice that cannot lose a number, or the order of the rows, without saying so."""
-    has_digits = any(map(str.isdigit, cell))
+    is_error_code = re.fullmatch(r"#[A-Z/0]+[!?]", cell)  # a spreadsheet's, such as #DIV/0!
+    has_digits = any(map(str.isdigit, cell)) and not is_error_code
     if looks_like_number(cell):
         return "Its decimal mark differs from the other cells'; mend it."
     if column.is_label() and has_digits:
