@@ -11,5 +11,5 @@ A file passes through these stages, each in the module of its name:
     ids        finds what tells one series from another
     frame      reads the numbers and arranges them by time and series
 
-In a long table, `repetition` spares the last three stages from looking at every cell.
+In a long table, `repetition` and `places` spare the last three stages from hashing every cell.
 """

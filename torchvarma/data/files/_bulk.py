@@ -21,6 +21,8 @@ LARGE = 1 << 18
 _EXACT_UP_TO = 1 << 25
 _HEAD_BYTES = 1 << 16
 _HEAD_LINES = 30
+_TRIED_CELLS = 30
+"""If none of a column's first cells looks like a number, pandas takes it for text unasked."""
 _MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "null", "NULL", "None", ".", "..", "-")
 _PLAIN = {
     point: re.compile(rf"[+-]?(?!0\d|\d{{16}}\d*$)(\d+[{point}]?\d*|[{point}]\d+)([eE][+-]?\d+)?")
@@ -109,7 +111,7 @@ def _types(extent: Extent, sheet: Sheet, options: Options) -> _Types:
         if point and all(map(_PLAIN[point].fullmatch, cells)):
             numbers.append(place)
         elif any(
-            looks_like_number(x) or x.lower() in ("true", "false") for x in cells[:_HEAD_LINES]
+            looks_like_number(x) or x.lower() in ("true", "false") for x in cells[:_TRIED_CELLS]
         ):
             texts[place] = str
     # In a column of labels, NA may be Namibia.

@@ -16,7 +16,7 @@ from torchvarma.data.files._ids import (
 )
 from torchvarma.data.files._layout import Column, Layout
 from torchvarma.data.files._options import Options, listed
-from torchvarma.data.files._repetition import places_of_times
+from torchvarma.data.files._places import places_of_times
 from torchvarma.data.files._suspects import note_near_twins, note_suspects, on_even_steps
 from torchvarma.data.files._timing import Timing
 from torchvarma.data.files._values import number_columns

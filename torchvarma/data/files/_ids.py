@@ -8,6 +8,7 @@ import numpy as np
 
 from torchvarma.data.files._layout import Column, Layout, first_rows
 from torchvarma.data.files._options import Options
+from torchvarma.data.files._repetition import run_starts
 
 _ID_NAME = re.compile(
     r"(?i)(.*[_ .])?(id|series|variable|item|ticker|symbol|country|entity|location|station|store)"
@@ -84,10 +85,6 @@ def series_names(ids: Sequence[Column], count: int) -> tuple[np.ndarray, list[st
     return codes, names
 
 
-def _starts(codes: np.ndarray) -> np.ndarray:
-    return np.flatnonzero(np.diff(codes)) + 1
-
-
 def _may_identify(column: Column, time_count: int, options: Options) -> bool:
     """Text may. Numbers must be named so, come in runs, or fill a grid with the times."""
     if column.name in options.columns:
@@ -98,14 +95,14 @@ def _may_identify(column: Column, time_count: int, options: Options) -> bool:
         return False
     if column.is_label(options.na_values) or _ID_NAME.fullmatch(column.name):
         return True
-    return len(_starts(column.codes)) == count - 1 or 2 * rows >= count * time_count
+    return len(run_starts(column.codes)) == count or 2 * rows >= count * time_count
 
 
 def _with_times_of_their_own(layout: Layout, times: np.ndarray, options: Options) -> list[Column]:
     """Series that share no date: an id changes where the times jump."""
     for column in layout.columns:
         if _ID_NAME.fullmatch(column.name) and _may_identify(column, len(times), options):
-            starts = _starts(column.codes)
+            starts = run_starts(column.codes)[1:]
             steps = np.abs(np.diff(times))
             is_in_runs = len(starts) == column.codes.max()
             if is_in_runs and steps[starts - 1].max() > 10 * np.median(steps):

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchvarma.data.files._numbers import is_missing, looks_like_number, parse_number
 from torchvarma.data.files._options import listed
-from torchvarma.data.files._repetition import find_repetition
+from torchvarma.data.files._repetition import find_repetition, run_starts
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -24,10 +24,13 @@ def spread(cells: "pd.Series") -> list[str]:
 
 
 def first_rows(codes: np.ndarray) -> np.ndarray:
-    """The row where each code first stands, for codes in order of appearance."""
-    rises = np.append(0, np.flatnonzero(codes[1:] > codes[:-1]) + 1)
-    highest = np.maximum.accumulate(codes[rises])
-    return rises[np.searchsorted(highest, np.arange(highest[-1] + 1))]
+    """The row where each code first stands, for codes in order of appearance.
+
+    Such a code is new where it passes all before it, and that can only be at the start of a run.
+    """
+    starts = run_starts(codes)
+    highest = np.maximum.accumulate(codes[starts])
+    return starts[np.searchsorted(highest, np.arange(highest[-1] + 1))]
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,8 +13,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _LOOKED_AT = 1000
-_BLOCK = 1 << 16
-"""So many rows at a time keep the intermediate arrays in the cache."""
 _LEAST_REPEATS = 4
 """With fewer, the search costs about what it saves."""
 
@@ -41,13 +39,15 @@ class Cycle(NamedTuple):
         return np.tile(values, -(-self.length // len(values)))[: self.length]
 
 
-def _runs(cells: "pd.Series") -> Runs | None:
-    def starts(array: "pd.api.extensions.ExtensionArray") -> np.ndarray:
-        return np.append(0, np.flatnonzero(array[1:] != array[:-1]) + 1)
+def run_starts(array: "np.ndarray | pd.api.extensions.ExtensionArray") -> np.ndarray:
+    """The first row of each run of equal values."""
+    return np.append(0, np.flatnonzero(array[1:] != array[:-1]) + 1)
 
-    if _LEAST_REPEATS * len(starts(cells.array[:_LOOKED_AT])) > _LOOKED_AT:
+
+def _runs(cells: "pd.Series") -> Runs | None:
+    if _LEAST_REPEATS * len(run_starts(cells.array[:_LOOKED_AT])) > _LOOKED_AT:
         return None
-    return Runs(starts(cells.array), len(cells))
+    return Runs(run_starts(cells.array), len(cells))
 
 
 def _cycle(cells: "pd.Series") -> Cycle | None:
@@ -73,35 +73,3 @@ def find_repetition(cells: "pd.Series") -> Runs | Cycle | None:
     if len(cells) < 2 * _LOOKED_AT or not pd.api.types.is_string_dtype(cells.dtype):
         return None
     return _runs(cells) or _cycle(cells)
-
-
-def _places_on_even_steps(times: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """Dates that lie whole steps apart are counted off by division."""
-    step = np.gcd.reduce(np.diff(times[:_LOOKED_AT]))
-    first = times.min()
-    if not step or (times.max() - first) // step >= len(times):
-        return None
-    steps = np.empty(len(times), np.int64)
-    for start in range(0, len(times), _BLOCK):
-        offsets = times[start : start + _BLOCK] - first
-        whole = np.floor_divide(offsets, step, out=steps[start : start + _BLOCK])
-        if (whole * step != offsets).any():
-            return None
-    is_seen = np.zeros(steps.max() + 1, bool)
-    is_seen[steps] = True
-    places = steps if is_seen.all() else (np.cumsum(is_seen) - 1)[steps]
-    return places, first + step * np.flatnonzero(is_seen)
-
-
-def places_of_times(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each time's place among the distinct ones, and those in rising order."""
-    import pandas as pd
-
-    falls = np.flatnonzero(times[1:] <= times[:-1])
-    if not len(falls):
-        return np.arange(len(times)), times
-    cycle = times[: falls[0] + 1]
-    if len(times) % len(cycle) == 0 and (times.reshape(-1, len(cycle)) == cycle).all():
-        return np.tile(np.arange(len(cycle), dtype=np.int32), len(times) // len(cycle)), cycle
-    counted = _places_on_even_steps(times) if times.dtype == np.int64 else None
-    return counted or pd.factorize(times, sort=True)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _MANY = 2000
 _BLOCK = 1 << 17
+"""The rows that a thread casts at a time."""
 _NAIVE_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _DAY_AND_CLOCK = re.compile(r"\S+?([T ])\d\d?:\d\d.*")
 _ZONED = re.compile(r"(?i)(.*?) ?(?:Z|UTC|([+-])(\d\d):?(\d\d)?)")

@@ -109,9 +109,21 @@ class Problem:
         return Gaps.find(self.y.isnan(), most, self.extent.densest or most) if most else None
 
     @property
+    def _observed(self) -> Tensor:
+        """The rows as they were observed: the levels if those are kept, or else `y`."""
+        return self.y if self.levels is None else self.levels
+
+    @property
     def _absent(self) -> Tensor:
         """The missing cells. A missing level spoils several differences, but counts once."""
-        return (self.y if self.levels is None else self.levels).isnan()
+        return self._observed.isnan()
+
+    @cached_property
+    def never_together(self) -> np.ndarray:
+        """(models, m, m), on the host: whether two series share no observed row."""
+        lengths = self.lengths + self._observed.shape[2] - self.y.shape[2]
+        seen = fill_padding(self._observed, lengths, torch.nan).isfinite().flatten(1, 2).to(self.y)
+        return (seen.mT @ seen == 0).numpy(force=True)
 
     @cached_property
     def rows(self) -> Tensor:

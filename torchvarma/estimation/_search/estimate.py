@@ -65,8 +65,10 @@ class Estimate:
         s = self.problem.structure
         if s.dim == 1 or s.diagonal or self.faults[index] or not self.missing[index]:
             return ""
-        pair = _pair_never_together(self.problem, index)
-        return messages.never_together(*(self.sample.names[i] for i in pair)) if pair else ""
+        pairs = np.argwhere(self.problem.never_together[index])
+        if not len(pairs):
+            return ""
+        return messages.never_together(*(self.sample.names[i] for i in pairs[0]))
 
     def _findings(self, index: int) -> messages.Findings:
         why = (
@@ -103,17 +105,6 @@ class Estimate:
                 "outliers": {},
             }
         self.__dict__.update(state)
-
-
-def _pair_never_together(problem: Problem, model: int) -> list[int]:
-    """The first two series that share no observed row; empty if all do."""
-    values = (problem.y if problem.levels is None else problem.levels)[model]
-    steps = values.shape[1]
-    lengths = problem.lengths[model] + steps - problem.y.shape[2]
-    inside = torch.arange(steps, device=values.device) < lengths[:, None]
-    seen = (values.isfinite() & inside[..., None]).flatten(0, 1).to(values.dtype)
-    pairs = np.argwhere((seen.mT @ seen).numpy(force=True) == 0)
-    return pairs[:1].ravel().tolist()
 
 
 def _white_noise(problem: Problem) -> Coefficients:
