@@ -186,6 +186,64 @@ def test_initialising_a_module_built_on_meta(make):
         assert name.endswith(("delta", "rotation_scale")) or torch.equal(ours, theirs)
 
 
+@pytest.mark.parametrize("order", [list, reversed], ids=["parents first", "children first"])
+def test_filling_part_by_part_as_sharded_training_does(make, order):
+    with torch.device("meta"):
+        twin = make()
+    for part in order(list(twin.modules())):
+        if [*part.parameters(recurse=False), *part.buffers(recurse=False)]:
+            part.to_empty(device="cpu", recurse=False)
+            for tensor in (*part.parameters(recurse=False), *part.buffers(recurse=False)):
+                tensor.data.fill_(torch.nan)
+            part.reset_parameters()
+    assert all(tensor.isfinite().all() for tensor in twin.state_dict().values())
+    assert run(twin).isfinite().all()
+    if isinstance(twin, tv.VARMA):
+        close(run(twin), run(make()), 1e-6)
+
+
+def test_resetting_every_submodule_keeps_a_small_start():
+    head, network = tv.nn.VARMAHead(16, 2, 1), tv.nn.BlockForecaster(2, 24, 4, future_inputs=1)
+    for part in shake(nn.ModuleList([head, network])).modules():
+        getattr(part, "reset_parameters", lambda: None)()
+    assert tv.functional.spectral_radius(head(torch.randn(200, 16)).ar).median() < 0.15
+    assert not network(torch.randn(3, 24, 3), torch.randn(3, 4, 1)).any()
+
+
+@pytest.mark.parametrize(
+    "name", ["VARMA", "VARMA cointegrated", "VARMAFilter", "StateSpace", "stable Linear"]
+)
+def test_an_ensemble_stacks(name):
+    members = [shake(MODULES[name]()) for _ in range(3)]
+    base = copy.deepcopy(members[0]).to("meta")
+
+    def output(*state):
+        return run(lambda x: torch.func.functional_call(base, state, (x,)))
+
+    stacked = torch.vmap(output)(*torch.func.stack_module_state(members))
+    close(stacked, torch.stack([run(member) for member in members]), 1e-4)
+
+
+def test_a_further_parametrization_of_one_module_leaves_the_others():
+    first, second = (tv.nn.VARMAFilter(4, 2, 1, 1) for _ in range(2))
+    expected = run(second)
+    raw = first.numerator.detach().clone()
+    parametrize.register_parametrization(first, "numerator", nn.Tanh())
+    assert torch.equal(first.numerator, raw.tanh()) and torch.equal(run(second), expected)
+
+
+def test_a_block_takes_a_layer_that_knows_no_lengths():
+    class Echo(nn.Module):
+        channels = 4
+
+        def forward(self, x, state=None):
+            return x, state
+
+    block = tv.nn.StateSpaceBlock(4)
+    block.state_space = Echo()
+    close(block(X)[0], X + block.mixer(block.norm(X)))
+
+
 def test_safetensors(make, module):
     twin = make()
     twin.load_state_dict(safetensors.torch.load(safetensors.torch.save(module.state_dict())))

@@ -20,6 +20,7 @@ from stored_cases import (
     output,
     pickled_output,
 )
+from torch.nn.utils import parametrize
 
 import torchvarma as tv
 
@@ -99,6 +100,29 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         tv.VAR(3, 1).save(path)
     assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda model: parametrize.register_parametrization(model, "mean", torch.nn.Tanh()),
+        lambda model: parametrize.register_parametrization(model, "mean", torch.nn.PReLU()),
+        lambda model: parametrize.remove_parametrizations(model, "ar"),
+        lambda model: parametrize.remove_parametrizations(model, "cov"),
+        lambda model: setattr(model.parametrizations.ar[0].stable, "max_radius", 0.5),
+        lambda model: setattr(model.parametrizations.ar[0], "stable", tv.parametrizations.VQ()),
+        lambda model: model.register_buffer("extra", torch.zeros(1)),
+        lambda model: model.parametrizations.mean.double(),
+    ],
+)
+def test_a_model_that_would_not_come_back_is_not_saved(change, tmp_path):
+    model = tv.VAR(2, 1)
+    change(model)
+    with pytest.raises(ValueError, match="cannot be saved.*state_dict"):
+        model.save(tmp_path / "model.pt")
+    with pytest.raises(ValueError, match="cannot be saved"):
+        tv.nn.freeze(tv.VAR(2, 1)).save(tmp_path / "model.pt")
+    assert not list(tmp_path.iterdir())
 
 
 def test_metadata_that_would_not_load_is_not_saved(tmp_path):

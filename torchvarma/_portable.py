@@ -1,37 +1,108 @@
-"""Pickling, copying and resetting for modules with parametrized weights.
+"""Pickling, copying and stacking for modules with parametrized weights.
 
-torch gives each parametrized module a generated class, which holds the weight's property. It
-refuses to pickle that class, and a deep copy shares it with the original, so that removing a
-parametrization from one breaks the other. Here each copy gets a generated class of its own.
+torch gives each parametrized module a generated class of its own, which holds the weight's
+property. It refuses to pickle that class, `torch.func.stack_module_state` refuses modules whose
+classes differ, and a deep copy shares the class, so that removing a parametrization from one breaks
+the other. Here all modules of one kind share one generated class, whose properties ask the instance
+whether it is parametrized, and so never need to be removed.
 """
 
 from copy import deepcopy
+from functools import cache
 from typing import Any, SupportsIndex
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from torchvarma._resetting import adopt_parts, is_materialised, reset_buffers
+from torchvarma._runtime import parametrization_cache
 
-def blank(kind: type[nn.Module], names: list[str]) -> nn.Module:
-    """An empty module with a generated class of its own. Stored pickles name this function."""
-    module = kind.__new__(kind)
-    nn.Module.__init__(module)
+
+def _weight_property(name: str) -> property:
+    """Read and assign a weight as torch's property does, or as usual where it has no chain."""
+
+    def read(module: Any) -> Tensor:
+        if name not in module.parametrizations:
+            return module.__dict__[name] if name in module.__dict__ else module.__getattr__(name)
+        kept = parametrization_cache()
+        if kept is None:
+            return module.parametrizations[name]()
+        if kept.get((id(module), name)) is None:
+            kept[id(module), name] = module.parametrizations[name]()
+        return kept[id(module), name]
+
+    def assign(module: Any, value: Tensor) -> None:
+        if name in module.parametrizations:
+            module.parametrizations[name].right_inverse(value)
+        else:
+            module.__dict__[name] = value
+
+    return property(read, assign)
+
+
+class _SharedClass(type):
+    """Keeps torch, as it adds or removes one module's parametrization, from breaking the others."""
+
+    def __setattr__(cls, name: str, value: Any) -> None:
+        if not isinstance(value, property):
+            super().__setattr__(name, value)
+        elif name not in vars(cls):
+            super().__setattr__(name, _weight_property(name))
+
+    def __delattr__(cls, name: str) -> None:
+        if not isinstance(vars(cls).get(name), property):
+            super().__delattr__(name)
+
+
+@cache
+def _shared_class(kind: type[nn.Module]) -> type[nn.Module]:
+    members: dict[str, Any] = {"__module__": parametrize.__name__}  # torch.fx goes by the module
+    if not issubclass(kind, Portable):
+        members["__reduce_ex__"] = _reduce_layer
+        members["__deepcopy__"] = _copy_by_reduction
+        members["__setstate__"] = _restore_layer
+        if hasattr(kind, "reset_parameters"):
+            members["reset_parameters"] = _reset_layer
+    metaclass: Any = _SharedClass
+    if type(kind) is not type:  # such as the metaclass of an abstract base class
+        metaclass = type("_SharedClass", (_SharedClass, type(kind)), {})
+    return metaclass(f"Parametrized{kind.__name__}", (kind,), members)
+
+
+def _share_class(module: nn.Module, kind: Any, names: list[str]) -> None:
+    module.__class__ = _shared_class(kind)
     for name in names:
-        module.register_buffer(name, torch.zeros((), device="cpu"))
-        parametrize.register_parametrization(module, name, nn.Identity())
+        setattr(module.__class__, name, property())
+
+
+def make_portable(module: nn.Module) -> nn.Module:
+    """Give a module, after its weights have been parametrized, the class that its kind shares."""
+    kind = parametrize.type_before_parametrizations(module)
+    _share_class(module, kind, list(module.parametrizations))  # type: ignore[arg-type]
+    adopt_parts(module)
     return module
 
 
-def blank_layer(kind: type[nn.Module], names: list[str]) -> nn.Module:
-    """The same for another library's class. Stored pickles name this function too."""
-    return make_portable(blank(kind, names))
+def blank(kind: type[nn.Module], names: list[str]) -> nn.Module:
+    """An empty module that will hold these parametrized weights. Stored pickles name this."""
+    module = kind.__new__(kind)
+    nn.Module.__init__(module)
+    if names:
+        _share_class(module, kind, names)
+        module.parametrizations = nn.ModuleDict()
+    return module
+
+
+blank_layer = blank
+"""The name that stored pickles of other libraries' layers have for it."""
 
 
 def own_class(module: nn.Module) -> None:
-    """Part a parametrized module's generated class from any other that shares it."""
+    """Part a class that torch generated from any other module that shares it."""
     shared = type(module)
-    module.__class__ = type(shared.__name__, shared.__bases__, dict(vars(shared)))
+    if not isinstance(shared, _SharedClass):
+        module.__class__ = type(shared.__name__, shared.__bases__, dict(vars(shared)))
 
 
 def _copy_by_reduction(module: Any, memo: dict[int, Any]) -> nn.Module:
@@ -49,6 +120,10 @@ class Portable(nn.Module):
         kind = parametrize.type_before_parametrizations(self)
         return blank, (kind, names), nn.Module.__getstate__(self)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        adopt_parts(self)
+
     def __deepcopy__(self, memo: dict[int, Any]) -> nn.Module:
         return _copy_by_reduction(self, memo)
 
@@ -60,18 +135,19 @@ def _reduce_layer(module: Any, protocol: SupportsIndex) -> Any:
         # An RNN keeps the weights of its last call, with their graph. It refreshes them on use.
         weights = state["_flat_weights"]
         state["_flat_weights"] = [x if isinstance(x, nn.Parameter) else x.detach() for x in weights]
-    return blank_layer, (kind, list(module.parametrizations)), state
+    return blank, (kind, list(module.parametrizations)), state
 
 
-def reset_buffers(module: Any) -> None:
-    """Of the parametrizations within it, which `to_empty` leaves holding anything."""
-    for link in module.modules():
-        if hasattr(link, "reset_buffers"):
-            link.reset_buffers()
+def _restore_layer(module: Any, state: dict[str, Any]) -> None:
+    kind: Any = type(module).__bases__[0]
+    kind.__setstate__(module, state)
+    adopt_parts(module)
 
 
 def _reset_layer(module: Any) -> None:
     """The layer's own `reset_parameters`, whose writes in place miss a parametrized weight."""
+    if not is_materialised(module):
+        return
     reset_buffers(module.parametrizations)
     kind: Any = parametrize.type_before_parametrizations(module)
     with torch.no_grad(), parametrize.cached():  # each weight is now one tensor, however often read
@@ -79,14 +155,3 @@ def _reset_layer(module: Any) -> None:
         drawn = {name: getattr(module, name) for name in module.parametrizations}
     for name, weight in drawn.items():
         setattr(module, name, weight)
-
-
-def make_portable(module: nn.Module) -> nn.Module:
-    """Give the same to one parametrized module of any class, through its generated class."""
-    if not isinstance(module, Portable):
-        generated: Any = type(module)
-        generated.__reduce_ex__ = _reduce_layer
-        generated.__deepcopy__ = _copy_by_reduction
-        if hasattr(generated, "reset_parameters"):
-            generated.reset_parameters = _reset_layer
-    return module

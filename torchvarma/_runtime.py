@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
+from torch.nn.utils import parametrize
 
 
 def _is_traced() -> bool:
@@ -78,6 +79,11 @@ def is_fixed_size(size: object) -> bool:
     return type(size) is int and not torch.compiler.is_dynamo_compiling()
 
 
+def parametrization_cache() -> dict[tuple[int, str], Tensor] | None:
+    """Where `parametrize.cached()` keeps weights, by module id and name; None outside of it."""
+    return parametrize._cache if parametrize._cache_enabled else None  # type: ignore[return-value]
+
+
 def records_gradient(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
@@ -132,7 +138,14 @@ def moved_to(tensor: Tensor, device: torch.device | None) -> Tensor:
     return tensor.to(device)
 
 
-def no_autocast(device: torch.device) -> AbstractContextManager[object]:
+def autocast_dtype(device: torch.device) -> torch.dtype | None:
+    """The dtype to which autocast now rounds the factors of products on this device, if any."""
     if device.type == "meta" or not torch.is_autocast_enabled(device.type):
+        return None
+    return torch.get_autocast_dtype(device.type)
+
+
+def no_autocast(device: torch.device) -> AbstractContextManager[object]:
+    if autocast_dtype(device) is None:
         return nullcontext()
     return torch.autocast(device.type, enabled=False)

@@ -7,12 +7,15 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
+from torch.distributions import Normal, constraints, register_kl
 
 from torchvarma import functional as F
 from torchvarma._checks import as_tensor, broadcast_batch, check_choice, check_count, check_shape
 from torchvarma._padding import check_lengths, take_rows
-from torchvarma._runtime import no_autocast, records_gradient, widen
+from torchvarma._pyro import PyroCompatible
+from torchvarma._runtime import no_autocast, records_gradient, require, widen
+from torchvarma._systems.divergence import whitened_trace
+from torchvarma._systems.kalman import StateModel
 from torchvarma._systems.noise import positive_product
 from torchvarma.functional._arguments import (
     Process,
@@ -31,10 +34,11 @@ __all__ = ["VARMAProcess"]
 Start = Literal["stationary", "rest"]
 
 
-class VARMAProcess(Distribution):
+class VARMAProcess(PyroCompatible):
     """`steps` consecutive rows of a Gaussian VARMA process; an event is `(steps, m)`.
 
-    It can be the likelihood of a Pyro model as it is.
+    In Pyro it serves as Pyro's own distributions do: in plates, in guides, and with `to_event` and
+    `mask`. `torch.distributions.kl_divergence` of two processes is exact.
 
     Args:
         ar: `(..., p, m, m)`, or None.
@@ -118,10 +122,6 @@ class VARMAProcess(Distribution):
         shapes = f"batch_shape={tuple(self.batch_shape)}, event_shape={tuple(self.event_shape)}"
         return f"VARMAProcess({orders}, {shapes})"
 
-    def __call__(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """`rsample`, as Pyro calls it."""
-        return self.rsample(sample_shape)
-
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "VARMAProcess":
         """The same process on a larger batch."""
         expanded = copy.copy(self)
@@ -158,13 +158,13 @@ class VARMAProcess(Distribution):
     def _process(self) -> Process:
         return as_process(self.ar, self.ma, self._wide_cov(), self._batched_loc())
 
+    def _state_model(self) -> StateModel:
+        model = checked_model(self._process())
+        return model.at_rest() if self.start == "rest" else model
+
     def _law_of_event(self) -> F.Forecast:
         """As a forecast from no past at all."""
-        process = self._process()
-        model = checked_model(process)
-        found = forecast_from(
-            process, model.at_rest() if self.start == "rest" else model, self.event_shape[0]
-        )
+        found = forecast_from(self._process(), self._state_model(), self.event_shape[0])
         return replace(found, mean=self.mean.to(found.mean.dtype))
 
     def forecast(self, past: Tensor, steps: int, *, lengths: Any = None) -> F.Forecast:
@@ -229,6 +229,15 @@ class VARMAProcess(Distribution):
         )
         return found.to(result_dtype(y, *parts))
 
+    def icdf(self, value: Tensor) -> Tensor:
+        """Each cell's own quantile, `(..., steps, m)`, at the probabilities `value`.
+
+        These are marginal: for a quantile of a total, sum the rows of draws from `sample`.
+        """
+        value = as_tensor("value", value, self.cov.device)
+        require((value >= 0) & (value <= 1), "icdf takes probabilities, from 0 to 1.", wait=False)
+        return Normal(self.mean, self.stddev, validate_args=False).icdf(value)
+
     def entropy(self) -> Tensor:
         """Of a whole event."""
         return self.event_shape.numel() / 2 - self.log_prob(self.mean)
@@ -250,3 +259,18 @@ class VARMAProcess(Distribution):
         """A draw, exact from its first row."""
         with torch.no_grad():
             return self.rsample(sample_shape, generator=generator)
+
+
+@register_kl(VARMAProcess, VARMAProcess)
+def _kl_divergence(p: VARMAProcess, q: VARMAProcess) -> Tensor:
+    """KL(p | q), in time linear in the steps. `_systems.divergence` has the derivation."""
+    if p.steps is None or q.steps not in (None, p.steps) or p.event_shape[1] != q.event_shape[1]:
+        raise ValueError(
+            f"The KL divergence needs two laws of the same steps and series, got {p} and {q}, with "
+            f"steps={p.steps} and {q.steps}."
+        )
+    with no_autocast(p.cov.device):
+        mean = widen(p.mean)
+        trace = whitened_trace(p._state_model(), q._state_model(), p.steps)
+        divergence = p.log_prob(mean) - q.log_prob(mean) + (trace - p.event_shape.numel()) / 2
+    return divergence.to(torch.promote_types(p._dtype, q._dtype))

@@ -157,6 +157,87 @@ def test_compiling_is_announced_and_a_damaged_cache_is_compiled_again(tmp_path):
     assert run() == []
 
 
+RACE = """
+import glob, os, torch, torchvarma as tv
+layer, x = tv.nn.StateSpace(4).requires_grad_(False), torch.randn(30, 4)
+expected = layer(x)[0]
+for index in glob.glob(os.environ["NUMBA_CACHE_DIR"] + "/*/*.nbi"):
+    os.remove(index)  # as the other process saw it, before this one wrote
+assert (layer.double()(x.double())[0] - expected).abs().max() < 1e-5
+"""
+CHECK = """
+import torch, torchvarma as tv
+layer, x = tv.nn.StateSpace(4).double().requires_grad_(False), torch.randn(30, 4).double()
+A, B, C, D = layer.system()
+assert (layer(x)[0][1] - C @ B @ x[0] - D @ x[1]).abs().max() < 1e-12
+"""
+
+
+@pytest.mark.slow
+def test_two_signatures_never_share_a_file_and_checked_bounds_change_nothing(tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    python(RACE, env=environment)
+    single, double = sorted(tmp_path.rglob("*.nbc"), key=lambda path: path.stat().st_mtime)
+    shutil.copy(single, double)
+    python(CHECK, env=environment)
+    python(CHECK, env=environment | {"NUMBA_BOUNDSCHECK": "1"})
+    assert len(list(tmp_path.rglob("*.nbc"))) == 3
+
+
+EVERYTHING = """
+import torch, torchvarma as tv
+torch.manual_seed(0)
+y = torch.randn(40, 2).double()
+gappy = y.index_fill(0, torch.tensor(5), torch.nan)
+layers = [tv.nn.StateSpace(2), tv.nn.StateSpace(2, head_dim=2, selective=True)]
+values = [
+    tv.functional.log_likelihood(y, 0.5 * torch.eye(2)[None], None, torch.eye(2)),
+    tv.parametrizations.stable(torch.nn.Linear(2, 2))(y.float()),
+    *(layer(y)[0] for layer in layers),
+    tv.VARMA(2, 1, 1).log_prob(gappy),
+    tv.fit(y, 1).forecast(2).mean,
+    tv.sample_posterior(y, 1, sampler="metropolis", draws=4, warmup=4, seed=0).forecast(1).mean,
+]
+print(*(x.sum().item() for x in values))
+"""
+
+
+@pytest.mark.slow
+def test_everything_runs_without_numba():
+    expected, disabled, absent = (
+        torch.tensor([float(word) for word in printed.split()])
+        for printed in (
+            python(EVERYTHING),
+            python(EVERYTHING, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}),
+            python("import sys; sys.modules['numba'] = None" + EVERYTHING),
+        )
+    )
+    close(disabled, expected, 1e-4)
+    close(absent, expected, 1e-4)
+
+
+def test_the_torch_backend_does_not_import_numba():
+    script = "import sys, torch, torchvarma as tv\n"
+    script += "tv.VARMA(2, 1, 1).log_prob(torch.randn(9, 2), backend='torch').backward()\n"
+    assert python(script + "print('numba' in sys.modules)").strip() == "False"
+
+
+AT_EXIT = """
+import atexit, torch, torchvarma as tv
+torch.set_num_threads(2)
+y, lags = torch.randn(64, 2000, 4), 0.3 * torch.eye(4)[None]
+def show():
+    print(tv.functional.log_likelihood(y, lags, lags, torch.eye(4)).sum().item())
+show()
+atexit.register(show)
+"""
+
+
+def test_a_batch_runs_while_python_shuts_down():
+    during, at_exit = python(AT_EXIT).split()
+    assert during == at_exit
+
+
 WIDE_BLAS = """
 import ctypes, numba, numpy as np
 from llvmlite import binding

@@ -195,18 +195,39 @@ def test_tf32_leaves_a_layer_as_it_is(selective, head_dim):
     assert torch.linalg.eigvals(moved.cpu().double()).abs().max() < 1
 
 
+@pytest.mark.parametrize("name", LAYERS)
 @torch.no_grad()
-def test_a_step_follows_an_optimiser_that_leaves_the_version_alone():
-    layer = remote(tv.nn.StateSpace(2))
-    x = torch.randn(1, 3, 2).to(mock.DEVICE)
+def test_a_step_follows_an_edit_that_leaves_no_trace(name):
+    layer = remote(LAYERS[name]())
+    x = torch.randn(1, 3, 4).to(mock.DEVICE)
     stepped(layer, x)
+    for weight in layer.parameters():
+        weight.held.add_(0.1)
+    mock.reset()
+    output = stepped(layer, x)[0]
+    assert not mock.STATE.waits
+    close(output, layer(x)[0], 1e-4)
 
-    class Fused(torch.optim.Optimizer):
-        def step(self):
-            layer.readout.held.add_(1)
 
-    Fused(layer.parameters(), {}).step()
-    close(stepped(layer, x)[0], layer(x)[0], 1e-5)
+@pytest.mark.parametrize("bad", [torch.inf, torch.nan])
+def test_an_overflow_is_a_loss_that_is_not_finite(bad):
+    loss, head = remote(tv.nn.VARMALoss(2)), remote(tv.nn.VARMAHead(2, 2, 1, 1))
+    model = remote(tv.VARMA(2, 1, exog_dim=2))
+    output = torch.randn(4, 6, 2)
+    output[1, 2, 0] = bad
+    output = output.to(mock.DEVICE).requires_grad_()
+    y = torch.randn(4, 6, 2).to(mock.DEVICE)
+    for value in (
+        loss(output, y),
+        head(output[:, 2]).log_prob(y).sum(),
+        head(y[:, 0], offset=output).log_prob(y).sum(),
+        model(output, exog=y).sum(),
+        model(y, exog=output).sum(),
+    ):
+        assert not value.isfinite()
+        assert not torch.autograd.grad(value, output)[0].isfinite().all()
+    with torch.no_grad():
+        assert not loss(output, y).isfinite()
 
 
 class MockAccelerator(pl.accelerators.CPUAccelerator):

@@ -172,6 +172,20 @@ def test_a_compiled_model_gives_the_eager_values_and_still_checks():
         compiled(y * torch.nan)
 
 
+@pytest.mark.parametrize(
+    "build", [lambda: tv.nn.VARMALoss(2), lambda: tv.VARMA(2, 1, 1), lambda: tv.VAR(2, 1, d=1)]
+)
+def test_one_graph_serves_every_length(build):
+    module, graphs = build(), []
+    torch.compiler.reset()
+    backend = lambda graph, inputs: graphs.append(graph) or graph  # noqa: E731
+    compiled = torch.compile(module, dynamic=True, fullgraph=True, backend=backend)
+    for steps in (20, 21, 22, 40):
+        inputs = [torch.randn(3, steps, 2) for _ in range(1 + isinstance(module, tv.nn.VARMALoss))]
+        close(compiled(*inputs), module(*inputs), 1e-5)
+    assert len(graphs) == 1
+
+
 def test_autocast_does_not_touch_the_likelihood():
     model = tv.VARMA.from_coefficients(*random_model(2, 1, 1, ar_radius=0.999)).float()
     y = model.sample(100)

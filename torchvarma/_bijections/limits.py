@@ -30,6 +30,8 @@ _LIMITS = {
     torch.bfloat16: Limits(10.0, 2.0**-7),
 }
 
+DTYPES = tuple(_LIMITS)
+
 _CONDITION = 1e13
 """Past this |ar|_F^2 tr C, squaring the companion matrix breaks down in float64, so the guard
 shrinks further: whatever a map returns, the likelihood can evaluate."""

@@ -1,7 +1,11 @@
 """Chooses between a CPU kernel and its torch twin, and joins the kernel to autograd."""
 
+import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,8 +34,47 @@ Kernel = Callable[..., Evaluated]
 """Called with one needs-gradient flag for each input, then the inputs."""
 
 
-def kernels_apply(*tensors: Tensor) -> bool:
+_ALLOWED: ContextVar[bool] = ContextVar("torchvarma_kernels_allowed", default=True)
+
+
+@cache
+def why_no_numba() -> str | None:
+    """The reason that kernels cannot be compiled in this process, or None if they can."""
+    try:
+        import numba
+    except (ImportError, OSError) as error:
+        reason = f"Numba cannot be imported ({error})"
+    else:
+        if not numba.config.DISABLE_JIT:
+            return None
+        reason = "NUMBA_DISABLE_JIT is set"
+    logging.getLogger("torchvarma").warning(
+        "%s, so torchvarma runs torch operations in place of its quicker CPU kernels.", reason
+    )
+    return reason
+
+
+@contextmanager
+def _disallowed() -> Iterator[None]:
+    token = _ALLOWED.set(False)
+    try:
+        yield
+    finally:
+        _ALLOWED.reset(token)
+
+
+def using_backend(backend: str) -> AbstractContextManager[None]:
+    """With "torch", no kernel runs within this context, for the maps or for anything else."""
+    return _disallowed() if backend == "torch" and is_eager() else nullcontext()
+
+
+def is_on_host(*tensors: Tensor) -> bool:
+    """Whether these are ordinary CPU tensors, which NumPy may read."""
     return is_eager(*tensors) and all([tensor.is_cpu for tensor in tensors])
+
+
+def kernels_apply(*tensors: Tensor) -> bool:
+    return is_on_host(*tensors) and _ALLOWED.get() and why_no_numba() is None
 
 
 def flatten(tensor: Tensor, batch: Sequence[int], event_dims: int) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchvarma._kernels.dispatch import kernels_apply
+from torchvarma._kernels.dispatch import is_on_host
 
 _WIDE = {8: torch.int64, 16: torch.complex128}
 
@@ -32,7 +32,7 @@ class _SwapBlocks(torch.autograd.Function):
 
 def swap_blocks(x: Tensor) -> Tensor:
     """(a, b, d) as a contiguous (b, a, d)."""
-    if kernels_apply(x) and x.shape[-1] * x.element_size() in _WIDE and x.numel() > 4096:
+    if is_on_host(x) and x.shape[-1] * x.element_size() in _WIDE and x.numel() > 4096:
         aligned = x.data_ptr() % 16 == 0 and all(s % x.shape[-1] == 0 for s in x.stride()[:2])
         if aligned and x.stride(-1) == 1 and x.storage_offset() % x.shape[-1] == 0:
             return _SwapBlocks.apply(x)

@@ -3,13 +3,18 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchvarma._checks import broadcast_batch
 from torchvarma._kernels.dispatch import Evaluated, flatten, fused, kernels_apply, unflatten
 from torchvarma._systems.algebra import Program, TorchAlgebra
+
+if TYPE_CHECKING:
+    from torchvarma._kernels.cpu.replay import Replay
 
 
 def suits_kernel(lags: int, dim: int) -> bool:
@@ -52,3 +57,42 @@ def run(program: Program, *inputs: Tensor) -> Tensor:
     if kernels_apply(*inputs) and suits_kernel(*inputs[0].shape[-3:-1]):
         return fused(partial(_run_in_kernel, program), partial(run_in_torch, program), *inputs)
     return run_in_torch(program, *inputs)
+
+
+class _TorchReplay:
+    """The twin of the kernel's `Replay`, for a process without Numba."""
+
+    def __init__(self, program: Program, shapes: tuple[tuple[int, ...], ...], count: int) -> None:
+        self._program = program
+        self._shapes = shapes
+        self.inputs = np.zeros((count, sum(map(math.prod, shapes))))
+        self.output_size = self._run_one(torch.zeros(self.inputs.shape[1]).double()).numel()
+
+    def _run_one(self, numbers: Tensor) -> Tensor:
+        parts = numbers.split([math.prod(shape) for shape in self._shapes])
+        return run_in_torch(self._program, *map(Tensor.reshape, parts, self._shapes))
+
+    def forward(self) -> np.ndarray:
+        return torch.vmap(self._run_one)(torch.from_numpy(self.inputs)).numpy()
+
+    def backward(self, seeds: np.ndarray) -> np.ndarray:
+        output, pull = torch.func.vjp(torch.vmap(self._run_one), torch.from_numpy(self.inputs))[:2]
+        return pull(torch.from_numpy(seeds).reshape(output.shape))[0].numpy()
+
+
+def for_arrays(
+    program: Program, shapes: tuple[tuple[int, ...], ...], count: int
+) -> "Replay | _TorchReplay":
+    """A program, ready for `count` items of these shapes at a time, in NumPy arrays."""
+    if not kernels_apply():
+        return _TorchReplay(program, shapes, count)
+    from torchvarma._kernels.cpu.replay import Replay
+
+    return Replay(program, shapes, count)
+
+
+def run_on_arrays(program: Program, inputs: Sequence[np.ndarray]) -> np.ndarray:
+    """Run a program once, on arrays whose first axis is the batch."""
+    replay = for_arrays(program, tuple([part.shape[1:] for part in inputs]), len(inputs[0]))
+    replay.inputs[:] = np.concatenate([part.reshape(len(part), -1) for part in inputs], 1)
+    return replay.forward()

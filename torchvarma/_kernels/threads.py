@@ -6,7 +6,8 @@ Numba's own `parallel=True` would change torch's thread count and hang forked wo
 import os
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from functools import lru_cache
 from itertools import pairwise
 
@@ -35,6 +36,22 @@ def _work_through(
         function(start, stop, *arguments)
 
 
+def _help(
+    outcome: Future[None],
+    pieces: deque[tuple[int, int]],
+    function: Callable[..., None],
+    arguments: tuple[object, ...],
+) -> None:
+    """Report to a future of the caller's, since a `submit` that raises may still queue its task."""
+    if outcome.set_running_or_notify_cancel():
+        try:
+            _work_through(pieces, function, arguments)
+        except BaseException as error:
+            outcome.set_exception(error)
+        else:
+            outcome.set_result(None)
+
+
 def threads_for(count: int, work: float) -> int:
     """How many threads `count` items of `work` each can keep busy."""
     return max(1, min(torch.get_num_threads(), count, int(count * work / _THREAD_WORK)))
@@ -56,14 +73,16 @@ def spread(function: Callable[..., None], count: int, work: float, *arguments: o
         function(0, count, *arguments)
         return
     pieces = deque(pairwise(count * index // parts for index in range(parts + 1)))
+    helpers = [Future[None]() for _ in range(threads - 1)]
     try:
-        pool = _pool(os.getpid())
-        others = [
-            pool.submit(_work_through, pieces, function, arguments) for _ in range(threads - 1)
-        ]
+        # Python starts no work in threads once it is shutting down, as in an `atexit` hook, or when
+        # the system has no more of them. The calling thread then does every piece.
+        with suppress(RuntimeError):
+            for outcome in helpers:
+                _pool(os.getpid()).submit(_help, outcome, pieces, function, arguments)
         _work_through(pieces, function, arguments)
-        for other in others:
-            if not other.cancel():  # one that never began has nothing left to do
-                other.result()
+        for outcome in helpers:
+            if not outcome.cancel():  # one that never began has nothing left to do
+                outcome.result()
     finally:
         pieces.clear()

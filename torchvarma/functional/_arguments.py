@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchvarma._bijections.shrink import radius
 from torchvarma._checks import as_tensor, broadcast_batch, check_lags, check_rows, check_shape
-from torchvarma._kernels.dispatch import kernels_apply
+from torchvarma._kernels.dispatch import is_on_host
 from torchvarma._runtime import known, moved_to, require, widen
 from torchvarma._systems.doubling import level_limit
 from torchvarma._systems.likelihood import ASYMMETRY
@@ -94,7 +94,7 @@ def as_process(ar: Any, ma: Any, cov: Any, mean: Any = None, *, y: Tensor | None
 
 def has_gaps(y: Tensor, *, wait: bool = True) -> bool:
     """Whether y is seen to hold NaN."""
-    if kernels_apply(y) and y.dtype in (torch.float32, torch.float64):
+    if is_on_host(y) and y.dtype in (torch.float32, torch.float64):
         # torch's threads, once woken, would spin beside the kernel that runs next.
         return bool(np.isnan(y.numpy(force=True).min(initial=0)))
     return known(~y.detach().isnan(), wait=wait) is False
@@ -104,7 +104,19 @@ def first_index(bad: Tensor) -> tuple[int, ...]:
     return tuple(bad.nonzero()[0].tolist())
 
 
+def has_overflowed(*tensors: Tensor) -> Tensor | bool:
+    """Whether any of these that a network computed, as against data, holds NaN or inf.
+
+    In float16 that is routine, and `GradScaler` skips the step if the gradients are not finite. So
+    on a device it must not trip an assertion, which would end the process's use of the device.
+    """
+    computed = [x.detach().sum() for x in tensors if x.requires_grad and x.numel()]
+    return bool(computed) and ~torch.stack(computed).sum().isfinite()
+
+
 def require_finite(name: str, x: Tensor, *, gaps: bool = False, wait: bool = True) -> None:
+    if x.requires_grad and x.is_cuda and not wait:  # see `has_overflowed`
+        return
     bad = x.isinf() if gaps else ~x.isfinite()
     advice = "Replace it with NaN to mark it as missing." if gaps else "Every entry must be finite."
     require(

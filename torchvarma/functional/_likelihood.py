@@ -10,9 +10,19 @@ from torch import Tensor
 
 from torchvarma._checks import broadcast_batch, check_choice, check_state_size
 from torchvarma._kernels import backends, linear
-from torchvarma._kernels.dispatch import fused, kernels_apply
+from torchvarma._kernels.dispatch import fused, kernels_apply, why_no_numba
+from torchvarma._opaque import opaque
 from torchvarma._padding import check_lengths, fill_padding
-from torchvarma._runtime import is_eager, known, no_autocast, peek, records_gradient, require, widen
+from torchvarma._runtime import (
+    is_compiled,
+    is_eager,
+    known,
+    no_autocast,
+    peek,
+    records_gradient,
+    require,
+    widen,
+)
 from torchvarma._systems import kalman, likelihood, square_root, stationary
 from torchvarma._systems.doubling import level_limit
 from torchvarma._systems.likelihood import Health
@@ -22,6 +32,7 @@ from torchvarma.functional._arguments import (
     as_process,
     check_series,
     has_gaps,
+    has_overflowed,
     is_symmetric,
     require_finite,
     require_stable,
@@ -155,6 +166,8 @@ def compute(
     process = as_process(ar, ma, cov, mean, y=y)
     if backend == "numba" and not y.is_cpu:
         raise ValueError(f'backend="numba" runs on CPU, but y is on {y.device}; use "auto".')
+    if backend == "numba" and is_eager(y) and (reason := why_no_numba()):
+        raise ValueError(f'backend="numba" cannot run, because {reason}; use "auto".')
     least = process.ar.shape[-3] + 1 if method == "conditional" else 1
     if y.shape[-2] < least:
         raise ValueError(
@@ -165,6 +178,17 @@ def compute(
         raise ValueError('method="whittle" takes no lengths; cut each series, or use "exact".')
     wait = not records_gradient(y, *process.tensors())
     count = check_lengths(lengths, y, least, wait=wait)
+    if is_compiled():
+        flags = {
+            "missing": missing,
+            "strict": strict,
+            "factor": factor is not None,
+            "rest": from_rest,
+        }
+        settings = " ".join([method, backend, *(name for name, is_set in flags.items() if is_set)])
+        inputs = [y, process.ar, process.ma, cov if factor is None else factor, process.mean]
+        counts = None if lengths is None else count
+        return _opaque_likelihood(settings, counts, inputs)[0].to(process.dtype)  # type: ignore[arg-type]
     with no_autocast(y.device):
         y = fill_padding(y, count, 0)
         gaps = has_gaps(y, wait=wait) if missing is None else missing
@@ -190,6 +214,36 @@ def compute(
             valid = health.holds() & is_symmetric(process.cov).all(-1).all(-1) & value.isfinite()
             value = torch.where(valid, value, -torch.inf)
     return value.to(process.dtype)
+
+
+def _eagerly(settings: str, lengths: Tensor | None, inputs: list[Tensor]) -> list[Tensor]:
+    """`compute`, from within a compiled graph, where a failed check is a RuntimeError."""
+    method, backend, *flags = settings.split()
+    y, ar, ma, spread, mean = inputs
+    is_training = torch.is_grad_enabled()
+    if not (is_training or y.is_cpu):  # it waits for the host unless a gradient is recorded
+        y, ar, ma, spread, mean = (each.detach().requires_grad_() for each in inputs)
+    cov, factor = (None, spread) if "factor" in flags else (spread, None)
+    try:
+        with torch.inference_mode(False), torch.set_grad_enabled(is_training or not y.is_cpu):
+            value = compute(
+                *(y, ar, ma, cov, mean, lengths, method, backend, "missing" in flags),
+                strict="strict" in flags,
+                factor=factor,
+                from_rest="rest" in flags,
+            )
+    except ValueError as error:
+        raise RuntimeError(str(error)) from None
+    return [widen(value if is_training else value.detach())]
+
+
+def _empty_value(settings: str, lengths: Tensor | None, inputs: list[Tensor]) -> list[Tensor]:
+    shapes = [x.shape[:-axes] for x, axes in zip(inputs, (2, 3, 3, 2, 1), strict=True)]
+    batch = broadcast_batch(*shapes, () if lengths is None else lengths.shape)
+    return [widen(inputs[0].new_empty(batch))]
+
+
+_opaque_likelihood = opaque("log_likelihood", _eagerly, _empty_value)
 
 
 def _from_module(factor: Tensor, missing: bool | None) -> tuple[Tensor, Tensor | None]:
@@ -308,7 +362,7 @@ def _explain_failure(
     if holds:
         return
     if holds is None and not torch.compiler.is_compiling():  # each check would be more launches
-        require(fine, _ANY_FAULT, wait=wait)
+        require(fine | has_overflowed(y, *process.tensors()), _ANY_FAULT, wait=wait)
         return
     require_finite("y", y, gaps=True, wait=wait)
     if not gaps:

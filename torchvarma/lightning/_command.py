@@ -71,9 +71,10 @@ def train(arguments: Sequence[str]) -> None:
         save_config_kwargs={"overwrite": True},
     )
     data = command.datamodule
-    command.trainer.fit(
-        command.model, datamodule=data, ckpt_path=command.config["ckpt_path"], weights_only=True
-    )
+    resumed = command.config["ckpt_path"]
+    if resumed is not None and Path(resumed).is_file():
+        resumed = Path(resumed).absolute()  # Lightning takes a name that starts with http for a URL
+    command.trainer.fit(command.model, datamodule=data, ckpt_path=resumed, weights_only=True)
     if folder := getattr(command.trainer.checkpoint_callback, "dirpath", None):
         command.trainer.save_checkpoint(f"{folder}/final.ckpt")
     if data.test_dataloader():

@@ -1,14 +1,13 @@
 """The file that holds a model: written atomically, and read without running code."""
 
-import os
-import uuid
 import zipfile
-from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
 from torchvarma._checks import FilePath
+from torchvarma._writing import replacing
 
 FORMAT = "torchvarma.VARMA"
 VERSION = 2
@@ -27,26 +26,38 @@ def _check_plain(name: str, value: Any) -> None:
         raise ValueError(f"{name} is a {type(value).__name__}; use text, numbers, lists and dicts.")
 
 
+def _structure(model: nn.Module) -> dict[str, object]:
+    """All that gives a state dict its meaning: its tensors' forms, and the maps that read them."""
+    structure: dict[str, object] = {
+        name: (value.shape, value.dtype) for name, value in model.state_dict().items()
+    }
+    for name, link in model.named_modules(remove_duplicate=False):
+        if name.count(".") > 1 and name.startswith("parametrizations."):
+            structure[name] = (type(link), link.extra_repr())
+    return structure
+
+
+def check_restorable(model: nn.Module, rebuilt: nn.Module) -> None:
+    """Refuse a model that differs from `rebuilt`, the one that `load` would fill from its file."""
+    actual = _structure(model)
+    expected = _structure(rebuilt)
+    changed = [name for name in actual | expected if actual.get(name) != expected.get(name)]
+    if changed:
+        raise ValueError(
+            f"The model cannot be saved, because {changed[0]} was added, removed or changed after "
+            "the model was built, and the file records the constructor's arguments alone. Keep its "
+            "state_dict(), to load into a model that you change in the same way, or use "
+            "torch.save(model, path)."
+        )
+
+
 def write(path: FilePath, contents: dict[str, Any]) -> None:
     """Either the old file stays whole, or the new one replaces it whole."""
+    if not isinstance(contents["metadata"], dict):
+        raise ValueError(f"metadata must be a dict, got {contents['metadata']!r}.")
     _check_plain("metadata", contents["metadata"])
-    target = Path(path).resolve()
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("xb") as file:
-            torch.save({"format": FORMAT, "version": VERSION, **contents}, file)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            draft.chmod(target.stat().st_mode)
-        os.replace(draft, target)
-    except OSError as error:
-        if error.errno is None:
-            raise
-        raise OSError(error.errno, f"Cannot save the model: {error.strerror}", str(path)) from None
-    finally:
-        if draft.exists():
-            draft.unlink()
+    with replacing(path, "the model") as draft, draft.open("wb") as file:
+        torch.save({"format": FORMAT, "version": VERSION, **contents}, file)
 
 
 def read(path: FilePath) -> dict[str, Any]:

@@ -15,7 +15,8 @@ from torchvarma._checks import (
     check_max_radius,
     check_memory,
 )
-from torchvarma._portable import Portable, reset_buffers
+from torchvarma._portable import Portable, make_portable
+from torchvarma._resetting import is_materialised, reset_buffers
 from torchvarma._runtime import widen
 from torchvarma._seasons import SeasonalOrder, SeasonalSpec, effect_count
 from torchvarma._systems.cointegration import Factored, packed_from_levels
@@ -145,6 +146,7 @@ class Parameters(Portable):
             self._add("center", unit)
         else:
             self.register_buffer("center", torch.zeros_like(unit))
+        make_portable(self)
 
     def _add(self, name: str, value: Tensor, *chain: ShapeGuard) -> None:
         """A parametrized weight or, with no chain, a constant zero."""
@@ -230,6 +232,8 @@ class Parameters(Portable):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Make the model as a new one is: its innovations, or their sums, in unit scale."""
+        if not is_materialised(self):
+            return
         reset_buffers(self)
         self.exog_level.zero_()
         self.center.zero_()
@@ -307,8 +311,8 @@ class Parameters(Portable):
         config["seasonal_order"] = list(self.seasonal_order) if self.seasonal_order.period else None
         config["cointegration_rank"] = self.cointegration_rank
         for name in ("ar", "ma") if self.cointegration_rank is None else ("ma",):
-            if name in self.parametrizations:
-                stable = self.parametrizations[name][0].stable
+            if name in getattr(self, "parametrizations", ()):
+                stable = getattr(self.parametrizations[name][0], "stable", None)
                 config[f"{name}_mask"] = getattr(stable, "free", None)
         return config
 

@@ -74,7 +74,12 @@ class Dynamics(NamedTuple):
 
     @classmethod
     def of(cls, model: Parameters) -> "Dynamics":
-        """It reads each weight once."""
+        """It reads each weight once, with autocast off, since none will be rounded."""
+        with no_autocast(model._raw("cov").device):
+            return cls._read(model)
+
+    @classmethod
+    def _read(cls, model: Parameters) -> "Dynamics":
         if model.cointegration_rank is not None:
             stable, projector = model._factored()
             return cls(stable, model.ma, Differences((Difference(1, projector),)))

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from torchvarma import functional as F
 from torchvarma._checks import check_count, check_shape
+from torchvarma._kernels.dispatch import using_backend
 from torchvarma._padding import check_lengths, fill_padding, take_rows
 from torchvarma._runtime import moved_to, require, widen
 from torchvarma._systems.integration import Differences
@@ -176,11 +177,14 @@ class VARMA(Driven):
             value = _shortcut.log_prob(self, y, method)
             if value is not None:
                 return value
-        dynamics = Dynamics.of(self)
         data = self._observe(y, exog, lengths, regressors)
+        with using_backend(backend):
+            return self._log_prob(data, _levels.Options(method, backend, missing))
+
+    def _log_prob(self, data: Observed, options: _levels.Options) -> Tensor:
+        dynamics = Dynamics.of(self)
         path = self._path(dynamics, data.y.shape[-2], data)
         x = data.y if path is None else data.y - path
-        options = _levels.Options(method, backend, missing)
         if dynamics.differences.factors:
             value = _levels.log_prob(x, data.lengths, dynamics, self._cov_factor(), options)
         else:
@@ -365,10 +369,19 @@ class VARMA(Driven):
         return (dynamics.differences.undo(changes) + path).to(dtype)
 
     def save(self, path: _files.FilePath) -> None:
-        """Write the model for `load`. A failed save leaves an existing file as it was."""
+        """Write the model for `load`. A failed save leaves an existing file as it was.
+
+        Raises:
+            ValueError: If a parametrization or a tensor has been added, removed or replaced, so
+                that `load` could not bring the same model back.
+        """
+        kind = VAR if isinstance(self, VAR) else VARMA
+        config = self._config()
+        dtype = self.cov.dtype
+        _files.check_restorable(self, kind(**config, dtype=dtype, device="meta"))
         contents = {
-            "kind": "VAR" if isinstance(self, VAR) else "VARMA",
-            "config": self._config(),
+            "kind": kind.__name__,
+            "config": config,
             "state": {
                 key: value.detach().cpu().clone() for key, value in self.state_dict().items()
             },

@@ -92,9 +92,10 @@ class StateSpaceBlock(nn.Module):
         count = None if lengths is None else lengths_of(lengths, x)
         x = _without_padding(x, count)
         normed = self.norm(x)
-        y, state = self.state_space(normed, state, lengths=count)
+        options = {} if count is None else {"lengths": count}  # a layer of the user's may lack it
+        y, state = self.state_space(normed, state, **options)
         if self.bidirectional:
-            y = y + _reverse(self.reverse(_reverse(normed, count), lengths=count)[0], count)
+            y = y + _reverse(self.reverse(_reverse(normed, count), **options)[0], count)
         return _without_padding(x + self.mixer(y), count), state
 
     def step(self, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,8 @@ from torch.nn.utils.parametrize import register_parametrization
 from torchvarma import functional as F
 from torchvarma._bijections.inverse import ar_to_raw
 from torchvarma._checks import check_choice, check_count, check_state_size
+from torchvarma._portable import make_portable
+from torchvarma._resetting import is_materialised
 from torchvarma._runtime import widen
 from torchvarma._systems import lti
 from torchvarma.nn._initial import spread_polynomials
@@ -76,13 +78,16 @@ class VARMAFilter(Recurrent):
             "ar", nn.Parameter(self.numerator.new_zeros(p, outputs, outputs), requires_grad=p > 0)
         )
         register_parametrization(self, "ar", by_name(method, max_radius), unsafe=True)
+        make_portable(self)
         self.reset_parameters()
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Spread each output's poles around the circle, and scale it to about unit gain."""
+        if not is_materialised(self):
+            return
         nn.init.normal_(self.numerator, std=((self.q + 1) * self.in_channels) ** -0.5)
-        if self.p == 0 or self.numerator.is_meta:
+        if self.p == 0:
             return
         ar = spread_polynomials(self.out_channels, self.p)[..., None, None]
         raw = ar_to_raw(ar, "free" if self._config["method"] == "vq" else "cholesky")
@@ -116,10 +121,6 @@ class VARMAFilter(Recurrent):
     def system(self) -> lti.System:
         """The observer form: state[t+1] = A state[t] + B x[t] and y[t] = C state[t] + D x[t]."""
         return lti.transfer_function(self.ar, self.numerator)
-
-    @property
-    def _outputs(self) -> int:
-        return self.out_channels
 
     def _map(self) -> Plan:
         system = lti.transfer_function(widen(self.ar), widen(self.numerator))

@@ -6,6 +6,7 @@ from torch.nn.functional import pad
 
 from torchvarma._checks import check_count, check_shape
 from torchvarma.nn._blocks import Stack, StateSpaceBlock
+from torchvarma.nn._output_layer import OutputLayer, start_small
 
 _PATCHES = 32
 """About how many patches a window is cut into, unless their size is given."""
@@ -63,7 +64,7 @@ class BlockForecaster(nn.Module):
         patches = -(-context // self.patch) + -(-horizon // self.patch)
         shared = past_inputs + future_inputs + dim * self.mix_series
 
-        self.linear = nn.Linear(context, horizon)
+        self.linear = OutputLayer(context, horizon, 0.0)
         # A patch's last number says whether it lies in the horizon.
         self.embed = nn.Linear(self.patch + 1, check_count("channels", channels, 1))
         self.embed_shared = nn.Linear(self.patch * shared, dim * channels) if shared else None
@@ -71,20 +72,15 @@ class BlockForecaster(nn.Module):
             StateSpaceBlock(channels, dropout=dropout, max_memory=patches)
             for _ in range(check_count("blocks", blocks))
         )
-        self.read_out = nn.Linear(channels, self.patch)
-        self.direct = nn.Linear(future_inputs, dim, bias=False) if future_inputs else None
-        self._silence_outputs()
-
-    def _silence_outputs(self) -> None:
-        for layer in (self.linear, self.read_out, self.direct):
-            for parameter in () if layer is None else layer.parameters():
-                nn.init.zeros_(parameter)
+        self.read_out = OutputLayer(channels, self.patch, 0.0)
+        self.direct = OutputLayer(future_inputs, dim, 0.0, bias=False) if future_inputs else None
 
     def reset_parameters(self) -> None:
         """Initialise every part anew."""
         for part in self.children():
             part.reset_parameters()  # type: ignore[operator]
-        self._silence_outputs()
+        for layer in filter(None, (self.linear, self.read_out, self.direct)):
+            start_small(layer, 0.0)
 
     def _patches(self, past: Tensor, future: Tensor | None) -> Tensor:
         """(batch, patches, patch, columns), with zeros for what is not known."""

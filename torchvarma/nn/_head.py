@@ -9,10 +9,16 @@ from torchvarma._checks import check_choice, check_count, check_shape
 from torchvarma._runtime import no_autocast, widen
 from torchvarma._systems.algebra import TorchAlgebra
 from torchvarma.distributions import Start, VARMAProcess
+from torchvarma.nn._output_layer import OutputLayer, start_small
 from torchvarma.parametrizations._stable import by_name
 
 _FLOOR = 1e-5
 """Each variance grows by this share, so that cov stays positive definite in float32."""
+
+
+def _start_spread(in_features: int, dim: int) -> float:
+    """For features of unit variance, this gives raw lags whose radius is about 0.1."""
+    return 0.1 / (in_features * dim) ** 0.5
 
 
 class VARMAHead(nn.Module):
@@ -62,16 +68,14 @@ class VARMAHead(nn.Module):
         self.p = check_count("p", p)
         self.q = check_count("q", q)
         outputs = (self.p + self.q + 1) * self.dim**2 + self.dim
-        self.linear = nn.Linear(
-            check_count("in_features", in_features, 1), outputs, device=device, dtype=dtype
-        )
+        inputs = check_count("in_features", in_features, 1)
+        spread = _start_spread(inputs, self.dim)
+        self.linear = OutputLayer(inputs, outputs, spread, device=device, dtype=dtype)
         self.stable = by_name(method, max_radius)
-        self.reset_parameters()
 
     def reset_parameters(self) -> None:
         """Small weights, so that every process is near white noise."""
-        nn.init.normal_(self.linear.weight, std=0.1 / (self.linear.in_features * self.dim) ** 0.5)
-        nn.init.zeros_(self.linear.bias)
+        start_small(self.linear, _start_spread(self.linear.in_features, self.dim))
 
     def forward(
         self, features: Tensor, steps: int | None = None, *, offset: Tensor | None = None
@@ -97,8 +101,8 @@ class VARMAHead(nn.Module):
             cov = factor @ factor.mT
             cov = cov + _FLOOR * torch.diag_embed(cov.diagonal(dim1=-2, dim2=-1))
             factor = TorchAlgebra(cov).cholesky(cov)
+            ar = self.stable(ar)
+            ma = -self.stable(-ma)
         if steps is None and offset is not None and offset.dim() > 1:
             steps = offset.shape[-2]
-        ar = self.stable(ar)
-        ma = -self.stable(-ma)
         return VARMAProcess._from_factor(ar, ma, factor, steps, raw[..., :m], offset, self.start)

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple, SupportsIndex
 
 import torch
 from torch import Tensor
-from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from torchvarma._checks import check_shape
+from torchvarma._kernels.dispatch import is_on_host
 from torchvarma._kernels.opaque import opaque_scan
 from torchvarma._kernels.recurrences import RECURRENCES, all_powers
 from torchvarma._padding import check_lengths, fill_padding
 from torchvarma._portable import Portable
-from torchvarma._runtime import is_compiled, is_eager, no_autocast, records_gradient, widen
+from torchvarma._runtime import is_compiled, no_autocast, records_gradient, widen
 from torchvarma._systems.lti import System, from_step_matrix
 
 
@@ -37,7 +37,7 @@ def lengths_of(lengths: Any, x: Tensor) -> Tensor:
 class Recurrent(Portable):
     """Subclasses give `_raw_weights`, and `_map`, which turns those into a plan."""
 
-    _kept: tuple[list[Any], Plan] | None = None
+    _kept: tuple[list[Tensor], Plan] | None = None
     _frozen: tuple[str, int] | None = None
     """After `freeze`: the plan's kind, and the number of buffers that hold its weights."""
 
@@ -45,10 +45,6 @@ class Recurrent(Portable):
         super().__init__()
         self.in_channels = in_channels
         self.state_size = state_size
-
-    @property
-    def _outputs(self) -> int:
-        return self.in_channels
 
     def _raw_weights(self) -> list[Tensor]:
         """By attribute, since `parameters()` is empty in a replica made by `DataParallel`."""
@@ -62,12 +58,14 @@ class Recurrent(Portable):
         if self._frozen is not None:
             kind, count = self._frozen
             return Plan(kind, [getattr(self, f"plain_{i}") for i in range(count)])
-        if not stepping or not is_eager(*raw) or records_gradient(*raw):
+        # An edit through `.data` leaves no trace but the values. On a device, comparing those would
+        # be a wait for the host, so there the maps run at every step.
+        if not stepping or not is_on_host(*raw) or records_gradient(*raw):
             return self._map()
         if self._kept is None or not _unchanged(self._kept[0], raw):
             # Made outside inference mode, whose tensors a later backward pass could not use.
             with torch.inference_mode(False), torch.no_grad():
-                self._kept = [x.clone() if x.is_cpu else _version(x) for x in raw], self._map()
+                self._kept = [x.clone() for x in raw], self._map()
         return self._kept[1]
 
     @torch.no_grad()
@@ -106,7 +104,7 @@ class Recurrent(Portable):
             if axes == 1:
                 y, state = RECURRENCES[kind].step(x, state, *weights)
             elif is_compiled():
-                y, state = opaque_scan(kind, self._outputs, count, [x, state, *weights])
+                y, state = opaque_scan(kind, count, [x, state, *weights])
             else:
                 y, state = RECURRENCES[kind].scan(x, state, count, *weights)
         return y if dtype is wide else y.to(dtype), state
@@ -148,7 +146,11 @@ class Recurrent(Portable):
         return fill_padding(y, count, 0), state
 
     def step(self, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """One step, for `x` `(..., channels)`. Without gradients it reuses the mapped weights."""
+        """One step, for `x` `(..., channels)`.
+
+        On the CPU and without gradients it reuses the mapped weights. On another device it maps
+        them at each call, so step a copy from `freeze` there.
+        """
         if x.dim() == 0 or x.shape[-1] != self.in_channels:
             check_shape("x", x, channels=self.in_channels)
         return self._run_batched(x, state, None, 1)
@@ -165,29 +167,8 @@ class Recurrent(Portable):
         return widen(self.system().A)
 
 
-class _OptimizerSteps:
-    """Counts every optimiser's steps, since a fused one leaves a parameter's `_version` alone."""
-
-    count = 0
-
-    @classmethod
-    def advance(cls, *hook_arguments: object) -> None:
-        cls.count += 1
-
-
-register_optimizer_step_post_hook(_OptimizerSteps.advance)
-
-
-def _version(parameter: Tensor) -> tuple[Any, ...]:
-    version = 0 if parameter.is_inference() else parameter._version
-    return parameter.device, parameter.dtype, parameter.data_ptr(), version, _OptimizerSteps.count
-
-
-def _unchanged(marks: list[Any], parameters: list[Tensor]) -> bool:
-    """On CPU values are compared, since edits through `.data` leave the version as it was."""
-    return len(marks) == len(parameters) and all(
-        p.is_cpu and p.dtype == mark.dtype and torch.equal(p, mark)
-        if isinstance(mark, Tensor)
-        else mark == _version(p)
-        for mark, p in zip(marks, parameters, strict=True)
+def _unchanged(copies: list[Tensor], parameters: list[Tensor]) -> bool:
+    return len(copies) == len(parameters) and all(
+        copy.dtype == parameter.dtype and torch.equal(copy, parameter)
+        for copy, parameter in zip(copies, parameters, strict=True)
     )

@@ -7,10 +7,27 @@ from torch import Tensor, nn
 
 from torchvarma._checks import check_choice, check_shape
 from torchvarma._padding import check_lengths, fill_padding
-from torchvarma._runtime import known, require
+from torchvarma._runtime import autocast_dtype, known, no_autocast, require
 from torchvarma.distributions import Start, VARMAProcess
 from torchvarma.functional._arguments import check_series
 from torchvarma.models import VARMA
+
+
+def _without_time_axis(scale: Tensor, prediction: Tensor) -> Tensor:
+    """A scale shaped like the prediction has a time axis, which must not pass for a batch axis."""
+    if scale.dim() != prediction.dim():
+        return scale
+    leading = zip(scale.shape[:-2], prediction.shape[:-2], strict=True)
+    if any(size not in (1, batch) for size, batch in leading):
+        return scale
+    if scale.shape[-2] == 1:
+        return scale.squeeze(-2)
+    if scale.shape[-2] == prediction.shape[-2]:
+        raise ValueError(
+            f"scale has shape {tuple(scale.shape)}, with a value for each step, and the joint law "
+            f"takes one for each series. Pass shape {(*scale.shape[:-2], scale.shape[-1])}."
+        )
+    return scale
 
 
 class VARMALoss(nn.Module):
@@ -82,12 +99,13 @@ class VARMALoss(nn.Module):
         self.model.reset_parameters()
 
     def _process(
-        self, steps: int, offset: Tensor | None, scale: Tensor | None = None
+        self, steps: int | None, offset: Tensor | None, scale: Tensor | None = None
     ) -> VARMAProcess:
         model = self.model
-        ar = model.ar
-        ma = model.ma
         factor = model._cov_factor()
+        with no_autocast(factor.device):
+            ar = model.ar
+            ma = model.ma
         if scale is not None:
             ratio = (scale.unsqueeze(-1) / scale.unsqueeze(-2)).unsqueeze(-3)
             ar = ar * ratio
@@ -104,12 +122,14 @@ class VARMALoss(nn.Module):
         """The joint law of the target, around `prediction` `(..., horizon, dim)`.
 
         If the loss was trained on scaled series, pass the prediction in the original units, and as
-        `scale` `(..., dim)` what each series was divided by.
+        `scale` what each series was divided by: `(..., dim)`, or `(..., 1, dim)`.
         """
         prediction = self._checked(prediction)
         if scale is not None:
             check_shape("scale", scale, dim=self.model.dim)
-            require(scale > 0, "scale must be positive.", wait=False)
+            scale = _without_time_axis(scale, prediction)
+            is_positive = scale > 0 if scale.is_cpu else ~(scale <= 0)  # NaN may be an overflow
+            require(is_positive, "scale must be positive.", wait=False)
         return self._process(prediction.shape[-2], prediction, scale)
 
     def forward(
@@ -138,6 +158,10 @@ class VARMALoss(nn.Module):
         self, prediction: Tensor, target: Tensor, lengths: Any, missing: bool | None
     ) -> tuple[Tensor, Tensor]:
         """Each sequence's loss, and which cells count."""
+        may_overflow = isinstance(prediction, Tensor) and torch.float16 in (
+            prediction.dtype,
+            autocast_dtype(prediction.device),
+        )
         prediction = self._checked(prediction)
         target = check_series(target, "target", prediction.device)
         if target.shape != prediction.shape:
@@ -148,17 +172,20 @@ class VARMALoss(nn.Module):
         count = check_lengths(lengths, target, wait=False)
         absent = fill_padding(target.isnan(), count, False)
         seen = fill_padding(~absent, count, False)
-        require(
-            prediction.isfinite() | ~seen,
-            "prediction holds NaN or inf where there is a target. If training has diverged, lower "
-            "the learning rate; if the network's input has gaps, fill them.",
-            wait=False,
-        )
+        overflowed = seen & ~prediction.isfinite()
+        if prediction.is_cpu and not may_overflow:
+            require(
+                ~overflowed,
+                "prediction holds NaN or inf where there is a target. If training has diverged, "
+                "lower the learning rate; if the network's input has gaps, fill them.",
+            )
         if missing is None:
             missing = known(~absent, wait=True) is False
-        errors = torch.where(seen, target - prediction, torch.nan)
-        process = self._process(target.shape[-2], None)
-        return -process.log_prob(errors, lengths=lengths, missing=missing), seen
+        errors = torch.where(seen, target - prediction.masked_fill(overflowed, 0), torch.nan)
+        losses = -self._process(None, None).log_prob(errors, lengths=lengths, missing=missing)
+        # This term is zero unless a prediction has overflowed. Then neither the loss nor its
+        # gradient is finite, which is how `GradScaler` learns to skip the step.
+        return losses + torch.where(overflowed, prediction, 0).square().sum((-2, -1)), seen
 
     def extra_repr(self) -> str:
         return f"start={self.start!r}, reduction={self.reduction!r}"

@@ -6,17 +6,19 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchvarma._bijections.limits import Limits, limits_for
+from torchvarma._bijections.limits import DTYPES, Limits, limits_for
+from torchvarma._bijections.rounding import stable_when_rounded
 from torchvarma._bijections.shrink import radius, shrink
 from torchvarma._checks import check_max_radius
-from torchvarma._runtime import known, no_autocast, peek, widen
+from torchvarma._runtime import autocast_dtype, known, no_autocast, peek, widen
 from torchvarma._warnings import StabilityWarning, warn
+from torchvarma.parametrizations._chain import Link
 
 _SHRUNK_RADIUS = 0.95
 """Where an unstable weight is put, as a share of `max_radius`: clear of the flat boundary."""
 
 
-class ShapeGuard(nn.Module):
+class ShapeGuard(Link):
     """Refuses to assign a weight of another shape, which torch would accept."""
 
     def __init__(self) -> None:
@@ -63,8 +65,34 @@ class StableParametrization(ShapeGuard):
         limits = limits_for(raw.dtype)
         if raw.numel() == 0:
             return raw.clone()
+        used_as = autocast_dtype(raw.device)
         with no_autocast(raw.device):
-            return self._constrain(widen(lags), limits).to(raw.dtype).reshape(raw.shape)
+            weight = self._constrain(widen(lags), limits).to(raw.dtype)
+            if used_as is not None and raw.dtype not in (used_as, torch.float64):
+                weight = stable_when_rounded(weight, used_as, self.max_radius)
+        return weight.reshape(raw.shape)
+
+    def _carry_over(self, raw: Tensor, dtype: torch.dtype, may_change: bool) -> Tensor | None:
+        """Raw weights that mean in `dtype` what `raw` means now, or None to keep `raw`."""
+        if dtype not in DTYPES or not raw.any() or not raw.isfinite().all():
+            return None
+        old = limits_for(raw.dtype)
+        new = limits_for(dtype)
+        lags = widen(_as_lags(raw))
+        before = self._constrain(lags, old)
+        after = self._constrain(lags, new)
+        tolerance = max(self._tolerance(old), self._tolerance(new)) / 2
+        if (_relative_error(after - before, before) <= tolerance).all():
+            return None
+        if may_change:
+            buffers = dict(self._buffers)
+            replacement = self._reach(before, new)[0]
+            miss = before - self._constrain(replacement.nan_to_num(0, 0, 0), new)
+            if (_relative_error(miss, before) <= tolerance).all():
+                return replacement.reshape(raw.shape)
+            self._buffers.update(buffers)
+        _warn_moved(radius(before), radius(after), raw.dtype, dtype)
+        return None
 
     @torch.no_grad()
     def right_inverse(self, weight: Tensor) -> Tensor:
@@ -98,18 +126,15 @@ class StableParametrization(ShapeGuard):
     def _reach(self, target: Tensor, limits: Limits, slack: float = 0.0) -> tuple[Tensor, Tensor]:
         """Invert, correcting for the guard; and say which items then give `target` back."""
         to_unit = target.new_full((), 1 / self.max_radius)
-        size = target.abs().amax((-3, -2, -1)).clamp(min=1)
         tolerance = max(self._tolerance(limits), slack)
         aim = best_aim = target
-        least = torch.full_like(size, torch.inf)
+        least = target.new_full(target.shape[:-3], torch.inf)
         for _ in range(5):
             raw = self._release(shrink(aim, to_unit), limits)
-            if is_zero_on_cpu(raw) and is_zero_on_cpu(
-                target
-            ):  # a new model need not compile the map
-                return raw, size > 0
+            if is_zero_on_cpu(raw) and is_zero_on_cpu(target):
+                return raw, least > 0  # a new model need not compile the map
             miss = target - self._constrain(raw.nan_to_num(0, 0, 0), limits)
-            error = miss.abs().amax((-3, -2, -1)) / size
+            error = _relative_error(miss, target)
             error = torch.where(raw.isfinite().flatten(-3).all(-1), error, torch.inf)
             if known(error <= limits.rounding / 2, wait=True):
                 return raw, error <= tolerance
@@ -157,6 +182,30 @@ class StableParametrization(ShapeGuard):
             "start from a smaller weight to avoid this.",
             StabilityWarning,
         )
+
+
+def _relative_error(miss: Tensor, target: Tensor) -> Tensor:
+    """For each system: in its largest entry, or in the Frobenius norm if that is worse.
+
+    The entries of a wide weight are small, so each may be near while the poles have all moved.
+    """
+    errors = [
+        torch.linalg.vector_norm(miss, order, (-3, -2, -1))
+        / torch.linalg.vector_norm(target, order, (-3, -2, -1)).clamp(min=1)
+        for order in (torch.inf, 2)
+    ]
+    return torch.maximum(*errors)
+
+
+def _warn_moved(before: Tensor, after: Tensor, old: torch.dtype, new: torch.dtype) -> None:
+    worst = (before - after).abs().argmax()
+    warn(
+        f"The cast from {old} to {new} moves a weight's radius from "
+        f"{float(before.flatten()[worst]):.10g} to {float(after.flatten()[worst]):.10g}, because "
+        "the weight is outside the working range of one of them. Keep this module in "
+        f"{old}; for quicker products, use torch.autocast.",
+        StabilityWarning,
+    )
 
 
 def is_zero_on_cpu(weight: Tensor) -> bool:

@@ -65,5 +65,9 @@ class Cointegrated(ShapeGuard):
         lags, tilt = (part.to(ar.dtype) for part in unpack(packed, self.rank))
         return pack(self.stable.right_inverse(lags), self.tilt.right_inverse(tilt))
 
+    def _carry_over(self, raw: Tensor, dtype: torch.dtype, may_change: bool) -> Tensor | None:
+        lags = self.stable._carry_over(raw, dtype, may_change)
+        return None if lags is None else pack(lags, widen(unpack(raw, self.rank)[1]))
+
     def extra_repr(self) -> str:
         return f"rank={self.rank}"

@@ -59,6 +59,10 @@ class Arranged(ShapeGuard):
         raw = self.stable.right_inverse(self.sign * _to_lags(weight, self.layout))
         return _from_lags(self.sign * raw, self.layout).contiguous()
 
+    def _carry_over(self, raw: Tensor, dtype: torch.dtype, may_change: bool) -> Tensor | None:
+        lags = self.stable._carry_over(self._signed(_to_lags(raw, self.layout)), dtype, may_change)
+        return None if lags is None else _from_lags(self._signed(lags), self.layout)
+
     def extra_repr(self) -> str:
         return f"layout={self.layout!r}, sign={self.sign}"
 

@@ -163,6 +163,9 @@ class Masked(_WithFlags):
         self._check_assignment(weight)
         return super().right_inverse(torch.where(self.free, weight, 0))
 
+    def extra_repr(self) -> str:
+        return f"max_radius={self.max_radius}"
+
 
 def by_name(
     method: str, max_radius: float, *, root: str = "cholesky", chart: str = "free"

@@ -79,6 +79,9 @@ class Covariance(_InUnits):
             raw_factor(cov / scale.unsqueeze(-1) / scale.unsqueeze(-2)).to(cov.dtype).contiguous()
         )
 
+    def extra_repr(self) -> str:
+        return f"diagonal={self.diagonal}"
+
 
 class Affine(_InUnits):
     """offset + scale raw, entry by entry."""

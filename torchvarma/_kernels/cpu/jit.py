@@ -10,12 +10,23 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache, NullCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
 
 _PACKAGE = Path(__file__).parents[2]
 
 # Full fastmath would assume that there is no NaN, and vectorise sums too short to gain from it.
 _OPTIONS = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
+
+_COMPILER_SETTINGS = (
+    "BOUNDSCHECK",
+    "OPT",
+    "LOOP_VECTORIZE",
+    "SLP_VECTORIZE",
+    "DEBUGINFO_DEFAULT",
+    "DEBUG_NRT",
+    "DISABLE_INTEL_SVML",
+)
+"""Numba's settings that change the machine code, and that its own cache key leaves out."""
 
 
 @cache
@@ -38,8 +49,35 @@ def _announce_compiling() -> None:
     )
 
 
+class _FileForEachKey(IndexDataCacheFile):
+    """Names each kernel's file after its key, and stores the key in the file.
+
+    Numba numbers the files as they come. Two processes that compile different signatures at once
+    can then take the same number, and one's machine code is later run on the other's arrays.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        name = self._data_name(int(hashlib.sha256(repr(key).encode()).hexdigest()[:12], 16))
+        # If another process writes the index meanwhile, an entry is lost, which is only a miss.
+        self._save_index(self._load_index() | {key: name})
+        self._save_data(name, (key, data))
+
+    def load(self, key: Any) -> Any:
+        stored_key, data = super().load(key) or (None, None)
+        return data if stored_key == key else None
+
+
 class _DiskCache(FunctionCache):
     """A cache in which a damaged file, as from a full disk or a killed process, is a miss."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _FileForEachKey(self._cache_path, self._impl.filename_base, stamp)
+
+    def _index_key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
+        settings = [repr(getattr(numba.config, name, None)) for name in _COMPILER_SETTINGS]
+        return *super()._index_key(signature, codegen), numba.__version__, *settings
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:

@@ -10,7 +10,7 @@ import torch
 from torchvarma._arrays import as_tensors
 from torchvarma._bijections.forward import Chart, cayley_gains
 from torchvarma._bijections.inverse import ar_to_raw, cayley_coordinates
-from torchvarma._kernels.cpu.replay import Replay, replay
+from torchvarma._kernels.programs import for_arrays, run_on_arrays
 from torchvarma._systems.doubling import eye_like
 from torchvarma.estimation._bayes.likelihood import Array, likelihood_of
 from torchvarma.estimation._bayes.priors import ABSENT, Prior
@@ -36,7 +36,7 @@ class Density:
         return self._prior.reflection_count
 
     def coefficients(self, theta: Array, reflections: Array) -> Coefficients:
-        outputs = replay(self._prior, [np.concatenate([theta, reflections], 1)[:, None]])
+        outputs = run_on_arrays(self._prior, [np.concatenate([theta, reflections], 1)[:, None]])
         s = self.problem.structure
         at = from_blocks(s, outputs[:, 0, :-1].reshape(len(theta), -1, s.dim))
         return as_tensors(Coefficients(*map(np.ascontiguousarray, at)))
@@ -47,7 +47,7 @@ class Density:
         for part in self._prior.parts if self.chart == "cayley" else ():
             if part.is_mapped:
                 signs = reflections[:, part.reflections, None, None] * 1.0
-                free[:, part.places] = replay(cayley_gains, [theta[:, part.places], signs])
+                free[:, part.places] = run_on_arrays(cayley_gains, [theta[:, part.places], signs])
         return free
 
     def without_reflections(self) -> "Density":
@@ -82,7 +82,7 @@ class Density:
         size = self.problem.structure.parameter_count
         dim = self.problem.structure.dim
         likelihood = likelihood_of(self.problem, models)
-        program = Replay(self._prior, ((1, size + self.reflection_count),), len(models))
+        program = for_arrays(self._prior, ((1, size + self.reflection_count),), len(models))
         seeds = np.ones((len(models), program.output_size))
 
         def evaluate(

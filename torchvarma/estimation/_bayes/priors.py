@@ -82,7 +82,7 @@ class Prior:
             return logs @ ops.arange(0, dim)[:, None] * -1.0
         # The paper's normal prior on l and d, where cov = L diag(exp d) L'.
         squares = ops.sum_of_squares(lower * (logs * -1.0).exp()) + ops.sum_of_squares(logs) * 4.0
-        entries_below = ops.arange(0, dim)[::-1, None]
+        entries_below = ops.arange(0, dim)[:, None] * -1.0 + (dim - 1.0)
         return squares * (-0.5 / self.scale**2) - logs @ entries_below
 
     def __call__(self, ops: Algebra, point: Value) -> Value:

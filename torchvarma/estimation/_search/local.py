@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchvarma._arrays import as_arrays, as_tensors
 from torchvarma._bijections.shrink import radius_without_wait
-from torchvarma._kernels.dispatch import kernels_apply
+from torchvarma._kernels.dispatch import is_on_host
 from torchvarma._progress import Progress
 from torchvarma._runtime import known
 from torchvarma._systems.reflection import invertible_twin
@@ -147,7 +147,7 @@ def _descend(
         with_gaps_imputed(target.problem, at), coordinates, at, budget.is_rough
     )
     loss = Loss(target, coordinates)
-    if isinstance(curvature, BFGS) and kernels_apply(theta):
+    if isinstance(curvature, BFGS) and is_on_host(theta):
         loss = Loss(target.quickest_for_arrays(), as_arrays(coordinates))
         theta = as_arrays(theta)
         curvature = as_arrays(curvature)

@@ -22,6 +22,8 @@ from torchvarma._systems.cascade import DAMPING, LARGEST_ANGLE
 
 Array = np.ndarray
 
+_ANY_LENGTH = 2**56
+
 BLOCK = 64
 """Steps between the states that the forward pass keeps."""
 SPAN = 8
@@ -59,7 +61,8 @@ class Addresses(NamedTuple):
 
 @inlined
 def view_like(address: int, like: Any) -> Array:
-    return numba.carray(pointer_like(address, like), 1)
+    """A flat array at this address. Its length is not known, so it passes any check of bounds."""
+    return numba.carray(pointer_like(address, like), _ANY_LENGTH)
 
 
 @inlined

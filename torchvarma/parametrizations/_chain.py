@@ -1,0 +1,111 @@
+"""The list of a weight's parametrizations, for a weight that has one of this library's.
+
+A map's cap and guard depend on the dtype, so the same raw numbers can mean another weight after a
+cast. The raw weight belongs to torch's `ParametrizationList`, which tells its links of no cast.
+Hence this subclass, and the hook that gives it to any list that one of our maps is put into.
+"""
+
+from collections.abc import Callable
+from typing import Any, Self, SupportsIndex
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.module import register_module_module_registration_hook
+from torch.nn.utils.parametrize import ParametrizationList
+
+from torchvarma._kernels.dispatch import using_backend
+from torchvarma._resetting import OwnedPart
+from torchvarma._runtime import moved_to, no_autocast, peek
+
+
+class Link(OwnedPart):
+    """One of this library's parametrizations."""
+
+    def _claim_chain(self, chain: nn.Module) -> None:
+        if type(chain) is ParametrizationList:
+            chain.__class__ = Chain
+
+    def _carry_over(self, raw: Tensor, dtype: torch.dtype, may_change: bool) -> Tensor | None:
+        """Raw weights that mean in `dtype` what `raw` means now, or None to keep `raw`.
+
+        If a plain cast moves the weight, and there are no such raw weights or the caller cannot
+        take them (`may_change` is False), it warns.
+        """
+        return None
+
+
+class Chain(OwnedPart, ParametrizationList):
+    __module__ = ParametrizationList.__module__  # so that torch.fx takes it for a leaf
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        return blank_chain, (), self.__getstate__()
+
+    def _get_name(self) -> str:
+        return ParametrizationList.__name__
+
+    def _carried_over(self, raw: Tensor, dtype: torch.dtype) -> Tensor | None:
+        """The same as `Link._carry_over`, for the whole chain."""
+        if dtype == raw.dtype or not (raw.is_floating_point() and dtype.is_floating_point):
+            return None
+        if peek(raw, wait=True) is None:
+            return None
+        # One evaluation does not repay compiling a kernel.
+        with torch.no_grad(), no_autocast(raw.device), using_backend("torch"):
+            for place, link in enumerate(self):
+                if isinstance(link, Link):
+                    return link._carry_over(raw, dtype, may_change=place == 0)
+                raw = link(raw)
+        return None
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """torch calls this for `to`, `half` and the like."""
+        replacement = None
+        if recurse and self.is_tensor:
+            raw = self.original.detach()
+            replacement = self._carried_over(raw, fn(raw.new_empty(0)).dtype)
+        super()._apply(fn, recurse)
+        if replacement is not None:
+            self.original.detach().copy_(replacement.to(self.original.dtype))
+        return self
+
+    def _load_from_state_dict(
+        self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *others: Any
+    ) -> None:
+        """Loading a state dict of another dtype is a cast too."""
+        stored = state.get(prefix + "original")
+        is_cast = (
+            isinstance(stored, Tensor)
+            and not metadata.get("assign_to_params_buffers")
+            and stored.shape == self.original.shape
+            and stored.dtype != self.original.dtype
+            and isinstance(self[0], Link)
+        )
+        if is_cast:
+            self._cast_stored(state, prefix)
+        super()._load_from_state_dict(state, prefix, metadata, *others)
+
+    def _cast_stored(self, state: dict[str, Any], prefix: str) -> None:
+        """The map's buffers take part, and may change, so they are loaded first and put back."""
+        link = self[0]
+        keys = {name: f"{prefix}0.{name}" for name in link.state_dict()}
+        if any(key not in state for key in keys.values()):
+            return  # torch goes on to report the missing key
+        link.load_state_dict({name: state[key] for name, key in keys.items()})
+        stored = moved_to(state[prefix + "original"], self.original.device)
+        replacement = self._carried_over(stored, self.original.dtype)
+        if replacement is not None:
+            state[prefix + "original"] = replacement
+            state.update({keys[name]: value for name, value in link.state_dict().items()})
+
+
+def blank_chain() -> Chain:
+    """Stored pickles name this function."""
+    return Chain.__new__(Chain)
+
+
+def _claim(parent: nn.Module, name: str, child: nn.Module | None) -> None:
+    if isinstance(child, Link):
+        child._claim_chain(parent)
+
+
+register_module_module_registration_hook(_claim)
