@@ -6,7 +6,7 @@ MARKS ?= not slow
 BIN := $(VENV)/bin
 
 .PHONY: demo test test-slow lint docs bench bench-learning bench-forecasting bench-m3 bench-reading
-.PHONY: test-lowest test-install
+.PHONY: bench-competitions test-lowest test-install
 .PRECIOUS: $(VENV)/.with-%
 
 demo: $(VENV)/.base
@@ -38,10 +38,16 @@ bench-forecasting: $(VENV)/.base
 	$(BIN)/python benchmarks/forecasting.py $(ARGS)
 
 # statsforecast needs an older pandas, so it gets an environment of its own.
-bench-m3: $(VENV)/.with-bench
+.venv-peer/.ready:
 	$(PYTHON) -m venv .venv-peer
 	.venv-peer/bin/pip install --quiet statsforecast==2.1.1
+	touch $@
+
+bench-m3: $(VENV)/.with-bench .venv-peer/.ready
 	$(BIN)/python benchmarks/m3.py .venv-peer/bin/python $(ARGS)
+
+bench-competitions: $(VENV)/.with-bench .venv-peer/.ready
+	$(BIN)/python benchmarks/competitions.py .venv-peer/bin/python $(ARGS)
 
 bench-reading: $(VENV)/.base
 	$(BIN)/python benchmarks/reading.py $(ARGS)

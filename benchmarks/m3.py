@@ -17,6 +17,15 @@ from common import COMPARISON, compare, duration
 import torchvarma as tv
 
 
+class Forecasts(NamedTuple):
+    """The time to fit and forecast; and the means and 95% limits, each (series, steps)."""
+
+    seconds: float
+    mean: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
 class Task(NamedTuple):
     past: list[np.ndarray]
     future: np.ndarray
@@ -41,26 +50,31 @@ class Task(NamedTuple):
         return np.abs(means - self.future).mean(1) / naive
 
 
-def ours(task: Task) -> tuple[float, np.ndarray]:
-    """The seconds to fit and forecast, and the forecasts."""
+def ours(task: Task) -> Forecasts:
     start = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", tv.ConvergenceWarning)
+        warnings.simplefilter("ignore", tv.InferenceWarning)
         result = tv.auto_fit(task.past, period=task.period, progress=False)
-    means = result.forecast(task.future.shape[1]).mean[..., 0].numpy()
-    return time.perf_counter() - start, means
+    forecast = result.forecast(task.future.shape[1])
+    parts = [part[..., 0].numpy() for part in (forecast.mean, *forecast.interval(0.95))]
+    return Forecasts(time.perf_counter() - start, *parts)
 
 
-def peer(task: Task, python: str) -> tuple[float, np.ndarray]:
-    series = [y.tolist() for y in task.past]
-    request = {"series": series, "period": task.period, "steps": task.future.shape[1]}
+def peer(task: Task, python: str, processes: int | None = os.cpu_count()) -> Forecasts:
+    request = {
+        "series": [y.tolist() for y in task.past],
+        "period": task.period,
+        "steps": task.future.shape[1],
+        "processes": processes,
+    }
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "task.json"
         path.write_text(json.dumps(request))
         command = [python, str(Path(__file__).with_name("m3_peer.py")), str(path)]
         one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         reply = json.loads(subprocess.check_output(command, env=one_thread))
-    return reply["seconds"], np.array(reply["means"])
+    return Forecasts(reply["seconds"], *(np.array(reply[key]) for key in Forecasts._fields[1:]))
 
 
 def against_peer(competition: str, python: str, sample: int) -> None:
@@ -69,8 +83,8 @@ def against_peer(competition: str, python: str, sample: int) -> None:
         task = Task.load(competition, kind)
         places = task.spread(sample)
         ours(task.take(places[:5]))
-        seconds, means = ours(task)
-        peer_seconds, peer_means = peer(task.take(places), python)
+        seconds, means, _, _ = ours(task)
+        peer_seconds, peer_means, _, _ = peer(task.take(places), python)
         scores = task.mase(means)
         check = (
             f"MASE {scores.mean():.4f}; on the peer's {len(places)} series "
@@ -89,7 +103,7 @@ def growth(competition: str) -> None:
     for count in (100, 1000, 10_000):
         some = task.take(rng.integers(len(task.past), size=count))
         noisy = [y + 0.1 * np.diff(y).std() * rng.normal(size=len(y)) for y in some.past]
-        seconds = ours(some._replace(past=noisy))[0]
+        seconds = ours(some._replace(past=noisy)).seconds
         print(
             f"| {count} | {duration(seconds)} | {f'{seconds / earlier:.1f}x' if earlier else ''} |"
         )

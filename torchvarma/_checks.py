@@ -102,7 +102,7 @@ def broadcast_batch(*unnamed: Sequence[int], **shapes: Sequence[int]) -> tuple[i
     return tuple(batch)
 
 
-def check_memory(request: str, numbers: float) -> None:
+def check_memory(request: str, numbers: float, advice: str = "") -> None:
     """Refuse a request that needs about this many float64 numbers, if that passes the limit."""
     needed = numbers * 8 / 2**30
     if needed < 1e-3 or torch.compiler.is_compiling():
@@ -111,7 +111,7 @@ def check_memory(request: str, numbers: float) -> None:
     if needed > limit:
         raise ValueError(
             f"{request} needs about {needed:.3g} GiB of memory, over the limit of {limit:g} GiB. "
-            "Ask for less, or raise the limit with TORCHVARMA_MEMORY_LIMIT_GIB."
+            f"Ask for less, or raise the limit with TORCHVARMA_MEMORY_LIMIT_GIB. {advice}".strip()
         )
 
 

@@ -1,15 +1,21 @@
 import gzip
 import json
+import resource
 import subprocess
 import sys
+from pathlib import Path
 from xml.etree import ElementTree
 
+import openpyxl
 import pandas as pd
 import pytest
+import torch
 from oracles import close
+from stored_cases import STORED
 
 import torchvarma as tv
 from torchvarma.cli import main
+from torchvarma.cli._arguments import build_parser
 
 
 @pytest.fixture
@@ -41,7 +47,10 @@ def test_fit_save_and_forecast(run, table):
     result = tv.fit(table.iloc[:, :2], 1, 1, transform="logdiff")
     close(printed["log_likelihood"], result.log_likelihood)
     close(printed["stderr"]["ma"], result.stderr.ma)
-    close(printed["forecast"]["upper"], result.forecast(3).interval()[1])
+    close(printed["forecast"]["upper"], result.forecast(3, estimation_error=True).interval()[1])
+    close(printed["forecast"]["median"], result.forecast(3).median)
+    known = run("forecast m.pt macro.csv --steps 3 --json --no-estimation-error")["forecast"]
+    close(known["upper"], result.forecast(3).interval()[1])
     close(printed["tests"]["normality"]["statistic"], result.test_normality().statistic)
     assert run("forecast m.pt macro.csv --steps 3 --json")["forecast"] == printed["forecast"]
     written = pd.read_csv("f.csv", index_col=0)
@@ -166,3 +175,68 @@ def test_a_name_cannot_break_a_plot(run, table):
     for flags in ("", "--forecast 2"):
         run(f"fit odd.csv -p 1 {flags} --plot f.svg")
         assert ElementTree.parse("f.svg").getroot().tag.endswith("svg")
+
+
+@pytest.mark.parametrize("flag", ["--output old.csv", "--output old.xlsx", "--plot old.png"])
+def test_a_failed_write_keeps_the_old_file_and_prints_the_fit(table, capsys, flag):
+    old = Path(flag.split()[1])
+    old.write_text("as it was")
+    command = f"fit macro.csv --columns tbilrate -p 1 --forecast 200 {flag}".split()
+    assert main([*command[:-1], "new" + old.suffix]) == 0  # so that all caches are written
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    capsys.readouterr()
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1024, limits[1]))
+    try:
+        status = main(command)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    output = capsys.readouterr()
+    assert status == 2 and f"{old}: Cannot save" in output.err and "std. error" in output.out
+    assert old.read_text() == "as it was" and len(list(Path().iterdir())) == 3
+
+
+def test_a_checkpoint_is_a_local_file_and_names_no_code(run, table, capsys):
+    checkpoint = torch.load(STORED / "v3" / "LitForecaster.ckpt", weights_only=True)
+    tv.data.load_macro().to_csv("macro.csv")
+    torch.save(checkpoint, "http_requests.ckpt")
+    assert "Forecast" in run("forecast http_requests.ckpt macro.csv")
+    checkpoint["hyper_parameters"]["_instantiator"] = "builtins.print"
+    torch.save(checkpoint, "other.ckpt")
+    assert main(["forecast", "other.ckpt", "macro.csv"]) == 2
+    assert "_instantiator='builtins.print'" in capsys.readouterr().err
+
+
+def test_ids_and_names_stay_distinct_in_every_output(run, table):
+    ids = ["-5C", "+44", "@home", "=A1", "'=A1"]
+    pd.DataFrame(dict.fromkeys(ids, table.tbilrate)).to_csv("ids.csv")
+    for name in ("o.xlsx", "o.csv"):
+        run(f"auto ids.csv --max-p 1 --max-q 0 --forecast 1 --output {name}")
+    cells = openpyxl.load_workbook("o.xlsx").active["A"][1:]
+    assert [(cell.value, cell.data_type) for cell in cells] == [(each, "s") for each in ids]
+    assert pd.read_csv("o.csv").id.is_unique
+
+    names = ["a b", "a-b", "x" * 30 + "1", "x" * 30 + "2"]
+    tv.data.load_macro().iloc[:, :4].diff().set_axis(names, axis=1).to_csv("names.csv")
+    run("fit names.csv -p 0 --forecast 2 --output o.dta")
+    with pd.read_stata("o.dta", iterator=True) as reader:
+        labels = reader.variable_labels()
+    assert (labels["mean_a_b"], labels["upper_a_b_2"]) == ("mean a b", "upper a-b")
+    assert len({name.partition("_")[2] for name in labels}) == 5
+    assert f"lower {names[3]}" in labels.values()
+
+
+@pytest.mark.parametrize("command", ["", "fit", "auto", "forecast"])
+def test_help_has_an_example_that_parses(command, capsys):
+    with pytest.raises(SystemExit):
+        main([*command.split(), "--help"])
+    lines = capsys.readouterr().out.partition("examples:")[2].strip().splitlines()
+    assert lines and all(build_parser().parse_args(line.split()[1:]) for line in lines)
+
+
+@pytest.mark.parametrize(
+    "command", ["auto long.csv --period 8760", "fit long.csv -p 1 --seasonal 8760"]
+)
+def test_a_year_of_hours_is_refused_at_once(table, capsys, command):
+    pd.DataFrame({"y": torch.randn(30_000).numpy()}).to_csv("long.csv")
+    assert main(command.split()) == 2
+    assert "--seasonal 8760.0" in capsys.readouterr().err

@@ -57,7 +57,9 @@ def test_each_result_is_that_of_fit_at_its_orders(series, result, index):
     for fitted in (alone, result[index]):
         close(result.log_likelihood[index], fitted.log_likelihood, 1e-6)
         close(ahead.mean[index], fitted.forecast(15).mean, 1e-4)
-        close(ahead.interval(0.8)[1][index], fitted.forecast(15).interval(0.8)[1], 1e-4)
+        for widens in (False, True):
+            ours, theirs = (x.forecast(15, estimation_error=widens) for x in (result, fitted))
+            close(ours.interval(0.8)[1][index], theirs.interval(0.8)[1], 1e-4)
     close(ahead.sample(20_000).std(0)[index] / ahead.std[index], torch.ones(15, 1), 0.03)
 
 
@@ -71,28 +73,26 @@ def test_simulated_orders_are_mostly_found():
 
 def test_bad_series_are_flagged_and_spoil_no_other(series, result):
     bad = {
-        "constant": np.ones(50),
         "all missing": np.full(30, np.nan),
         "holds inf": np.r_[series[1], np.inf],
         "too few rows": np.array([1.0, 2.0]),
-        "once differenced, is constant": 0.1 * np.arange(60),
         "too large": 1e300 * series[1],
         "at least one row": np.zeros(0),
         "array of numbers": np.array(["a", "b"]),
     }
-    with pytest.warns(tv.ConvergenceWarning, match="8 of 12 fits failed.*Series 0: .*constant"):
+    with pytest.warns(tv.ConvergenceWarning, match="6 of 10 fits failed.*Series 0: .*missing"):
         mixed = tv.auto_fit([*bad.values(), *series], period=12)
-    assert mixed.failed.tolist() == [True] * 8 + [False] * 4
+    assert mixed.failed.tolist() == [True] * 6 + [False] * 4
     for cause, message in zip(bad, mixed.messages, strict=False):
         assert cause in message
-    assert (mixed.orders[8:].to_numpy() == result.orders.to_numpy()).all()
+    assert (mixed.orders[6:].to_numpy() == result.orders.to_numpy()).all()
     ahead = mixed.forecast(3)
-    close(ahead.mean[8:], result.forecast(3).mean, 1e-6)
-    assert ahead.mean[:8].isnan().all() and ahead.to_frame()["upper"].isna().sum() == 24
+    close(ahead.mean[6:], result.forecast(3).mean, 1e-6)
+    assert ahead.mean[:6].isnan().all() and ahead.to_frame()["upper"].isna().sum() == 18
     with pytest.raises(ValueError, match="Series 0 was not fitted"):
         mixed[0]
     with pytest.raises(ValueError, match="No series could be fitted"):
-        tv.auto_fit([np.ones(9)])
+        tv.auto_fit([np.ones(2)])
 
 
 def test_units_and_company_change_nothing(series, result):
@@ -138,7 +138,7 @@ def test_a_long_table(form):
     assert str(found.loc["jobless"].index[0].date()) == "1974-01-01"
     own = expected["jobless"]
     assert own.nobs == 59 - own.model.d
-    close(found.loc["jobless"], own.forecast(2).to_frame(), 1e-5)
+    close(found.loc["jobless"], own.forecast(2, estimation_error=True).to_frame(), 1e-5)
 
 
 def test_named_columns_and_a_repeated_date():

@@ -186,3 +186,34 @@ def test_the_crps_is_its_defining_integral():
         below = integrate.quad(lambda x, law=law: law.cdf(x) ** 2, lowest, actual)[0]
         above = integrate.quad(lambda x, law=law: law.sf(x) ** 2, actual, np.inf)[0]
         close(scores(*arguments)["crps"], below + above, 1e-7)
+
+
+def briefly_trained(y, **options):
+    module = LitForecaster({"blocks": 0}, lr=0.01, decay_steps=150, **options)
+    trainer(max_steps=150).fit(module, SeriesDataModule(y, context=24, horizon=4))
+    return module.eval()
+
+
+@pytest.mark.parametrize("options", [{}, {"scaling": "mean"}, {"loss": "mse"}], ids=str)
+def test_each_series_of_a_panel_has_intervals_in_its_own_units(options):
+    sizes = torch.tensor([1.0, 1e4])
+    y = torch.randn(2, 400, 1) * sizes[:, None, None]
+    module = briefly_trained(y, **options)
+    windows = y[:, :384].unflatten(1, (16, 24))
+    for std in (
+        module.forecast(y).std[:, 0, 0],
+        module(windows.flatten(0, 1)).stddev[:, 0, 0].reshape(2, 16).mean(1),
+    ):
+        close(std / sizes, [1.0, 1.0], 0.15)
+
+
+def test_flat_stretches_inflate_no_other_interval():
+    y = torch.randn(1, 1200, 1) * (torch.arange(1200)[:, None] // 60 % 2)
+    after_noise = y[0].unflatten(0, (10, 120))[:, 70:94]
+    assert 0.8 < briefly_trained(y)(after_noise).stddev[:, 0].mean() < 1.25
+
+
+def test_sparse_counts_get_one_spread_after_any_context():
+    y = torch.poisson(torch.full((1, 1500, 1), 0.05))
+    std = briefly_trained(y)(y[0].unfold(0, 24, 7).mT).stddev[:, 0]
+    assert 0.17 < std.min() <= std.max() < 0.33

@@ -119,22 +119,24 @@ class ReducedRank(NamedTuple):
     """(..., m, m): a column for each."""
 
 
-def reduced_rank(moments: Tensor, dim: int) -> ReducedRank:
+def reduced_rank(moments: Tensor, dim: int, levels: int | None = None) -> ReducedRank:
     """The canonical correlations of changes with earlier levels, given the rest (Johansen 1991).
 
     `moments` is X'X for the columns X = [other regressors, y[t-1], y[t] - y[t-1]]. The last two
     block columns of its Cholesky factor are that factor for the residuals, [[A, 0], [B, C]]. The
     correlations are the singular values of D^-1 B, where D D' = B B' + C C'.
+    `levels` counts the middle columns, if a constant is among them.
     """
+    levels = levels or dim
     wide = moments.cpu().double()
     wide = wide * (1 + 1e-14 * eye_like(wide)) + 1e-300 * eye_like(wide)
     factor, failed = torch.linalg.cholesky_ex(wide)
-    levels = factor[..., -2 * dim : -dim, -2 * dim : -dim]
-    changes = factor[..., -dim:, -2 * dim :]
+    of_levels = factor[..., -levels - dim : -dim, -levels - dim : -dim]
+    changes = factor[..., -dim:, -levels - dim :]
     spread = torch.linalg.cholesky_ex(changes @ changes.mT)[0]
-    whitened = torch.linalg.solve_triangular(spread, changes[..., :dim], upper=False)
-    _, sizes, right = torch.linalg.svd(whitened.nan_to_num(0, 0, 0))
-    vectors = torch.linalg.solve_triangular(levels.mT, right.mT, upper=True)
+    whitened = torch.linalg.solve_triangular(spread, changes[..., :levels], upper=False)
+    _, sizes, right = torch.linalg.svd(whitened.nan_to_num(0, 0, 0), full_matrices=False)
+    vectors = torch.linalg.solve_triangular(of_levels.mT, right.mT, upper=True)
     unexplained = factor.diagonal(dim1=-2, dim2=-1).square() / wide.diagonal(dim1=-2, dim2=-1)
     is_regular = (failed == 0) & (unexplained > 1e-12).all(-1)
     sizes = torch.where(is_regular[..., None], sizes, torch.nan)

@@ -148,7 +148,7 @@ def started(model: StateModel, ar: Tensor, differences: Differences, y: Tensor) 
     squares = torch.where(seen, differences.apply(guess)[..., degree:, :], 0).square()
     spread = squares.sum(-2, keepdim=True) / seen.sum(-2, keepdim=True).clamp(min=1)
     innovation = model.noise.diagonal(dim1=-2, dim2=-1)[..., None, : y.shape[-1]]
-    spread = torch.where(spread > 0, spread, innovation).detach()
+    spread = torch.maximum(spread, innovation).detach()
     vague = spread * torch.finfo(y.dtype).eps ** -0.5
     head = torch.where(gaps, guess[..., :degree, :], y[..., :degree, :])
     log_height = -(gaps * (2 * math.pi * vague).log()).sum((-2, -1)) / 2

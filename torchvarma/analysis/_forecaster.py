@@ -19,9 +19,11 @@ from torchvarma.data._calendar import read_clocks, remembered
 from torchvarma.data._table import Data, Table, as_table
 from torchvarma.data._transforms import Transform
 from torchvarma.functional import Forecast
-from torchvarma.functional._estimates import LogNormalForecast, default_names
+from torchvarma.functional._estimates import LogNormalForecast, default_names, warn_if_skewed
+from torchvarma.functional._estimation_error import Evidence
 from torchvarma.models import VARMA
 from torchvarma.models._driven import NAME_KEYS, Future
+from torchvarma.models._estimation_error import EVIDENCE_KEY, widened
 from torchvarma.models._levels import Source
 
 _PIECE = 2**23
@@ -126,9 +128,15 @@ class Forecaster:
 
     @torch.no_grad()
     def _forecast(
-        self, model: VARMA, steps: int, future: Future, lengths: Any, original_units: bool
+        self,
+        model: VARMA,
+        steps: int,
+        future: Future,
+        lengths: Any,
+        original_units: bool,
+        evidence: Evidence | None = None,
     ) -> Forecast:
-        """`lengths` counts rows of the original data."""
+        """`lengths` counts rows of the original data. `evidence` adds the estimation error."""
         transform = self._transform
         table = self._modelled
         table = table._replace(lengths=None if lengths is None else lengths - transform.rows_lost)
@@ -139,12 +147,24 @@ class Forecaster:
             source = Source(levels, Difference(1, differenced))
         data = model._observe(table, lengths=None, **self._inputs)
         found = model._forecast(data, future, steps, source)
+        wider = None if evidence is None else widened(model, found, data, future, source, evidence)
         logged = transform.columns("log", found.mean)
-        return (
-            LogNormalForecast.from_normal(found, logged)
-            if original_units and logged.any()
-            else found
-        )
+        if original_units and logged.any():
+            return LogNormalForecast.from_normal(found, logged, wider)
+        return wider or found
+
+    def _recorded_evidence(self) -> dict[str, list[float]]:
+        if EVIDENCE_KEY not in self.model.metadata:
+            raise ValueError(
+                "estimation_error needs to know what the model was estimated from, and its "
+                "metadata has no record of a fit. Make the model with fit, or leave the option out."
+            )
+        return self.model.metadata[EVIDENCE_KEY]
+
+    def _evidence(self) -> Evidence:
+        record = self._recorded_evidence()
+        counts = self._data.values.new_tensor([record[name] for name in Evidence._fields])
+        return Evidence(*counts.reshape(-1, *self.model.batch_shape))
 
     def _future(self, name: str, inputs: Data, steps: int) -> Table | None:
         if inputs is None:
@@ -158,7 +178,13 @@ class Forecaster:
         return table
 
     def forecast(
-        self, steps: int, *, exog: Any = None, regressors: Any = None, original_units: bool = True
+        self,
+        steps: int,
+        *,
+        exog: Any = None,
+        regressors: Any = None,
+        original_units: bool = True,
+        estimation_error: bool = False,
     ) -> Forecast:
         """The next `steps` rows; `.to_frame()` gives a table that continues the dates.
 
@@ -170,13 +196,21 @@ class Forecaster:
             original_units: Whether to undo the transform. Intervals stay exact; after a log, the
                 mean is that of the lognormal law, and `.median` is the plain exponential. The
                 differences of `d` and `seasonal_order` belong to the model, and are always undone.
+            estimation_error: Whether the intervals and paths allow for the coefficients having been
+                estimated, which matters for short series. They then follow Student's t, with the
+                variance over the degrees of freedom, and include the error of the mean's terms and
+                of the lags. The mean stays as it is.
         """
         steps = check_count("steps", steps, 1)
         original = self._original
         future = Future(
             self._future("exog", exog, steps), self._future("regressors", regressors, steps)
         )
-        found = self._forecast(self.model, steps, future, original.lengths, original_units)
+        evidence = self._evidence() if estimation_error else None
+        with torch.inference_mode(False):  # the estimation error takes a gradient
+            found = self._forecast(
+                self.model, steps, future, original.lengths, original_units, evidence
+            )
         if self._usable is None and found.mean.isnan().any():
             raise ValueError(
                 "The differences cannot be summed to levels, since some series, or one of its "
@@ -185,7 +219,10 @@ class Forecaster:
                 * (original_units and self._transform.rows_lost)
             )
         dates = None if future.dated is None else future.dated.dates
-        return self._labelled(found, original.following(steps) if dates is None else dates)
+        found = self._labelled(found, original.following(steps) if dates is None else dates)
+        if isinstance(found, LogNormalForecast):
+            warn_if_skewed(found)
+        return found
 
     def _extended(self, name: str, inputs: Data, new: Table) -> Table | None:
         """Those inputs, followed by these for the `new` rows."""

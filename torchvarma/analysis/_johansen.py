@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torchvarma._checks import check_count, check_level
+from torchvarma._checks import check_choice, check_count, check_level
 from torchvarma._systems.cointegration import reduced_rank
 from torchvarma.data._alignment import aligned_inputs
 from torchvarma.data._calendar import read_clocks
 from torchvarma.data._table import Data, as_table
 from torchvarma.data._transforms import Transform, TransformSpec
 from torchvarma.functional._arguments import require_finite
-from torchvarma.functional._estimates import default_names
+from torchvarma.functional._estimates import default_names, normal_quantile
 from torchvarma.functional._regression import calendar
 from torchvarma.models._options import check_calendar
 
@@ -30,12 +30,14 @@ class JohansenTest:
         pvalue: From their limiting laws, which are too ready to reject in small samples.
         eigenvalues: The squared canonical correlations, falling.
         rank: The first r that is not rejected, or m. A tensor for a batch.
+        drift: Whether the constant was left unrestricted, so that the series may drift.
     """
 
     statistic: Tensor
     pvalue: Tensor
     eigenvalues: Tensor
     rank: int | Tensor
+    drift: bool | Tensor = True
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each rank, within any batch axes."""
@@ -55,12 +57,15 @@ class JohansenTest:
         )
 
 
-def _pvalue(statistic: Tensor, mean: bool) -> Tensor:
+def _pvalue(statistic: Tensor, mean: bool, drift: bool = True) -> Tensor:
     """By the gamma law with the limit's mean and variance, for n unit roots (Doornik 1998)."""
     n = torch.arange(statistic.shape[-1], 0, -1, dtype=torch.float64, device="cpu")
     one = (n == 1).double()
     two = (n == 2).double()
-    if mean:
+    if mean and not drift:
+        centre = 2 * n**2 + 2.01 * n + 0.06 * one + 0.05 * two
+        variance = 3 * n**2 + 3.60 * n + 0.75 - 0.40 * one - 0.30 * two
+    elif mean:
         centre = 2 * n**2 + 1.05 * n - 1.55 - 0.50 * one - 0.23 * two
         variance = 3 * n**2 + 1.80 * n - 2.80 * one - 1.10 * two
     else:
@@ -79,6 +84,30 @@ def _regression_rows(y: Tensor, p: int, others: Tensor) -> Tensor:
     return torch.cat([others, *lagged[:-1], y[..., p - 1 : -1, :], lagged[-1]], -1)
 
 
+def _shows_drift(levels: Tensor) -> Tensor:
+    """Whether any series' mean change is not zero, by t tests at 1% in all.
+
+    The changes' long-run variance has Bartlett's weights on 4 (T / 100)^(2/9) lags.
+    """
+    changes = levels.diff(dim=-2)
+    count = (~changes.isnan()).sum(-2)
+    errors = (changes - changes.nanmean(-2, keepdim=True)).nan_to_num(0)
+    lags = int(4 * (changes.shape[-2] / 100) ** (2 / 9))
+    long_run = errors.square().sum(-2)
+    for lag in range(1, lags + 1):
+        products = (errors[..., lag:, :] * errors[..., :-lag, :]).sum(-2)
+        long_run = long_run + 2 * (1 - lag / (lags + 1)) * products
+    statistic = changes.nanmean(-2) * count / long_run.sqrt()
+    return (statistic.abs() > normal_quantile(1 - 0.01 / levels.shape[-1])).any(-1)
+
+
+def _correlations_without_drift(moments: Tensor, dim: int) -> Tensor:
+    """With the constant, which is the first column, moved among the earlier levels."""
+    size = moments.shape[-1]
+    order = [*range(1, size - dim), 0, *range(size - dim, size)]
+    return reduced_rank(moments[..., order, :][..., order], dim, levels=dim + 1).correlations
+
+
 def johansen_test(
     y: Data,
     p: int,
@@ -88,17 +117,21 @@ def johansen_test(
     seasonal: Any = 0,
     transform: TransformSpec = None,
     level: float = 0.95,
+    drift: bool | None = None,
 ) -> JohansenTest:
     """The trace test of the cointegration rank of a VAR(p) in levels (Johansen 1991).
 
     Args:
         y: `(..., T, m)`, as for `fit`. Rows whose regression meets a gap are left out.
         p: Lags in levels, as for `fit`.
-        mean: Whether there is an unrestricted constant. Its p-values are for series that drift.
+        mean: Whether there is a constant.
         exog: Inputs, which must be stationary for the p-values to hold.
         seasonal: As for `fit`.
         transform: As for `fit`.
         level: The confidence at which `rank` is chosen.
+        drift: True leaves the constant unrestricted, which is right for series that drift. False
+            restricts it to the relations, which is right for those that do not. None tests the
+            mean of the changes, for each data set. The wrong choice finds too high a rank.
 
     Examples:
         >>> table = tv.data.load_macro()[["realgdp", "realcons", "realinv"]]
@@ -107,6 +140,7 @@ def johansen_test(
     """
     p = check_count("p (lags in levels)", p, 1)
     check_level(level)
+    check_choice("drift", drift, (None, True, False))
     seasonal = check_calendar(0, seasonal)[1]
     table = as_table(y)
     names = table.names or default_names(table.values.shape[-1])
@@ -139,12 +173,21 @@ def johansen_test(
     if (count <= columns).any():
         raise ValueError(too_few)
     rows = torch.where(complete, rows, 0)
-    eigenvalues = reduced_rank(rows.mT @ rows, dim).correlations
+    moments = rows.mT @ rows
+    eigenvalues = reduced_rank(moments, dim).correlations
+    drifts = _shows_drift(levels) if drift is None else torch.full_like(count[..., 0] > 0, drift)
+    is_restricted = (~drifts & mean).unsqueeze(-1)
+    if mean:
+        restricted = _correlations_without_drift(moments, dim)
+        eigenvalues = torch.where(is_restricted, restricted, eigenvalues)
     if not (eigenvalues < 1 - 1e-12).all():
         raise ValueError(
             "A column of y is constant, or the others and the past determine it exactly. Drop it."
         )
     statistic = -count * (-eigenvalues).log1p().flip(-1).cumsum(-1).flip(-1)
-    pvalue = _pvalue(statistic, mean)
+    pvalue = torch.where(is_restricted, _pvalue(statistic, mean, False), _pvalue(statistic, mean))
     rank = (pvalue < 1 - level).cumprod(-1).sum(-1)
-    return JohansenTest(statistic, pvalue, eigenvalues, rank if rank.dim() else int(rank))
+    drifts = drifts & mean
+    if rank.dim() == 0:
+        return JohansenTest(statistic, pvalue, eigenvalues, int(rank), bool(drifts))
+    return JohansenTest(statistic, pvalue, eigenvalues, rank, drifts)

@@ -1,9 +1,10 @@
 """The command line's flags."""
 
 import argparse
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from torchvarma import __version__
+from torchvarma._defaults import Default
 
 READER_OPTIONS = (
     "date_column",
@@ -21,14 +22,25 @@ READER_OPTIONS = (
     "skip_lines",
 )
 
+_EXAMPLES = {
+    "fit": (
+        "torchvarma fit macro.csv -p 1 -q 1 --transform logdiff --forecast 8",
+        "torchvarma fit sales.csv -p 0 -q 1 -d 1 --seasonal-order 0 1 1 12 --save model.pt",
+    ),
+    "auto": ("torchvarma auto sales.csv --period 12 --forecast 12 --output forecast.csv",),
+    "forecast": ("torchvarma forecast model.pt sales.csv --steps 12 --plot forecast.png",),
+}
+
+
+def _examples(*lines: str) -> dict[str, Any]:
+    """The arguments that end a parser's help with these lines, unwrapped."""
+    epilog = "\n  ".join(["examples:", *lines])
+    return {"epilog": epilog, "formatter_class": argparse.RawDescriptionHelpFormatter}
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}. See {self.prog} --help.")
-
-
-class DefaultSteps(int):
-    """A horizon that was not given, so that a network may use its own."""
 
 
 def order(text: str) -> int | None:
@@ -49,6 +61,12 @@ def _add_shared(parser: argparse.ArgumentParser, is_one_model: bool = True) -> N
     if is_one_model:
         add("--future", metavar="FILE", help="the inputs and regressors over the forecast's steps")
     add("--level", type=float, default=0.95, help="of the intervals (default 0.95)")
+    add(
+        "--estimation-error",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="whether the intervals allow for the coefficients being estimated",
+    )
     if is_one_model:
         add("--plot", metavar="FILE", help="draw the forecast, or without one the residuals")
     add("--output", metavar="FILE", help="write the forecast, in the format of its name")
@@ -64,7 +82,7 @@ def _add_shared(parser: argparse.ArgumentParser, is_one_model: bool = True) -> N
     add("--block", type=int, metavar="N", help="the table to read, where a file has several")
     add("--dayfirst", action="store_const", const=True, help="01/02/2024 is 1 February")
     add("--monthfirst", dest="dayfirst", action="store_const", const=False, help="it is 2 January")
-    add("--duplicates", choices=["first", "last", "mean"], help="what a repeated date keeps")
+    add("--duplicates", choices=["first", "last", "mean", "sum"], help="what a repeated date keeps")
     add("--na-values", nargs="+", default=(), metavar="TEXT", help="more marks for missing")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
     add("--delimiter", metavar="CHAR", help="one character, tab or space")
@@ -125,7 +143,12 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
 
 def _add_auto(auto: argparse.ArgumentParser) -> None:
     add = auto.add_argument
-    add("--period", type=int, default=1, help="rows in a seasonal cycle (default 1, for none)")
+    add(
+        "--period",
+        type=int,
+        default=Default(1),
+        help="rows in a seasonal cycle (default 1, for none)",
+    )
     add("-d", type=int, help="differences (default by the KPSS test)")
     add(
         "--seasonal-d",
@@ -149,7 +172,7 @@ def _add_forecast(forecast: argparse.ArgumentParser) -> None:
     forecast.add_argument(
         "--steps",
         type=int,
-        default=DefaultSteps(8),
+        default=Default(8),
         help="the horizon (default 8, or a network's own)",
     )
     _add_shared(forecast)
@@ -158,7 +181,10 @@ def _add_forecast(forecast: argparse.ArgumentParser) -> None:
 def build_parser() -> argparse.ArgumentParser:
     # No abbreviations: a flag added later would break the scripts that use one.
     parser = _Parser(
-        prog="torchvarma", description="Stable VAR and VARMA models.", allow_abbrev=False
+        prog="torchvarma",
+        description="Stable VAR and VARMA models.",
+        allow_abbrev=False,
+        **_examples(_EXAMPLES["fit"][0], *_EXAMPLES["auto"]),
     )
     parser.add_argument("--version", action="version", version=f"torchvarma {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -168,6 +194,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("auto", "choose and fit a seasonal ARIMA model for each series", _add_auto),
         ("forecast", "forecast from a saved model", _add_forecast),
     ):
-        add_arguments(commands.add_parser(name, help=purpose, allow_abbrev=False))
+        examples = _examples(*_EXAMPLES[name])
+        add_arguments(commands.add_parser(name, help=purpose, allow_abbrev=False, **examples))
     commands.add_parser("train", help="train with LightningCLI; see train --help", add_help=False)
     return parser

@@ -6,11 +6,13 @@ from typing import Any
 
 import torchvarma as tv
 from torchvarma._checks import check_count, check_level
-from torchvarma.cli._arguments import READER_OPTIONS, DefaultSteps
+from torchvarma._defaults import Default
+from torchvarma.cli._arguments import READER_OPTIONS
 from torchvarma.cli._files import check_table_name, write_forecast, write_plot, write_table
 from torchvarma.cli._models import open_model
 from torchvarma.cli._output import Report
 from torchvarma.models._driven import NAME_KEYS
+from torchvarma.models._estimation_error import EVIDENCE_KEY
 
 _MODEL_OPTIONS = (
     "mean",
@@ -77,16 +79,20 @@ def _add_forecast(report: Report, options: Namespace, forecaster: tv.analysis.Fo
                 f"The model has inputs; give their next {options.steps} rows with --future FILE."
             )
         future = _read(options, options.future, _all_of(names))
-    forecast = forecaster.forecast(options.steps, **_inputs(future, names))
+    # A model that was not made by fit, or is from an older release, has no record to go by.
+    widens = options.estimation_error and EVIDENCE_KEY in forecaster.model.metadata
+    forecast = forecaster.forecast(options.steps, **_inputs(future, names), estimation_error=widens)
     _show_forecast(report, options, forecast, forecaster._original)
 
 
 def _show_forecast(report: Report, options: Namespace, forecast: tv.Forecast, past: Any) -> None:
     report.add_forecast(forecast, options.level)
     if options.output:
-        write_forecast(options.output, forecast, options.level)
+        with report.writing():
+            write_forecast(options.output, forecast, options.level)
     if options.plot:
-        write_plot(options.plot, lambda: tv.analysis.plot_forecast(forecast, past))
+        with report.writing():
+            write_plot(options.plot, lambda: tv.analysis.plot_forecast(forecast, past))
 
 
 def _tested_rank(report: Report, y: Any, p: int | None, shared: dict[str, Any]) -> int:
@@ -129,7 +135,8 @@ def fit(options: Namespace) -> None:
     report = Report(options.json)
     result = _fitted(report, options)
     if options.save:
-        result.model.save(options.save)
+        with report.writing():
+            result.model.save(options.save)
     report.add_fit(result, "sandwich" if options.sandwich else "hessian")
     if options.diagnostics:
         report.add_diagnostics(result)
@@ -138,7 +145,8 @@ def fit(options: Namespace) -> None:
     if options.steps is not None:
         _add_forecast(report, options, result)
     elif options.plot:
-        write_plot(options.plot, result.plot_residuals)
+        with report.writing():
+            write_plot(options.plot, result.plot_residuals)
     report.show()
 
 
@@ -154,11 +162,13 @@ def auto(options: Namespace) -> None:
     report = Report(options.json)
     report.add_table("models", "Models", result.to_frame().rename_axis("id"))
     if options.steps is not None:
-        forecast = result.forecast(options.steps).to_frame(options.level)
+        ahead = result.forecast(options.steps, estimation_error=options.estimation_error)
+        forecast = ahead.to_frame(options.level)
         title = f"Forecast, with {100 * options.level:g}% intervals"
         report.add_table("forecast", title, forecast)
         if options.output:
-            write_table(options.output, forecast)
+            with report.writing():
+                write_table(options.output, forecast)
     report.show()
 
 
@@ -175,7 +185,7 @@ def _forecast_by_network(options: Namespace, module: Any) -> None:
     table = _read(options, options.files, [*names, *inputs, *known] if names else None)
     future = _read(options, options.future, known) if known else None
     report = Report(options.json)
-    steps = None if isinstance(options.steps, DefaultSteps) else options.steps
+    steps = None if isinstance(options.steps, Default) else options.steps
     forecast = module.forecast(table, steps, future=future)
     _show_forecast(report, options, forecast, table.drop(columns=[*inputs, *known]))
     report.show()

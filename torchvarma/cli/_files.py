@@ -1,7 +1,10 @@
 """The tables and plots that the commands write. A file's name says its format."""
 
+import io
+import re
 from collections.abc import Callable
 from importlib.util import find_spec
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +12,10 @@ import numpy as np
 import pandas as pd
 
 from torchvarma import Forecast
+from torchvarma._writing import replacing
 from torchvarma.analysis._summary import printable
 
+_LONGEST_STATA_NAME = 32
 _COMPRESSIONS = (".gz", ".bz2", ".xz", ".zip")
 _BINARY = (".xlsx", ".parquet", ".pq", ".feather", ".arrow", ".dta")
 _NEED_ARROW = (".parquet", ".pq", ".feather", ".arrow")
@@ -40,36 +45,73 @@ def check_table_name(path: str) -> None:
 
 
 def _as_text(cell: Any) -> Any:
-    """An id from a file must not become a formula in a spreadsheet."""
+    """An id must not become a formula in a spreadsheet, nor the same as another id."""
     if not isinstance(cell, str):
         return cell
-    return "'" * cell.startswith(("=", "+", "-", "@")) + printable(cell)
+    return "'" * cell.lstrip("'").startswith(("=", "+", "-", "@")) + printable(cell)
 
 
-def write_table(path: str, table: pd.DataFrame) -> None:
-    """The index is written as columns. Any name that says no other format gets CSV."""
-    form = _suffixes(path)[0]
-    rows = table.reset_index()
+def _with_texts(rows: pd.DataFrame, change: Callable[[Any], Any]) -> pd.DataFrame:
+    return rows.assign(**{key: x.map(change) for key, x in rows.items() if x.dtype.kind == "O"})
+
+
+def _write_workbook(path: Path, rows: pd.DataFrame) -> None:
+    """Cells have types here, so an id stays as it is."""
+    rows = _with_texts(rows, lambda cell: printable(cell) if isinstance(cell, str) else cell)
+    content = io.BytesIO()
+    with pd.ExcelWriter(content, engine="openpyxl") as writer:
+        rows.to_excel(writer, index=False)
+        for cell in chain.from_iterable(writer.book.active.iter_rows()):
+            if isinstance(cell.value, str):
+                cell.data_type = "s"
+    path.write_bytes(content.getvalue())
+
+
+def _stata_names(headers: list[str]) -> list[str]:
+    """Distinct words of at most 32 characters. All the columns of a series end alike."""
+    parts = [header.partition(" ") for header in headers]
+    room = _LONGEST_STATA_NAME - max(len(word) + 1 for word, _, _ in parts)
+    endings = {"": ""}
+    for _, _, series in parts:
+        word = re.sub(r"[\W\x80-\xbf]", "_", series)
+        numbered = (f"{word[: room - len(str(n)) - 1]}_{n}" for n in count(2))
+        if series not in endings:
+            taken = set(endings.values())
+            endings[series] = next(x for x in chain([word[:room]], numbered) if x not in taken)
+    return ["_".join(filter(None, [word, endings[series]])) for word, _, series in parts]
+
+
+def _write_stata(path: Path, rows: pd.DataFrame) -> None:
+    names = _stata_names(list(rows.columns))
+    labels = {name: header[:80] for name, header in zip(names, rows.columns, strict=True)}
+    renamed = rows.set_axis(names, axis=1)
+    renamed.to_stata(path, write_index=False, version=118, variable_labels=labels)
+
+
+def _write_rows(path: Path, rows: pd.DataFrame) -> None:
+    form = _suffixes(path.name)[0]
     if form in (".parquet", ".pq"):
         rows.to_parquet(path, index=False)
     elif form in (".feather", ".arrow"):
         rows.to_feather(path)
-    elif form == ".dta":  # Stata's names are single words
-        names = rows.columns.str.replace(r"\W", "_", regex=True)
-        rows.set_axis(names, axis=1).to_stata(path, write_index=False, version=118)
+    elif form == ".dta":
+        _write_stata(path, rows)
     elif form in (".json", ".jsonl"):
         lines = form == ".jsonl"
         rows.to_json(path, orient="records", date_format="iso", double_precision=15, lines=lines)
     elif form == ".html":
         rows.to_html(path, index=False, float_format="{:.6g}".format, encoding="utf-8")
+    elif form == ".xlsx":
+        _write_workbook(path, rows)
     else:
-        rows = rows.assign(
-            **{key: x.map(_as_text) for key, x in rows.items() if x.dtype.kind == "O"}
-        )
-        if form == ".xlsx":
-            rows.to_excel(path, index=False, engine="openpyxl")
-        else:
-            rows.to_csv(path, index=False, sep="\t" if form in (".tsv", ".tab") else ",")
+        separator = "\t" if form in (".tsv", ".tab") else ","
+        _with_texts(rows, _as_text).to_csv(path, index=False, sep=separator)
+
+
+def write_table(path: str, table: pd.DataFrame) -> None:
+    """The index is written as columns. Any name that says no other format gets CSV."""
+    with replacing(path, "the table") as draft:
+        _write_rows(draft, table.reset_index())
 
 
 def write_forecast(path: str, forecast: Forecast, level: float) -> None:
@@ -84,5 +126,6 @@ def write_plot(path: str, draw: Callable[[], Any]) -> None:
 
     plt.switch_backend("Agg")
     figure = np.ravel(draw())[0].figure
-    figure.savefig(path, dpi=120)
+    with replacing(path, "the plot") as draft:
+        figure.savefig(draft, dpi=120)
     plt.close(figure)

@@ -3,11 +3,14 @@
 import json
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pandas as pd
 
 from torchvarma import FitResult, Forecast, InferenceWarning
+from torchvarma._warnings import warn
 from torchvarma.analysis._summary import printable
 from torchvarma.estimation._results.coefficients import coefficients_of
 from torchvarma.estimation._results.uncertainty import Kind
@@ -34,6 +37,15 @@ class Report:
         self._as_json = as_json
         self._fields = dict[str, Any]()
         self._sections = list[str]()
+        self._failures = list[OSError]()
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Around the writing of a file. If that fails, the error waits until all is printed."""
+        try:
+            yield
+        except OSError as error:
+            self._failures.append(error)
 
     def add(self, key: str, value: Any, text: str) -> None:
         self._fields[key] = value
@@ -79,9 +91,8 @@ class Report:
 
     def add_forecast(self, forecast: Forecast, level: float) -> None:
         table = forecast.to_frame(level)
-        lower, upper = forecast.interval(level)
         fields = {"names": forecast.names, "index": table.index.astype(str), "level": level}
-        fields |= {"mean": forecast.mean, "lower": lower, "upper": upper}
+        fields |= forecast._columns(level)
         by_series = table.swaplevel(axis=1)[list(forecast.names or ())]
         self.add(
             "forecast", fields, f"Forecast, with {100 * level:g}% intervals\n" + _text(by_series)
@@ -93,3 +104,7 @@ class Report:
             if self._as_json
             else "\n\n".join(self._sections)
         )
+        for error in self._failures[:-1]:
+            warn(f"{error.filename}: {error.strerror}", UserWarning)
+        if self._failures:
+            raise self._failures[-1]

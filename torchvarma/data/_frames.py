@@ -42,10 +42,15 @@ def _wrap(data: Any) -> Any:
     return nw.from_native(data, allow_series=True, pass_through=True)
 
 
+def _is_dask(data: object) -> bool:
+    dask = sys.modules.get("dask.dataframe")
+    return dask is not None and isinstance(data, dask.DataFrame | dask.Series)
+
+
 def is_frame(data: object) -> bool:
     if data is None or isinstance(data, Tensor | np.ndarray | list | tuple | int | float | str):
         return False
-    return _is_pandas(data) or _wrap(data) is not data
+    return _is_pandas(data) or _is_dask(data) or _wrap(data) is not data
 
 
 def _column_to_pandas(column: "nw.Series[Any]") -> Any:
@@ -69,7 +74,11 @@ def to_pandas(data: Any) -> "pd.DataFrame | pd.Series":
 
     if _is_pandas(data):
         return data
+    if _is_dask(data):
+        return data.compute()
     wrapped = _wrap(data)
+    if wrapped.implementation.is_pandas_like():  # Modin and cuDF, which have an index to keep
+        return wrapped.to_pandas()
     if isinstance(wrapped, nw.Series):
         return pd.Series(_column_to_pandas(wrapped), name=wrapped.name or None)
     frame = wrapped.collect() if isinstance(wrapped, nw.LazyFrame) else wrapped

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Hashable, Iterator, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchvarma._warnings import warn
 from torchvarma.data._frames import ZONE_KEY, holds_times, is_frame, to_pandas
 from torchvarma.data._labels import TIME_NAME, read_labels
 from torchvarma.data._table import Data, Table, as_table, spread_rows
@@ -26,6 +28,8 @@ class Member(NamedTuple):
     axis: TimeAxis | None = None
     fault: str = ""
     """Why it could not be read."""
+    doubt: str = ""
+    """What looks wrong in its dates."""
 
 
 class Panel(NamedTuple):
@@ -113,6 +117,17 @@ def _long_columns(frame: "pd.DataFrame", given: Columns) -> Columns | None:
     return Columns(ids, time, values[0])
 
 
+def _warn_of_unused(frame: "pd.DataFrame", used: Columns) -> None:
+    unused = [key for key in frame if key not in (used.time, used.value, *used.ids)]
+    if unused:
+        warn(
+            f"y's values are in {used.value!r}, and no use is made of "
+            f"{', '.join(map(repr, unused))}. For a regression on such a column use fit, with "
+            "regressors; or drop the column.",
+            UserWarning,
+        )
+
+
 def _times(column: "pd.Series") -> "pd.Index":
     """Each distinct label is read once. Whole numbers count steps."""
     codes, distinct = column.factorize(sort=True, use_na_sentinel=False)
@@ -124,6 +139,7 @@ def _long_members(
 ) -> Iterator[Member]:
     """The rows are in order of id and time. Series with the same dates share an axis."""
     axes: dict[bytes, TimeAxis] = {}
+    doubts: dict[bytes, str] = {}
     codes = None if times is None else times.factorize()[0]
     for label, start, stop in zip(ids, [0, *ends], ends, strict=False):
         series = torch.tensor(values[start:stop], device="cpu")
@@ -133,11 +149,17 @@ def _long_members(
         key = codes[start:stop].tobytes()
         try:
             if key not in axes:
-                axes[key] = TimeAxis.build(times[start:stop], f"series {label!r}", zone=zone)
+                axes[key] = TimeAxis.build(
+                    times[start:stop],
+                    f"series {label!r}",
+                    zone=zone,
+                    report=partial(doubts.__setitem__, key),
+                )
         except ValueError as error:
             yield _unreadable(error)
             continue
-        yield Member(spread_rows(series[:, None], axes[key].skipped)[:, 0], axes[key])
+        series = spread_rows(series[:, None], axes[key].skipped)[:, 0]
+        yield Member(series, axes[key], doubt=doubts.get(key, ""))
 
 
 def _long_table(frame: "pd.DataFrame", columns: Columns) -> Panel:
@@ -189,6 +211,7 @@ def read_panel(data: Data, lengths: Any = None, columns: Columns | None = None) 
         if (found := _long_columns(frame, columns)) is not None:
             if len(frame) == 0:
                 raise ValueError("y has no rows.")
+            _warn_of_unused(frame, found)
             return _long_table(frame, found)
     if columns != Columns():
         raise ValueError(

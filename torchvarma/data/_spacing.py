@@ -69,6 +69,12 @@ class Spacing:
     def ticks_in_week(self) -> int:
         return len(self.weekdays) * max(len(self.times), 1)
 
+    def rows_in_cycle(self, period: float) -> float:
+        """The open ticks in `period` steps, if those make one week or one day; or else `period`."""
+        if self.has_closures and period * self.step == 7 * DAY:
+            return self.ticks_in_week
+        return len(self.times) if self.times and period * self.step == DAY else period
+
     def _distance(self, readings: Readings, origin: Readings) -> Array:
         if self.unit == "instant":
             return readings.utc - origin.utc
@@ -122,10 +128,10 @@ class Spacing:
         weeks, weekday = np.divmod(days, len(self.weekdays))
         return (7 * weeks + np.array(self.weekdays)[weekday] - 3) * DAY + times[slot]
 
-    def missing_after(self, readings: Readings) -> Array:
-        """How many rows are missing after each reading but the last. A holiday is not missing."""
+    def missing_after(self, readings: Readings, holidays: bool = False) -> Array:
+        """How many rows are missing after each reading but the last; holidays count if asked."""
         absent = np.diff(self.ticks(readings, readings.at(0))) - 1
-        if not self.has_closures:
+        if holidays or not self.has_closures:
             return absent
         within_one_day = np.diff(readings.local // DAY) == 0
         too_long = np.diff(readings.local) > _LONGEST_CLOSURE
@@ -213,3 +219,18 @@ def infer_spacing(readings: Readings, *, dated: bool = True) -> Spacing | None:
         return spacing.step, filled_share(spacing, readings), exact
 
     return max(grids, key=rank, default=None)
+
+
+def lone_end(times: Array) -> int | None:
+    """The place of a first or last time that lies far from all others, as a mistyped year does.
+
+    Its distance must be ten usual steps, three times any other distance, and a twentieth of all.
+    """
+    apart = np.diff(times)
+    if len(apart) < 5:
+        return None
+    least = max(3 * apart[1:-1].max(), (times[-1] - times[0]) / 20)
+    if max(apart[0], apart[-1]) < least:
+        return None
+    least = max(least, 10 * np.median(apart))
+    return len(apart) if apart[-1] >= least else 0 if apart[0] >= least else None

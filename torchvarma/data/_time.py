@@ -4,15 +4,24 @@ It checks the order of the rows, finds their spacing, and has a row for each dat
 skipped. Whatever depends on dates asks it: later labels, new rows, inputs, trends and seasons.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchvarma._warnings import warn
 from torchvarma.data._labels import read_labels
-from torchvarma.data._spacing import DAY, Readings, Spacing, filled_share, infer_spacing, months_of
+from torchvarma.data._spacing import (
+    DAY,
+    Readings,
+    Spacing,
+    filled_share,
+    infer_spacing,
+    lone_end,
+    months_of,
+)
 from torchvarma.data._zones import zone_name
 
 if TYPE_CHECKING:
@@ -52,6 +61,7 @@ class TimeAxis:
         zone: str | None = None,
         spacing: Spacing | None = None,
         model_zone: str | None = None,
+        report: Callable[[str], None] | None = None,
     ) -> "TimeAxis":
         """The axis of a table with this index.
 
@@ -61,6 +71,7 @@ class TimeAxis:
             zone: The local zone, if the index is naive and in UTC.
             spacing: The model's, if there is one.
             model_zone: The zone whose clock the model follows.
+            report: What to do with a doubt about the dates. By default it is a warning.
         """
         axis = cls.as_given(index, name, zone)
         if spacing is not None and spacing.unit == "number" and axis.numbers_rows_onward:
@@ -70,7 +81,8 @@ class TimeAxis:
         if model_zone is not None and axis.zone is not None and not axis._is_local_midnights:
             axis = replace(axis, zone=model_zone)
         axis = axis.spaced(spacing)
-        axis._warn_if_uneven(name)
+        if doubt := axis._lone_date(name) or axis._unevenness(name):
+            (report or partial(warn, category=UserWarning))(doubt)
         return axis.filled()
 
     @classmethod
@@ -153,26 +165,36 @@ class TimeAxis:
                 return replace(self, spacing=known)
         return replace(self, spacing=own)
 
-    def _warn_if_uneven(self, name: str) -> None:
-        if self.spacing is not None or not self.is_dated or len(self) < 3 or self.labels.freq:
-            return
-        apart = np.diff(self.readings.utc)
-        if apart.max() > _UNEVEN * np.median(apart):
-            row = int(apart.argmax())
-            warn(
-                f"The dates of {name} are not evenly spaced: they jump from "
-                f"{show(self.labels[row])} to {show(self.labels[row + 1])}, and lie on no regular "
-                "grid. Its rows are taken as consecutive steps; resample it if they are not.",
-                UserWarning,
-            )
+    def _lone_date(self, name: str) -> str:
+        row = lone_end(self.readings.utc) if self.is_dated else None
+        if row is None:
+            return ""
+        return (
+            f"The date {show(self.labels[row])} of {name} lies far from all the others, of which "
+            f"the nearest is {show(self.labels[row - 1 if row else 1])}. If it is mistyped, "
+            "correct it or drop its row."
+        )
 
-    def filled(self) -> "TimeAxis":
-        """The axis with a row for each missing date."""
+    def _unevenness(self, name: str) -> str:
+        if self.spacing is not None or not self.is_dated or len(self) < 3 or self.labels.freq:
+            return ""
+        apart = np.diff(self.readings.utc)
+        if apart.max() <= _UNEVEN * np.median(apart):
+            return ""
+        row = int(apart.argmax())
+        return (
+            f"The dates of {name} are not evenly spaced: they jump from "
+            f"{show(self.labels[row])} to {show(self.labels[row + 1])}, and lie on no regular "
+            "grid. Its rows are taken as consecutive steps; resample it if they are not."
+        )
+
+    def filled(self, holidays: bool = False) -> "TimeAxis":
+        """The axis with a row for each missing date and, if asked, for each holiday."""
         import pandas as pd
 
         if self.spacing is None or len(self) < 2:
             return self
-        missing = self.spacing.missing_after(self.readings)
+        missing = self.spacing.missing_after(self.readings, holidays)
         if not missing.any():
             return self
         given = np.arange(len(self)) + np.concatenate([[0], missing.cumsum()])

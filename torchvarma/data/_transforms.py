@@ -7,9 +7,13 @@ import torch
 from torch import Tensor
 
 from torchvarma._checks import check_choice
+from torchvarma._warnings import warn
 from torchvarma.data._table import Table
 
 KINDS = ("none", "log", "diff", "logdiff")
+
+_MANY_LOST = 0.05
+"""The share of a column's changes that a transform may lose without a warning."""
 
 TransformSpec = str | Sequence[str] | Mapping[str, str] | None
 
@@ -85,3 +89,19 @@ class Transform(NamedTuple):
                 "difference it at its own frequency before joining; or resample the table to that "
                 "frequency."
             )
+        self._warn_of_lost_changes(seen, names)
+
+    def _warn_of_lost_changes(self, seen: Tensor, names: Sequence[str]) -> None:
+        """The change across a gap is lost. With empty weekends, that is every Monday's."""
+        resumes = seen[:, 1:] & ~seen[:, :-1] & (seen.cumsum(1)[:, :-1] > 0)
+        counts = torch.stack([resumes.sum((0, 1)), seen.sum((0, 1))]).T.tolist()
+        for name, kind, (lost, observed) in zip(names, self.kinds, counts, strict=True):
+            if "diff" in kind and lost > max(2, _MANY_LOST * observed):
+                other = kind.removesuffix("diff") or "none"
+                warn(
+                    f"The transform {kind!r} loses the change of column {name!r} across each of "
+                    f"{lost} gaps. Pass transform={other!r} with d=1 (--transform {other} -d 1), "
+                    "which keeps them; or, if those rows are days when nothing is open, drop them.",
+                    UserWarning,
+                )
+                return

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
+from torchvarma._padding import fill_padding
+
 
 class Examples(Protocol):
     def __len__(self) -> int: ...
@@ -55,6 +57,20 @@ class Windows:
         return out
 
 
+def typical_spread(values: Tensor, count: int | Tensor, context: int) -> Tensor:
+    """(..., m): the root mean square of the spreads within stretches of `context` rows.
+
+    It takes the first `count` rows of `values` (..., T, m), and is 0 if none of them vary.
+    """
+    values = fill_padding(values, count, torch.nan)
+    padded = torch.nn.functional.pad(
+        values, (0, 0, 0, -values.shape[-2] % context), value=torch.nan
+    )
+    stretches = padded.unflatten(-2, (-1, context))
+    deviations = (stretches - stretches.nanmean(-2, keepdim=True)).flatten(-3, -2)
+    return deviations.square().nanmean(-2).sqrt().nan_to_num(0)
+
+
 class ForecastWindows:
     """Each horizon lies within its sequence's rows [start, stop). Its context may begin earlier."""
 
@@ -66,8 +82,10 @@ class ForecastWindows:
         context: int,
         horizon: int,
         stride: int,
+        training_rows: Tensor,
     ) -> None:
         self.series = series
+        self.spread = typical_spread(series["y"], training_rows, context)
         self.context = context
         self.horizon = horizon
         pairs = []
@@ -89,7 +107,7 @@ class ForecastWindows:
             out["x"] = self.series["x"][before]
         if "known" in self.series:
             out["known"] = self.series["known"][sequence[:, None], rows]
-        return out | {"sequence": sequence, "origin": origin}
+        return out | {"sequence": sequence, "origin": origin, "spread": self.spread[sequence]}
 
 
 class Batches(Dataset[dict[str, Tensor]]):

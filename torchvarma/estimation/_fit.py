@@ -96,7 +96,7 @@ def fit(
     Examples:
         >>> result = tv.fit(tv.data.load_macro()[["realgdp", "realcons"]], 1, transform="logdiff")
         >>> bool(result.converged), result.forecast(4).to_frame().shape
-        (True, (4, 6))
+        (True, (4, 8))
     """
     check_structure(parametrization, root, chart, covariance, mean)
     sample = Sample.read(y, exog, lengths, transform, pooled, regressors)
@@ -116,6 +116,7 @@ def fit(
         restrict_ma=restrict_ma,
         penalty=penalty,
     )
+    sample.warn_of_closed_days(structure)
     settings = Settings(
         parametrization,
         root,

@@ -13,6 +13,7 @@ from torchvarma._checks import check_choice, check_count
 from torchvarma._progress import Progress
 from torchvarma._seasons import SeasonalSpec
 from torchvarma._warnings import ConvergenceWarning, InferenceWarning, warn
+from torchvarma.estimation._problem.cost import warn_of_cost
 from torchvarma.estimation._problem.restrictions import Penalty
 from torchvarma.estimation._problem.sample import Sample
 from torchvarma.estimation._results.result import FitResult
@@ -153,6 +154,7 @@ def select_order(
         cointegration_rank=cointegration_rank,
         penalty=penalty,
     )
+    sample.warn_of_closed_days(structure_at(*low))
     results = {low: FitResult(estimate(sample, structure_at(*low), settings))}
     rows = results[low].nobs
     longest = sample.y.values.shape[-2]
@@ -161,6 +163,8 @@ def select_order(
     )
     structures = [structure_at(p, q) for p, q in itertools.product(*spans)]
     others = [each for each in structures[1:] if 2 * each.rows_needed <= int(rows.max())]
+    if others:
+        warn_of_cost(f"Fitting {len(others)} orders", others, "Lower max_p or max_q.")
     scores = [getattr(results[low], criterion).nan_to_num(torch.inf)]
     with Progress("select_order", progress, len(others)) as bar:
         for structure in others:

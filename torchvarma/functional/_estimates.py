@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchvarma._checks import check_count, check_level
+from torchvarma._warnings import warn
 from torchvarma.functional._paths import ErrorLaw
 
 if TYPE_CHECKING:
@@ -27,7 +28,8 @@ class Forecast:
 
     Attributes:
         mean: `(..., steps, m)`.
-        cov: `(..., steps, m, m)`, of the errors at each step. Coefficients count as known.
+        cov: `(..., steps, m, m)`, of the errors at each step. Coefficients count as known, unless
+            the forecast was made with `estimation_error`.
         index: The rows' dates or numbers, if known.
         names: The series' names, if known.
     """
@@ -79,8 +81,13 @@ class Forecast:
         mean = self.mean[index]
         return Forecast(mean, self.cov[:1].expand(*mean.shape, -1), _law=law)
 
+    def _columns(self, level: float) -> dict[str, Tensor]:
+        """What a table shows."""
+        lower, upper = self.interval(level)
+        return {"mean": self.mean, "lower": lower, "upper": upper}
+
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
-        """A table with columns ("mean" | "lower" | "upper", series).
+        """A table with columns ("mean" | "lower" | "upper", series), and "median" after a log.
 
         Batch axes become outer levels of the index.
         """
@@ -91,10 +98,9 @@ class Forecast:
         if batch:
             index = pd.MultiIndex.from_product([*map(range, batch), index])
         columns = list(self.names or default_names(dim))
-        parts = zip(("mean", "lower", "upper"), (self.mean, *self.interval(level)), strict=True)
         tables = {
             key: pd.DataFrame(x.reshape(-1, dim).numpy(force=True), index, columns)
-            for key, x in parts
+            for key, x in self._columns(level).items()
         }
         return pd.concat(tables, axis=1)
 
@@ -107,7 +113,16 @@ class LogNormalForecast(Forecast):
     logged: Tensor = field(repr=False)
 
     @classmethod
-    def from_normal(cls, normal: Forecast, logged: Tensor) -> "LogNormalForecast":
+    def from_normal(
+        cls, normal: Forecast, logged: Tensor, widened: Forecast | None = None
+    ) -> "LogNormalForecast":
+        """`widened` is `normal` with estimation error, and gives all but the mean.
+
+        The exponential of Student's t has no mean, so that stays the one at known coefficients.
+        """
+        if widened is not None:
+            mean = cls.from_normal(normal, logged).mean
+            return replace(cls.from_normal(widened, logged), mean=mean)
         variance = normal.cov.diagonal(dim1=-2, dim2=-1)
         slope = torch.where(logged, normal.mean + variance / 2, 0).exp()
         both = logged.unsqueeze(-1) & logged
@@ -128,6 +143,29 @@ class LogNormalForecast(Forecast):
 
     def sample(self, n: int, *, generator: torch.Generator | None = None) -> Tensor:
         return self._undo_log(self.normal.sample(n, generator=generator))
+
+    def _columns(self, level: float) -> dict[str, Tensor]:
+        return super()._columns(level) | {"median": self.median}
+
+
+@dataclass(frozen=True, eq=False)
+class CertainForecast(Forecast):
+    """Of a series that its past determines, such as a constant. `cov` is zero."""
+
+    def sample(self, n: int, *, generator: torch.Generator | None = None) -> Tensor:
+        return self.mean.expand(check_count("n", n, 1), *self.mean.shape).clone()
+
+
+def warn_if_skewed(forecast: Forecast) -> None:
+    """After a log, a wide forecast's mean is set by a tail that its interval leaves out."""
+    is_outside = forecast.mean > forecast.interval()[1]
+    if is_outside.any():
+        step = int(is_outside.nonzero()[:, -2].min()) + 1
+        warn(
+            f"From step {step}, a forecast's mean lies above its own 95% interval, because the "
+            "forecast of the logarithm is so wide. Use the median, or a shorter horizon.",
+            UserWarning,
+        )
 
 
 @dataclass(frozen=True, eq=False)

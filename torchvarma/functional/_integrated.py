@@ -112,11 +112,18 @@ def _is_vague(cov: Tensor, start: Started) -> Tensor:
 
 
 def forecast(
-    y: Tensor, count: int | Tensor, process: Process, differences: Differences, steps: int
+    y: Tensor,
+    count: int | Tensor,
+    process: Process,
+    differences: Differences,
+    steps: int,
+    *,
+    partly: bool = False,
 ) -> Forecast:
     """Of the rows after the first `count`. Padding is NaN.
 
-    A series with a level that no observation fixes, as in a season never seen, gets NaN.
+    A series with a level that no observation fixes, as in a season never seen, gets NaN: at every
+    step or, with `partly`, at the steps that need that level.
     """
     if not has_gaps(fill_padding(y, count, 0)):
         return forecast_from(process, _state_after_complete(y, count, process, differences), steps)
@@ -125,8 +132,12 @@ def forecast(
     state = filtered_state(y[..., degree:, :], start.model, count - degree)
     found = forecast_from(process, state, steps)
     # A variance grows with the horizon by itself, so just the state's share of it is tested.
-    inherited = propagate(state._replace(noise=torch.zeros_like(state.noise)), degree)[1]
-    unknown = _is_vague(inherited, start).any(-2, keepdim=True)
+    without_noise = state._replace(noise=torch.zeros_like(state.noise))
+    is_vague = _is_vague(propagate(without_noise, max(degree, steps))[1], start)
+    # That share grows too, if slowly. But a flat prior shows within K steps, if it ever does.
+    unknown = is_vague[..., :degree, :].any(-2, keepdim=True)
+    if partly:
+        unknown = unknown & is_vague[..., :steps, :]
     mean, cov = _unknown_where(unknown, found.mean, found.cov)
     return replace(found, mean=mean, cov=cov)
 

@@ -76,6 +76,18 @@ def log_prob(
     return compute(changes, ar, ma, None, None, lengths, *options, strict=True, factor=factor)
 
 
+def centred_log_prob(
+    x: Tensor, lengths: Any, dynamics: Dynamics, factor: Tensor, backend: str
+) -> Tensor:
+    """The exact log-density, with or without differences. `backend` is for complete data."""
+    gaps = has_gaps(fill_padding(x, check_lengths(lengths, x), 0))
+    options = Options("exact", "auto" if gaps else backend, gaps)
+    if dynamics.differences.factors:
+        return log_prob(x, lengths, dynamics, factor, options)
+    parts = (dynamics.ar, dynamics.ma, None, None)
+    return compute(x, *parts, lengths, *options, strict=True, factor=factor)
+
+
 def _checked(
     x: Tensor, lengths: Any, dynamics: Dynamics, cov: Tensor
 ) -> tuple[Tensor, int | Tensor, Process]:
@@ -85,10 +97,12 @@ def _checked(
     return x, count, as_process(dynamics.ar, dynamics.ma, cov, y=x)
 
 
-def forecast(x: Tensor, lengths: Any, dynamics: Dynamics, cov: Tensor, steps: int) -> Forecast:
+def forecast(
+    x: Tensor, lengths: Any, dynamics: Dynamics, cov: Tensor, steps: int, *, partly: bool = False
+) -> Forecast:
     x, count, process = _checked(x, lengths, dynamics, cov)
     with no_autocast(x.device):
-        return _integrated.forecast(x, count, process, dynamics.differences, steps)
+        return _integrated.forecast(x, count, process, dynamics.differences, steps, partly=partly)
 
 
 def in_sample(smooths: bool, x: Tensor, lengths: Any, dynamics: Dynamics, cov: Tensor) -> Forecast:

@@ -29,7 +29,7 @@ class BlockForecaster(nn.Module):
         channels: Of the blocks.
         blocks: How many.
         patch: Rows in a patch. A season, such as 24 for hourly data, is a good choice.
-        dropout: In the blocks.
+        dropout: In the blocks, and on the inputs that they read.
         mix_series: Whether each series' blocks also read the other series.
 
     Examples:
@@ -37,6 +37,8 @@ class BlockForecaster(nn.Module):
         >>> network(torch.randn(8, 96, 5), torch.randn(8, 24, 2)).shape
         torch.Size([8, 24, 3])
     """
+
+    dropout = 0.0  # older pickles lack it
 
     def __init__(
         self,
@@ -59,6 +61,7 @@ class BlockForecaster(nn.Module):
         self.past_inputs = check_count("past_inputs", past_inputs)
         self.future_inputs = check_count("future_inputs", future_inputs)
         self.mix_series = bool(mix_series)
+        self.dropout = float(dropout)
         usual = max((context + horizon) // _PATCHES, 1)
         self.patch = usual if patch is None else check_count("patch", patch, 1)
         patches = -(-context // self.patch) + -(-horizon // self.patch)
@@ -110,9 +113,10 @@ class BlockForecaster(nn.Module):
         hidden = self.embed(torch.cat([own, is_ahead.to(own.dtype).expand_as(own[..., :1])], -1))
         if self.embed_shared is not None:
             shared = patches[..., 0 if self.mix_series else self.dim :].flatten(2)
-            hidden = hidden + self.embed_shared(shared).unflatten(-1, (self.dim, -1)).transpose(
-                1, 2
-            )
+            # The inputs bring most of the weights, and a short record is soon learned by heart.
+            shared = nn.functional.dropout(shared, self.dropout, self.training)
+            by_series = self.embed_shared(shared).unflatten(-1, (self.dim, -1))
+            hidden = hidden + by_series.transpose(1, 2)
         hidden = self.blocks(hidden)[0][:, :, first_ahead:]
         by_blocks = self.read_out(hidden).flatten(2)[..., : self.horizon]
         found = (self.linear(past[..., : self.dim].mT) + by_blocks).mT

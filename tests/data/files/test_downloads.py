@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pytest
 from oracles import close, data_file
 
 from torchvarma.data import read_series
@@ -16,9 +17,10 @@ def read_with_notes(path, **options):
     return table, " ".join(str(each.message) for each in caught)
 
 
-def test_each_form_gives_its_expected_table():
-    answers = sorted(data_file("forms").glob("*.expected.csv"))
-    assert len(answers) >= 28
+@pytest.mark.parametrize(("folder", "count"), [("forms", 28), ("more_forms", 8)])
+def test_each_form_gives_its_expected_table(folder, count):
+    answers = sorted(data_file(folder).glob("*.expected.csv"))
+    assert len(answers) >= count
     for answer in answers:
         name = answer.name.partition(".")[0]
         (path,) = set(answer.parent.glob(f"{name}.*")) - {answer}
@@ -29,7 +31,8 @@ def test_each_form_gives_its_expected_table():
         assert found.columns.tolist() == expected.columns.tolist(), name
         assert found.index.tolist() == expected.index.tolist(), name
         close(found, expected, 1e-15)
-        assert bool(notes) == (name in ("stacked_frequencies", "unnamed_yyyymm_annual_block"))
+        guessed = ("stacked_frequencies", "unnamed_yyyymm_annual_block", "year_by_month_no_header")
+        assert bool(notes) == (name in guessed), name
 
 
 def assert_equal(found, expected):

@@ -50,7 +50,7 @@ class Sheet(NamedTuple):
     is_encoding_guessed: bool = False
 
 
-def _decode(data: bytes, encoding: str | None) -> tuple[str, str, bool]:
+def decode(data: bytes, encoding: str | None) -> tuple[str, str, bool]:
     """The text, its encoding, and whether that is a guess."""
     chosen = encoding or next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if chosen is None and data[:400].count(0) > len(data[:400]) // 4:
@@ -161,7 +161,7 @@ def _guessed_delimiter(lines: list[tuple[int, str]]) -> str:
 
 
 def text_sheet(data: bytes, options: Options) -> Sheet:
-    text, encoding, is_guessed = _decode(data, options.encoding)
+    text, encoding, is_guessed = decode(data, options.encoding)
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
         raise ValueError(

@@ -18,6 +18,26 @@ from torchvarma.data.files._time_words import is_spelled_time, time_label
 
 _SAMPLED_ROWS = 100
 _NOTE = re.compile(r"(?i)[^\d:]+:( |$)|copyright|\u00a9|sources?\b|notes?\b")
+_FOOTNOTE_MARK = re.compile(r"[(\[]?\d{1,2}[)\].]?")
+
+
+def _is_footnote(row: Row) -> bool:
+    """A small number, and a sentence."""
+    mark, *rest = row.filled
+    return len(rest) == 1 and _FOOTNOTE_MARK.fullmatch(mark) is not None and rest[0].count(" ") > 1
+
+
+def _without_closing_notes(rows: list[Row]) -> list[Row]:
+    """Legends and footnotes have cells too. They begin at a heading or a number, after all data."""
+    end = len(rows)
+    for place in range(len(rows) - 1, 0, -1):
+        row = rows[place]
+        is_footnote = _is_footnote(row)
+        if any(map(is_value, row.filled[is_footnote:])):
+            break
+        if is_footnote or (len(row.filled) == 1 and _NOTE.match(row.filled[0])):
+            end = place
+    return rows[:end]
 
 
 class Pattern(NamedTuple):
@@ -75,7 +95,7 @@ class Pattern(NamedTuple):
 
     def is_note(self, row: Row) -> bool:
         """Whether a row that does not fit can be passed over with nothing lost."""
-        if _NOTE.match(row.cells[0]):
+        if _NOTE.match(row.cells[0]) or _is_footnote(row):
             return True
         return self.width > 1 and not any(is_value(x) and not looks_like_date(x) for x in row.cells)
 
@@ -218,6 +238,7 @@ def _aligned(names: list[str], width: int, used: list[int], sheet: Sheet) -> lis
 
 
 def find_extent(sheet: Sheet, options: Options) -> Extent:
+    sheet = sheet._replace(rows=_without_closing_notes(sheet.rows))
     pattern = Pattern.of([row for row in sheet.rows if not row.comment], options.na_values)
     blocks, after = _blocks(sheet, pattern, options.header)
     if not blocks:
@@ -230,7 +251,7 @@ def find_extent(sheet: Sheet, options: Options) -> Extent:
         header = Header([])
         data = block.data
     else:
-        header = find_header(block.above, len(used))
+        header = find_header(block.above, len(used), options.columns)
         data = _under_header(block, header, pattern) + block.data
     names = _aligned(header.names, width, used, sheet)
     width = max(width, len(names))

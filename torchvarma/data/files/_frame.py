@@ -17,7 +17,12 @@ from torchvarma.data.files._ids import (
 from torchvarma.data.files._layout import Column, Layout
 from torchvarma.data.files._options import Options, listed
 from torchvarma.data.files._places import places_of_times
-from torchvarma.data.files._suspects import note_near_twins, note_suspects, on_even_steps
+from torchvarma.data.files._suspects import (
+    note_lone_date,
+    note_near_twins,
+    note_suspects,
+    on_even_steps,
+)
 from torchvarma.data.files._timing import Timing
 from torchvarma.data.files._values import number_columns
 
@@ -107,7 +112,7 @@ def _refuse_repeat(grid: _Grid, timing: Timing, layout: Layout) -> ValueError:
     pair = np.array([earlier, row])
     differing = [x for x in layout.columns if x.take(pair).cells.nunique(dropna=False) > 1]
     labels = [column.name for column in differing if column.is_label()]
-    keep = "pass --duplicates first, last or mean (duplicates=)."
+    keep = "pass --duplicates first, last, mean or sum (duplicates=)."
     if labels:
         names = " ".join(map(repr, [*(column.name for column in grid.ids), labels[0]]))
         return ValueError(
@@ -175,7 +180,8 @@ def _merged(values: np.ndarray, grid: _Grid, how: str) -> tuple[np.ndarray, _Gri
     """With one value for each time of each series."""
     import pandas as pd
 
-    merged = pd.DataFrame(values.T).groupby(grid.cells).agg(how)
+    groups = pd.DataFrame(values.T).groupby(grid.cells)
+    merged = groups.sum(min_count=1) if how == "sum" else groups.agg(how)  # no values, no total
     series, rows = np.divmod(merged.index.to_numpy(), len(grid.times))
     return merged.to_numpy().T, grid._replace(series=series, rows=rows)
 
@@ -206,6 +212,7 @@ def build_frame(layout: Layout, timing: Timing, options: Options) -> FileTable:
 
     frame = pd.DataFrame(values.T, columns=names, copy=False)
     if timing.dates is not None:
+        note_lone_date(grid.times, grid.rows, layout, options)
         frame.index = pd.DatetimeIndex(grid.times.view("M8[us]"), copy=False)
     else:
         frame = on_even_steps(frame, grid.times, timing, layout, options)

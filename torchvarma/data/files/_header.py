@@ -1,19 +1,22 @@
 """Names the columns, from the rows above the data."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 from torchvarma.data._dates import looks_like_date
 from torchvarma.data.files._cells import Row, is_value
-from torchvarma.data.files._time_words import is_time_name, time_label
+from torchvarma.data.files._time_words import is_part, is_time_name, time_label
 
 FIRST_DATE = re.compile(r"<\s*(\d{4})\s*(?:([QM])\s*(\d+))?\s*>")
 """How JMulTi's files give the date of their first row."""
 _FACT = re.compile(r"(?i)release|update|download|base")
 """As in "Release date", which heads a fact about the series and not their dates."""
 _IDENTIFIER = re.compile(r"(?i).*(id|code|key|mnemonic|ticker|symbol):?")
+_SERIAL = re.compile(r"\S*\d{4}\S*")
+"""A code such as A2325846C, which tells a reader nothing."""
+_UNIT = re.compile(r"(?i)\w+/\w+|deg.?|\u00b0.?|[hk]?pa|[kcm]?m|k?g|[kmg]?wh?|mbar|ft|sec|kts?|nmi")
 
 
 class Header(NamedTuple):
@@ -48,18 +51,25 @@ def _is_units(row: Row, above: Row) -> bool:
         or bool(above.cells[0] and not row.cells[0])
         or any(cell == "%" or "=100" in cell for cell in row.filled)
         or row.filled[0].lower().startswith("unit")
+        or (is_part(row.cells[0], "year") and is_part(above.cells[0], "year"))
+        or 3 * sum(_UNIT.fullmatch(cell) is not None for cell in row.filled) > len(row.filled)
     )
 
 
 def _candidates(above: list[Row], count: int) -> list[Row]:
     """The rows that have a cell for nearly all of this many columns."""
 
+    def is_wide(comment: Row) -> bool:
+        return len(comment.filled) == count > 1 and ":" not in comment.cells[0]
+
     def is_full(row: Row) -> bool:
         if FIRST_DATE.fullmatch(" ".join(row.cells)):
             return False
         if row.comment:
-            is_last = row is above[-1] and ":" not in row.cells[0]
-            return len(row.filled) == count > 1 and is_last
+            last = above[-1]
+            is_over_units = row is above[-2:][0] and last.comment and is_wide(last)
+            is_last = row is last or (is_over_units and _is_units(last, row))
+            return is_last and is_wide(row)
         is_alone = count == 2 and not any(row.cells[1:])
         is_title = is_alone and (len(row.cells) > 1 or row is not above[-1])
         is_over_values = len(row.cells) == count and not row.cells[0] and all(row.cells[2:])
@@ -79,7 +89,7 @@ def _candidates(above: list[Row], count: int) -> list[Row]:
     return list(filter(is_names, plain)) or numbered or [row for row in full if row.comment]
 
 
-def _main_row(rows: list[Row], count: int) -> Row:
+def _main_row(rows: list[Row], count: int, wanted: Collection[str]) -> Row:
     """The last, unless that holds units, or the rows describe each series one fact at a time."""
     last = rows[-1]
     whole = [row for row in rows if len(row.filled) >= count]
@@ -88,14 +98,21 @@ def _main_row(rows: list[Row], count: int) -> Row:
             not last.cells[0] and len(rows[-2].filled) >= len(last.filled)
         )
         last = rows[-2] if is_as_full else last
+        if is_as_full and is_time_name(last.cells[0]):
+            return last
     for row in reversed(whole):
         if (is_time_name(row.cells[0]) and not _FACT.search(row.cells[0])) or holds_times(row):
             return row
-    if len(whole) > 2:
-        for row in whole:
-            if _IDENTIFIER.fullmatch(row.cells[0]) and len(set(row.filled)) == len(row.filled):
-                return row
-    return last
+    distinct = [row for row in rows if not _repeats(row.cells) and all(row.cells[1:count])]
+    codes = next((row for row in distinct if _IDENTIFIER.fullmatch(row.cells[0])), None)
+    if len(whole) <= 2:
+        return last
+    # Over a list of facts, the row that is labelled as no fact holds the series' own names.
+    names = next((row for row in distinct if not row.cells[0]), None)
+    if codes is None or names is None:
+        return codes or names or last
+    are_serials = all(map(_SERIAL.fullmatch, codes.filled[1:]))
+    return names if are_serials and not set(wanted) & set(codes.filled) else codes
 
 
 def _repeats(names: Sequence[str]) -> int:
@@ -121,15 +138,15 @@ def _joined(rows: list[Row], width: int) -> list[str]:
     return [low if is_time_name(low) else name for name, low in zip(names, lowest, strict=True)]
 
 
-def find_header(above: list[Row], count: int) -> Header:
-    """For data with this many filled columns.
+def find_header(above: list[Row], count: int, wanted: Collection[str]) -> Header:
+    """For data with this many filled columns, of which the caller may want some by name.
 
     Further rows join in where names would repeat, or where years stand over quarters.
     """
     candidates = _candidates(above, count)
     if not candidates:
         return Header([])
-    rows = [_main_row(candidates, count)]
+    rows = [_main_row(candidates, count, wanted)]
     width = len(rows[0].cells)
     names = _joined(rows, width)
     place = above.index(rows[0])

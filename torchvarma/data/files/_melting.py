@@ -1,5 +1,6 @@
 """A header of times becomes a column, so that the time axis is always found among the columns."""
 
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -12,6 +13,7 @@ from torchvarma.data.files._time_words import (
     clock_label,
     is_part,
     is_time_name,
+    middle_month,
     part_of_year,
     time_label,
     year_of,
@@ -93,6 +95,27 @@ def _numbered_months(layout: Layout) -> Labels:
     return labels if list(labels.values()) == [f"M{month + 1}" for month in range(12)] else {}
 
 
+def _unnamed_months(layout: Layout, options: Options) -> Labels:
+    """Twelve numbers after each year, perhaps with their mean or total, and no header."""
+    years, *others = layout.columns
+    is_bare = len(others) in (12, 13) and not any(column.name for column in layout.columns)
+    if not is_bare or options.frequency == "year" or not _holds_years(years):
+        return {}
+    if any(column.is_label(options.na_values) for column in others):
+        return {}
+    if len(others) == 13:
+        *months, last = number_columns(others, layout, options)
+        tolerance = 0.05 * np.abs(months).mean(0)
+        misses = [np.abs(np.mean(months, 0) - last / count) for count in (1, 12)]
+        if max(np.mean(miss <= tolerance) for miss in misses) < 0.7:
+            return {}
+    options.note(
+        "it has no header, and twelve numbers for each year, which were read as the months of one "
+        "series. If they are twelve yearly series, pass --frequency year (frequency=)."
+    )
+    return {column: f"M{month}" for month, column in enumerate(others[:12], 1)}
+
+
 def _renamed(layout: Layout, column: Column, name: str) -> Layout:
     columns = [Column(name, each.cells) if each is column else each for each in layout.columns]
     return layout._replace(columns=columns)
@@ -126,12 +149,18 @@ def _by_hours(layout: Layout, options: Options) -> Layout | None:
 
 def _by_parts_of_years(layout: Layout, options: Options) -> Layout | None:
     """A row for each year, and a column for each month, quarter or week."""
-    found = _labelled(layout, part_of_year) or _numbered_months(layout)
+    found = (
+        _labelled(layout, part_of_year)
+        or _labelled(layout, middle_month)
+        or _numbered_months(layout)
+        or _unnamed_months(layout, options)
+    )
     unit = max("MQW", key=[label[0] for label in found.values()].count)
     labels = {column: label for column, label in found.items() if label[0] == unit}
     numbers = sorted(int(label[1:]) for label in labels.values())
     # M1 and M2 beside a column of years are more likely money than months.
-    if len(labels) < 4 or numbers != list(range(1, len(labels) + 1)):
+    is_whole = numbers == list(range(1, len(labels) + 1)) or numbers == [1, 4, 7, 10]
+    if len(labels) < 4 or not is_whole:
         return None
     others = layout.without(labels).columns
     years = next(filter(_holds_years, others), None)
@@ -140,9 +169,42 @@ def _by_parts_of_years(layout: Layout, options: Options) -> Layout | None:
     return _trimmed(_melted(_renamed(layout, years, "year"), labels, "period", options))
 
 
+def _count_up(names: list[str]) -> bool:
+    """Whether the names are absent, or one word with consecutive numbers, as in V2, V3, V4."""
+    if not any(names):
+        return True
+    parts = [re.fullmatch(r"(\D*)(\d+)", name) for name in names]
+    starts = {part and (part[1], int(part[2]) - place) for place, part in enumerate(parts)}
+    return len(starts) == 1 and None not in starts
+
+
+def _by_steps(layout: Layout, options: Options) -> Layout | None:
+    """A named row for each series, and a numbered column for each step, with no dates.
+
+    Numbered columns may as well be series. They are steps if they outnumber the rows, or if the
+    rows end at different columns and are whole up to there.
+    """
+    labels = [column for column in layout.columns[:10] if column.is_label(options.na_values)]
+    steps = layout.without(labels).columns
+    if not labels or len(steps) < 4 or not _count_up([column.name for column in steps]):
+        return None
+    if any(map(holds_dates, labels)) or not any(column.cells.is_unique for column in labels):
+        return None
+    if {column.name for column in steps} & set(options.columns):
+        return None
+    is_seen = ~np.isnan(number_columns(steps, layout, options))
+    lengths = len(steps) - is_seen[::-1].argmax(0)
+    is_ragged = len(set(lengths)) > 2 and is_seen.sum() > 0.9 * lengths.sum()
+    if not (is_ragged or len(steps) > len(layout.lines)):
+        return None
+    numbered = {column: str(step) for step, column in enumerate(steps[: lengths.max()])}
+    long = _with_series_in_rows(layout.without(steps[lengths.max() :]), numbered, options)
+    return long.without(long.columns[:-1])
+
+
 def melt(layout: Layout, options: Options) -> Layout:
     """The layout as it is, unless its header holds times."""
     if options.date_column is not None:
         return layout
-    ways = (_by_whole_times, _by_hours, _by_parts_of_years)
+    ways = (_by_whole_times, _by_hours, _by_parts_of_years, _by_steps)
     return next(filter(None, (way(layout, options) for way in ways)), layout)

@@ -13,6 +13,7 @@ from torchvarma.data._frames import ZONE_KEY
 from torchvarma.data._time import TimeAxis
 from torchvarma.data.files._bulk import LARGE, bulk_layout, scan
 from torchvarma.data.files._cells import text_sheet, workbook_sheet
+from torchvarma.data.files._declared import declared_layout, is_declared
 from torchvarma.data.files._extent import sheet_layout
 from torchvarma.data.files._frame import FileTable, build_frame
 from torchvarma.data.files._layout import Layout
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 
 _MEMORY_PER_BYTE_BY_CELL = 30
 """Where each cell becomes a Python string."""
+_DECLARATIONS = 1 << 15
+"""The bytes within which a file that declares its fields reaches its data."""
 
 
 def _layout(path: Path, options: Options) -> Layout:
@@ -36,6 +39,9 @@ def _layout(path: Path, options: Options) -> Layout:
     if source.format != "text":
         return typed_layout(source, options)
     found = scan(source)
+    if is_declared(source.read(_DECLARATIONS)):
+        check_size(found.size, _MEMORY_PER_BYTE_BY_CELL)
+        return declared_layout(source.read(), options)
     if found.size >= LARGE and (layout := bulk_layout(source, found, options)):
         return layout
     check_size(found.size, _MEMORY_PER_BYTE_BY_CELL)
@@ -126,7 +132,7 @@ def read_series(
     frequency: Frequency | None = None,
     block: int | None = None,
     dayfirst: bool | None = None,
-    duplicates: Literal["first", "last", "mean"] | None = None,
+    duplicates: Literal["first", "last", "mean", "sum"] | None = None,
     na_values: Collection[str] = (),
     decimal: Literal[".", ","] | None = None,
     delimiter: str | None = None,
@@ -137,7 +143,7 @@ def read_series(
 ) -> "pd.DataFrame":
     """Read a file as a DataFrame of floats: a column for each series, and the oldest row first.
 
-    The file may be text, an .xlsx workbook, or a Parquet, Feather or Stata file, and may be
+    The file may be text, an .xlsx workbook, or a Parquet, Feather, Stata or .tsf file, and may be
     compressed. Its times may lie in one column, in several, or in the header. Its series may be
     columns, or rows, or be told apart by id columns. Dates become the index, and a date skipped in
     a regular series becomes a row of NaN, unless it may be a holiday.
@@ -153,7 +159,7 @@ def read_series(
         frequency: Which rows to read, where years, quarters and months stand in one column.
         block: Which table to read, from 1, where several lie under one another.
         dayfirst: Whether 01/02/2024 is 1 February.
-        duplicates: Which values a repeated date keeps.
+        duplicates: Which values a repeated date keeps, or `"sum"` for their total.
         na_values: More texts that mean missing.
         decimal: The decimal mark.
         delimiter: One character, `"tab"` or `"space"`.
@@ -167,7 +173,7 @@ def read_series(
     """
     import pandas as pd
 
-    check_choice("duplicates", duplicates, (None, "first", "last", "mean"))
+    check_choice("duplicates", duplicates, (None, "first", "last", "mean", "sum"))
     check_choice("decimal", decimal, (None, ".", ","))
     check_choice("frequency", frequency, (None, *get_args(Frequency)))
     paths = [Path(each) for each in ([path] if isinstance(path, str | os.PathLike) else path)]

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from torchvarma.data._spacing import lone_end
+from torchvarma.data._time import show
 from torchvarma.data.files._layout import Column, Layout
 from torchvarma.data.files._options import Options, listed
 from torchvarma.data.files._time_words import COUNTER_NAME, is_part, is_time_name
@@ -83,6 +85,20 @@ def note_near_twins(labels: list[str], options: Options) -> None:
                 "If they are one, spell them alike."
             )
             return
+
+
+def note_lone_date(times: np.ndarray, rows: np.ndarray, layout: Layout, options: Options) -> None:
+    """`times` are the distinct dates, rising, and `rows` gives each row's place among them."""
+    place = lone_end(times)
+    if place is not None:
+        date, nearest = (
+            show(times[i].view("M8[us]").item()) for i in (place, place - 1 if place else 1)
+        )
+        options.note(
+            f"line {layout.lines[np.argmax(rows == place)]} has the date {date}, far from all the "
+            f"others, of which the nearest is {nearest}. If it is mistyped, mend it, or pass "
+            "--skip-lines (skip_lines=)."
+        )
 
 
 def on_even_steps(

@@ -7,7 +7,7 @@ import numpy as np
 from torchvarma.data._numeric_dates import from_parts, months_in_step
 from torchvarma.data.files._layout import Column, Layout
 from torchvarma.data.files._time_labels import Axis, Stamps, parse_labels
-from torchvarma.data.files._time_words import PARTS, is_part, part_of_year, seconds_of
+from torchvarma.data.files._time_words import PARTS, is_part, middle_month, part_of_year, seconds_of
 
 _RANGES = {
     "year": (1000, 2299),
@@ -39,7 +39,8 @@ class _TimeOfDay(NamedTuple):
 
 
 def _period_label(cell: str, kind: str) -> str | None:
-    return (_ROMAN_QUARTERS.get(cell) if kind == "quarter" else None) or part_of_year(cell)
+    roman = _ROMAN_QUARTERS.get(cell) if kind == "quarter" else None
+    return roman or middle_month(cell) or part_of_year(cell)
 
 
 def _filled_down(column: Column) -> Column:

@@ -8,7 +8,7 @@ PARTS = {
     "year": "year|yr|yy|yyyy|jahr|ann[e\u00e9]e|a[n\u00f1]o|anno",
     "month": "month|mon|mo|mnth|mm|monat|mois|mes",
     "quarter": "quarter|qtr|qu|quartal|trimestre",
-    "period": "period|half|semester",
+    "period": "period|half|semester|seas|season",
     "week": "week|wk|woche|semaine|semana",
     "day": "day|dy|dd|tag|jour|d[i\u00ed]a",
     "day of year": "doy|yday|day.?of.?year",
@@ -58,7 +58,14 @@ _ZONES = {
 _WITHIN_YEAR = re.compile(
     r"(?i)(?P<unit>q|m|w|s|h|a)(?:uarter|tr|onth|eek|alf)?[ _]?0*(?P<number>[1-9]\d?)"
 )
-_YEAR = re.compile(r"(?i)(?:x|y|f|yr|fy|cy)?[ _]?(1[5-9]\d\d|2[01]\d\d)(?:\.0|\*| ?\[\w+\])?")
+_YEAR = re.compile(r"(?i)(?:x|y|f|yr|fy|cy)?[ _]?(1[5-9]\d\d|2[01]\d\d)(?:\.0)?")
+_FLAG = re.compile(
+    r"(?i)(?<=\d)(?: ?(?:[(\[][\w. ]{1,12}[)\]]|[*\u2020\u2021\u00b9\u00b2\u00b3]+|[pefr]\.?)"
+    r"| (?:est|prov|prel|proj|rev|forecast|budget|target|plan)[a-z]*\.?)$"
+)
+"""After a time, a mark such as "provisional", or that of a footnote."""
+_INITIALS = "DJFMAMJJASONDJ"
+"""Of the months, with a neighbour at each end."""
 _YEAR_AND_MONTH = re.compile(r"(1[5-9]\d\d|2[01]\d\d)(0[1-9]|1[0-3])")
 _CLOCK = re.compile(
     r"(?i)(?P<hour>[01]?\d|2[0-4])(?::|\.(?=\d\d\.))(?P<minute>[0-5]\d)"
@@ -80,8 +87,8 @@ def is_time_name(name: str) -> bool:
 
 
 def year_of(cell: str) -> str | None:
-    """The four digits of 2001, X2001 or 2001 [YR2001]."""
-    found = _YEAR.fullmatch(cell)
+    """The four digits of 2001, X2001 or 2001 (p)."""
+    found = _YEAR.fullmatch(_FLAG.sub("", cell))
     return found[1] if found else None
 
 
@@ -98,12 +105,15 @@ def time_label(cell: str) -> str | None:
         clock, _, zone = cell.rpartition(" ")
         if zone in _ZONES and looks_like_date(clock + _ZONES[zone]):
             return clock + _ZONES[zone]
+    if (bare := _FLAG.sub("", cell)) != cell:
+        return time_label(bare)
     return year_of(cell)
 
 
 def is_spelled_time(cell: str) -> bool:
     """Whether the cell names a time, and could not be a number instead."""
-    return not cell.replace(".", "", 1).strip("-*").isdigit() and time_label(cell) is not None
+    digits = _FLAG.sub("", cell).replace(".", "", 1).strip("-*")
+    return not digits.isdigit() and time_label(cell) is not None
 
 
 def part_of_year(cell: str) -> str | None:
@@ -116,6 +126,14 @@ def part_of_year(cell: str) -> str | None:
         unit = found["unit"].upper()
         return "" if unit == "A" else unit + found["number"]
     return None
+
+
+def middle_month(cell: str) -> str | None:
+    """M1 for a season of three months, written DJF or Dec-Feb."""
+    if len(cell) == 3 and cell.upper() in _INITIALS:
+        return f"M{_INITIALS.index(cell.upper()) + 1}"
+    first, last = (_MONTHS.get(name.strip().lower()) for name in cell.partition("-")[::2])
+    return f"M{first % 12 + 1}" if first and last and (last - first) % 12 == 2 else None
 
 
 def seconds_of(cell: str) -> float | None:

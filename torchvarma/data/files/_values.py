@@ -45,7 +45,7 @@ def _remedy(column: Column, cell: str, layout: Layout) -> str:
             return "If it is a date, its form is not known here; write it as 2024-01-31 18:00."
         return (
             "If the series are the other columns, name them with --columns (columns=). "
-            "If each row is a series, put its dates in the header."
+            "If each row is a series, put its dates, or the steps' numbers, in the header."
         )
     if layout.columns[0] is column and cell.lower().startswith(("total", "sum", "mean", "average")):
         return "Leave the line out with --skip-lines (skip_lines=)."

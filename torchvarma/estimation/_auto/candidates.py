@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchvarma._seasons import SeasonalOrder
 from torchvarma.estimation._problem import Coefficients, Problem
+from torchvarma.estimation._problem.problem import TermModes
 from torchvarma.estimation._search.factors import PARTS, SIGNS, map_factors
 from torchvarma.estimation._search.feasibility import shrink_to
 from torchvarma.estimation._search.local import Budget, local_search, screening_search
@@ -23,6 +24,9 @@ from torchvarma.estimation._search.pieces import searches_in_a_piece
 Array = np.ndarray
 
 _START_RADIUS = 0.98
+_MEAN_FREQUENCY = 0.15
+"""Where the preconditioner reads the spectrum for the constant. A fit takes it from its padded
+length, which here would make each candidate's steps depend on the longest in its batch."""
 
 
 class Orders(NamedTuple):
@@ -75,6 +79,13 @@ class Layout(NamedTuple):
             zeros > 0,
         )
 
+    def certain(self, constants: Tensor) -> Fits:
+        """For series whose differences equal these constants exactly."""
+        fits = self.white_noise(constants)
+        return fits._replace(
+            mean=constants, variance=fits.mean, value=-fits.value, converged=~fits.converged
+        )
+
     def coefficients(self, fits: Fits, orders: Orders) -> Coefficients:
         lags = fits.lags[:, self.places(orders), None, None]
         ar, ma = lags.split([orders.p + orders.seasonal_p, orders.q + orders.seasonal_q], 1)
@@ -111,6 +122,7 @@ def _problem_for(base: Problem, layout: Layout, candidates: Array, shared: Order
         levels=levels,
         terms=constant.expand_as(base.y),
         free=torch.from_numpy(free).to(base.y.device),
+        modes=TermModes(base.y.new_ones(1, 1), base.y.new_full((1,), _MEAN_FREQUENCY)),
     )
 
 

@@ -22,9 +22,15 @@ from torchvarma.estimation._auto.selection import (
 )
 from torchvarma.estimation._problem import Coefficients
 from torchvarma.estimation._search.factors import multiplied
-from torchvarma.functional import Forecast, _integrated
-from torchvarma.functional._arguments import as_process
-from torchvarma.functional._estimates import LogNormalForecast
+from torchvarma.functional import Forecast
+from torchvarma.functional._estimates import CertainForecast, LogNormalForecast
+from torchvarma.functional._estimation_error import (
+    Evidence,
+    mean_information,
+    with_estimation_error,
+)
+from torchvarma.models import _levels
+from torchvarma.models._polynomials import Dynamics
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,7 +62,7 @@ def _later_labels(panel: Panel, steps: int) -> "pd.Index":
 
     known: dict[int, Any] = {}
     labels = []
-    for values, axis, _ in panel.members:
+    for values, axis, *_ in panel.members:
         if axis is not None and id(axis) not in known:
             known[id(axis)] = axis.following(steps)
         later = None if axis is None else known[id(axis)]
@@ -105,8 +111,15 @@ class PanelForecast(Forecast):
     def sample(self, n: int, *, generator: torch.Generator | None = None) -> Tensor:
         return _gathered(self.panel, self.groups, lambda x: x.sample(n, generator=generator))
 
+    def _columns(self, level: float) -> dict[str, Tensor]:
+        is_logged = isinstance(self.groups[0].forecast, LogNormalForecast)
+        return super()._columns(level) | ({"median": self.median} if is_logged else {})
+
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
-        """For a list or a long table: a row for each id and date, with mean, lower and upper."""
+        """For a list or a long table: a row for each id and date, with mean, lower and upper.
+
+        After a log it has the median too.
+        """
         import pandas as pd
 
         if self.panel.table is not None:
@@ -115,8 +128,7 @@ class PanelForecast(Forecast):
         ids = self.panel.ids.repeat(steps)
         levels = [*map(ids.get_level_values, range(ids.nlevels)), _later_labels(self.panel, steps)]
         names = [*(name or "id" for name in ids.names), self.panel.time_name or "time"]
-        parts = zip(("mean", "lower", "upper"), (self.mean, *self.interval(level)), strict=True)
-        columns = {key: x.flatten().numpy(force=True) for key, x in parts}
+        columns = {key: x.flatten().numpy(force=True) for key, x in self._columns(level).items()}
         return pd.DataFrame(columns, pd.MultiIndex.from_arrays(levels, names=names))
 
 
@@ -124,37 +136,79 @@ def _from_first_observation(values: Tensor) -> Tensor:
     return values[int((~values.isnan()).int().argmax()) :] if values[0].isnan() else values
 
 
+def _centred_forecast(
+    x: Tensor, lengths: Tensor, dynamics: Dynamics, cov: Tensor, steps: int
+) -> Forecast:
+    if dynamics.differences.factors:
+        return _levels.forecast(x, lengths, dynamics, cov, steps, partly=True)
+    return F.forecast(x, dynamics.ar, dynamics.ma, cov, steps, lengths=lengths)
+
+
 def _forecast(
-    series: list[Tensor], members: np.ndarray, chosen: Selection, rules: Rules, steps: int
+    series: list[Tensor],
+    members: np.ndarray,
+    chosen: Selection,
+    rules: Rules,
+    steps: int,
+    estimation_error: bool,
 ) -> Forecast:
     """Of series that were differenced alike. Their lags are padded to the largest orders."""
     y, lengths = padded(series)
     y = (y.log() if rules.logs else y).unsqueeze(-1)
+    layout = chosen.layout_of(members[0], rules)
     shared = Orders(*chosen.orders[members].max(0).tolist())._replace(constant=1)
     d, seasonal_d = chosen.differences[members[0]].tolist()
-    s = structure_of(rules.layout, d, seasonal_d, shared)
-    at = rules.layout.coefficients(chosen.fits.take(torch.from_numpy(members)), shared)
-    ar, ma, cov, mean = multiplied(s, Coefficients(*(moved_to(x, y.device) for x in at)))
-    if s.differences.factors:
-        path = s.differences.undo(mean.expand(-1, y.shape[1] + steps, -1))
-        process = as_process(ar, ma, cov)
-        found = _integrated.forecast(y - path[:, :-steps], lengths, process, s.differences, steps)
-        ahead = lengths[:, None, None] + torch.arange(steps, device=y.device)[:, None]
-        found = replace(found, mean=found.mean + take_rows(path, ahead))
-    else:
-        found = F.forecast(y, ar, ma, cov, steps, mean=mean[:, 0], lengths=lengths)
-    return LogNormalForecast.from_normal(found, y.new_ones(1) > 0) if rules.logs else found
+    s = structure_of(layout, d, seasonal_d, shared)
+    at = layout.coefficients(chosen.fits.take(torch.from_numpy(members)), shared)
+    ar, ma, cov, constant = multiplied(s, Coefficients(*(moved_to(x, y.device) for x in at)))
+    dynamics = Dynamics(ar, ma, s.differences)
+    is_certain = chosen.is_certain[members[0]]
+    if is_certain:  # the means do not depend on the variance, which the filter cannot take as zero
+        cov = torch.ones_like(cov)
+
+    unit_path = s.differences.undo(y.new_ones(1, y.shape[1] + steps, 1))
+    past_path = unit_path[:, :-steps]
+    ahead = take_rows(
+        unit_path, lengths[:, None, None] + torch.arange(steps, device=y.device)[:, None]
+    )
+    known = _centred_forecast(y - constant * past_path, lengths, dynamics, cov, steps)
+    known = replace(known, mean=known.mean + constant * ahead)
+    wider = None
+    if is_certain:
+        known = CertainForecast(known.mean, torch.zeros_like(known.cov))
+    elif estimation_error:
+        orders = torch.from_numpy(chosen.orders[members]).to(y.device).to(y.dtype)
+        has_constant = orders[:, -1, None, None]
+        response = ahead - _centred_forecast(past_path + 0 * y, lengths, dynamics, cov, steps).mean
+        information = mean_information(
+            lambda x: _levels.centred_log_prob(x, lengths, dynamics, cov.sqrt(), "auto"),
+            past_path.expand_as(y)[None],
+            y.isnan(),
+        )
+        rows = (~y.isnan()).sum((1, 2)).to(y.dtype) - s.differences.degree
+        evidence = Evidence(rows, orders[:, :-1].sum(1), orders[:, -1])
+        wider = with_estimation_error(known, (response * has_constant)[None], information, evidence)
+    if rules.logs:
+        return LogNormalForecast.from_normal(known, y.new_ones(1) > 0, wider)
+    return wider or known
 
 
-def forecast_groups(panel: Panel, chosen: Selection, rules: Rules, steps: int) -> Iterator[Group]:
+def forecast_groups(
+    panel: Panel, chosen: Selection, rules: Rules, steps: int, estimation_error: bool
+) -> Iterator[Group]:
     usable = np.array([not fault for fault in chosen.faults])
     cycles = chosen.orders[:, [1, 3]].max(1)
-    kinds = np.column_stack([chosen.differences, cycles])
+    periods = np.broadcast_to(
+        rules.layout.period if chosen.periods is None else chosen.periods, len(usable)
+    )
+    kinds = np.column_stack([chosen.differences, cycles, periods, chosen.is_certain])
     for kind in np.unique(kinds[usable], axis=0):
+        _, seasonal_d, cycle_count, period, _ = kind
         members = np.flatnonzero(usable & (kinds == kind).all(1))
         series = [_from_first_observation(panel.members[i].values) for i in members]
-        state = 6 + rules.layout.period * kind[1:].sum()
+        state = 6 + period * (seasonal_d + cycle_count)
         sizes = np.array([len(x) + state * (state + steps) for x in series])
         for some in pieces_by_length(sizes):
-            found = _forecast([series[i] for i in some], members[some], chosen, rules, steps)
-            yield Group(torch.from_numpy(members[some]).to(found.mean.device), found)
+            own = [series[i] for i in some]
+            forecast = _forecast(own, members[some], chosen, rules, steps, estimation_error)
+            yield Group(torch.from_numpy(members[some]).to(forecast.mean.device), forecast)

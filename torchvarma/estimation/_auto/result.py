@@ -19,6 +19,7 @@ from torchvarma.estimation._problem.sample import Sample
 from torchvarma.estimation._results.result import FitResult
 from torchvarma.estimation._search.estimate import Settings, estimate
 from torchvarma.functional import Forecast
+from torchvarma.functional._estimates import warn_if_skewed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,8 +40,9 @@ class AutoFitResult:
         period: Of the seasonal factors.
         failed: Which series could not be fitted. Their results are NaN, and their orders -1.
         converged: Which were fitted, and met the stopping rule.
-        messages: For each series, what went wrong, or "".
-        log_likelihood: Given the rows that the differences use up.
+        messages: For each series, what went wrong or needs a look, or "".
+        log_likelihood: Given the rows that the differences use up. It is infinite for a series
+            that needs no model, such as a constant or a straight line.
     """
 
     def __init__(self, panel: Panel, chosen: Selection, rules: Rules) -> None:
@@ -52,9 +54,12 @@ class AutoFitResult:
         self.failed = torch.tensor([bool(fault) for fault in chosen.faults], device="cpu")
         self.converged = chosen.fits.converged & ~self.failed
         self.log_likelihood = chosen.fits.value.masked_fill(self.failed, torch.nan)
+        notes = chosen.notes or [""] * len(self)
         self.messages = [
-            fault or ("" if converged else _UNCONVERGED)
-            for fault, converged in zip(chosen.faults, self.converged.tolist(), strict=True)
+            fault or " ".join(filter(None, ["" if converged else _UNCONVERGED, note]))
+            for fault, converged, note in zip(
+                chosen.faults, self.converged.tolist(), notes, strict=True
+            )
         ]
 
     def __len__(self) -> int:
@@ -84,15 +89,22 @@ class AutoFitResult:
         )
 
     @torch.no_grad()
-    def forecast(self, steps: int) -> Forecast:
-        """The `steps` rows after each series' own end, in its own units, with exact intervals.
+    def forecast(self, steps: int, *, estimation_error: bool = True) -> Forecast:
+        """The `steps` rows after each series' own end, in its own units.
 
         For a list or a long table, `mean` is `(series, steps, 1)`, and `.to_frame()` has a row for
         each id and date. For a wide table or a tensor, the forecast is laid out as the data was.
+        `estimation_error` is as for `FitResult.forecast`, and is on by default here.
         """
         steps = check_count("steps", steps, 1)
-        groups = list(forecast_groups(self._panel, self._chosen, self._rules, steps))
-        return PanelForecast.from_groups(self._panel, groups)
+        with torch.inference_mode(False):  # the estimation error takes a gradient
+            groups = forecast_groups(
+                self._panel, self._chosen, self._rules, steps, estimation_error
+            )
+            forecast = PanelForecast.from_groups(self._panel, list(groups))
+        if self._rules.logs:
+            warn_if_skewed(forecast)
+        return forecast
 
     def __getitem__(self, label: Hashable) -> FitResult:
         """That series' fit, with its model, standard errors and tests, built on demand."""
@@ -100,10 +112,15 @@ class AutoFitResult:
             raise KeyError(f"There is no series {label!r}; see .ids.")
         index = self.ids.get_loc(label)
         chosen = self._chosen
-        layout = self._rules.layout
+        layout = chosen.layout_of(index, self._rules)
         if chosen.faults[index]:
             raise ValueError(f"Series {label!r} was not fitted. {chosen.faults[index]}")
-        values, axis, _ = self._panel.members[index]
+        if chosen.is_certain[index]:
+            raise ValueError(
+                f"Series {label!r} is constant, or its differences are, so it has no variance and "
+                "no model. Its forecast, which is exact, is among those of .forecast(steps)."
+            )
+        values, axis, *_ = self._panel.members[index]
         table = Table(values[:, None], None, (str(label),), () if axis is None else (axis,))
         sample = Sample(table, None, Transform(("log" if self._rules.logs else "none",)), False)
         orders = Orders(*chosen.orders[index].tolist())

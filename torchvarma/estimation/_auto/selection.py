@@ -7,20 +7,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
-from torchvarma._padding import fill_padding
 from torchvarma._progress import Progress
 from torchvarma._runtime import moved_to
 from torchvarma._seasons import SeasonalOrder
-from torchvarma._systems.integration import interpolated
 from torchvarma.data._panel import Member
 from torchvarma.data._table import Table
+from torchvarma.estimation._auto import checks
+from torchvarma.estimation._auto.calendars import own_period
 from torchvarma.estimation._auto.candidates import Fits, Layout, Orders
 from torchvarma.estimation._auto.differences import choose_differences
 from torchvarma.estimation._auto.stepwise import search
 from torchvarma.estimation._problem import Problem, Structure
-from torchvarma.estimation._problem.differencing import Series, differenced
+from torchvarma.estimation._problem.differencing import (
+    Series,
+    differenced,
+)
 from torchvarma.estimation._problem.problem import Extent
 from torchvarma.estimation._problem.screening import build_problem
 
@@ -29,8 +33,6 @@ Array = np.ndarray
 _PIECE_SERIES = 2048
 _PIECE_CELLS = 2**20
 """A piece holds up to so many series, and cells. So time and memory grow as the series do."""
-_LEAST_ROWS = 3
-"""A variance, and the correction in AICc, need this many differences."""
 
 
 class Rules(NamedTuple):
@@ -50,6 +52,20 @@ class Selection(NamedTuple):
     fits: Fits
     score: Array
     faults: list[str]
+    notes: list[str] | None = None
+    """What a user should know of a series that does get a forecast. Older pickles lack these."""
+    periods: Array | None = None
+    """Each series' own, which is less than the one asked for where some days are closed."""
+
+    def layout_of(self, index: int, rules: Rules) -> Layout:
+        if self.periods is None:
+            return rules.layout
+        return rules.layout._replace(period=int(self.periods[index]))
+
+    @property
+    def is_certain(self) -> Array:
+        """Which series their differences and a constant determine exactly."""
+        return (self.fits.variance == 0).numpy()
 
 
 def observed_span(values: Tensor) -> Tensor:
@@ -77,18 +93,6 @@ def pieces_by_length(lengths: Array, numbers: float = 1.0) -> Iterator[Array]:
         order = order[alike:]
 
 
-def _faults_in_values(x: Tensor, logs: bool) -> list[str]:
-    checks = [
-        (x.isinf().any(1), "The series holds inf. Use NaN for a missing value."),
-        (x.isnan().all(1), "The series is all missing (NaN). Drop it."),
-        ((x <= 0).any(1) & logs, "The series has a value of 0 or less, which has no logarithm."),
-    ]
-    flags = torch.stack([flag for flag, _ in checks], 1).tolist()
-    return [
-        next((text for hit, (_, text) in zip(row, checks, strict=True) if hit), "") for row in flags
-    ]
-
-
 def structure_of(layout: Layout, d: int, seasonal_d: int, orders: Orders) -> Structure:
     season = SeasonalOrder.parse((orders.seasonal_p, seasonal_d, orders.seasonal_q, layout.period))
     return Structure(
@@ -100,7 +104,7 @@ def _joined(problems: list[Problem]) -> Problem:
     """Complete series are alike once they are differenced, however that was done."""
     first = problems[0]
     steps = max(x.y.shape[2] for x in problems)
-    y = torch.cat([torch.nn.functional.pad(x.y, (0, 0, 0, steps - x.y.shape[2])) for x in problems])
+    y = torch.cat([pad(x.y, (0, 0, 0, steps - x.y.shape[2])) for x in problems])
     names = ("lengths", "center", "scale", "exog_center", "exog_scale")
     joined: dict[str, Any] = {
         name: torch.cat([getattr(x, name) for x in problems]) for name in names
@@ -117,20 +121,11 @@ def _joined(problems: list[Problem]) -> Problem:
 
 
 def _problems(
-    x: Tensor, lengths: Tensor, differences: Array, layout: Layout, faults: list[str]
+    x: Tensor, lengths: Tensor, differences: Array, layout: Layout, usable: Array, faults: list[str]
 ) -> Iterator[tuple[Array, Problem]]:
-    """The series that can be fitted, differenced, in few problems. It adds to `faults`."""
-    lost = differences @ [1, layout.period]
-    seen = (~x.isnan()).sum(1).numpy(force=True)
-    has_gaps = seen < lengths.numpy(force=True)
-    for i in np.flatnonzero(seen - lost < _LEAST_ROWS):
-        faults[i] = faults[i] or (
-            f"The series has too few rows: {seen[i]}, where the least model needs {_LEAST_ROWS}"
-            + f", and {lost[i]} more for its differences" * bool(lost[i])
-            + ". Drop it."
-        )
+    """The `usable` series that can be fitted, differenced, in few problems. It adds to `faults`."""
+    has_gaps = ((~x.isnan()).sum(1) < lengths).numpy(force=True)
     kinds = np.column_stack([differences, has_gaps])
-    usable = np.array([not fault for fault in faults])
     complete = []
     for d, seasonal_d, gaps in np.unique(kinds[usable], axis=0).tolist():
         members = np.flatnonzero(usable & (kinds == [d, seasonal_d, gaps]).all(1))
@@ -171,35 +166,74 @@ def _in_units(problem: Problem, fits: Fits, constant: Array) -> Fits:
     )
 
 
-def select(members: list[Member], rules: Rules, progress: Progress) -> Selection:
+def _select_piece(
+    series: list[Tensor], faults: list[str], rules: Rules, progress: Progress
+) -> Selection:
+    """For series of one period and of like lengths, with the faults that are already known."""
     layout = rules.layout
-    count = len(members)
+    x, lengths = padded(series)
+    in_values = checks.faults_in_values(x, rules.logs)
+    faults = [known or new for known, new in zip(faults, in_values, strict=True)]
+    x = (x.log() if rules.logs else x).nan_to_num(torch.nan, 0, 0)
+    chosen = choose_differences(x, lengths, layout.period, rules.d, rules.seasonal_d)
+    differences = torch.stack(chosen, 1).numpy(force=True)
+    checks.flag_too_short(x, differences, layout.period, faults)
+    notes = checks.seasonal_notes(x, lengths, differences[:, 1], layout.period)
+
+    constants = checks.exact_constants(x, differences, layout.period)
+    is_exact = ~np.isnan(constants)
+    orders = np.zeros((len(x), len(Orders._fields)), np.int64)
+    orders[:, -1] = is_exact & (constants != 0)
+    score = np.where(is_exact, -np.inf, np.nan)
+    fits = layout.white_noise(torch.from_numpy(constants))
+    exact = torch.from_numpy(np.flatnonzero(is_exact))
+    fits = fits.put(exact, layout.certain(torch.from_numpy(constants)[exact]))
+
+    usable = np.array([not fault for fault in faults]) & ~is_exact
+    must, may = checks.constant_choices(x, differences)
+    for own, problem in _problems(x, lengths, differences, layout, usable, faults):
+        best = search(problem, layout, must[own], may[own], rules.criterion, progress)
+        in_units = _in_units(problem, best.fits, best.orders[:, -1])
+        orders[own] = best.orders
+        score[own] = best.score + 2 * (best.fits.value.cpu() - in_units.value).numpy()
+        fits = fits.put(torch.from_numpy(own), in_units)
+    for index in np.flatnonzero(is_exact & (differences[:, 1] == 0)):
+        notes[index] = ""  # it has no seasons to miss
+    return Selection(
+        orders, differences, fits, score, faults, notes, np.full(len(x), layout.period)
+    )
+
+
+def select(members: list[Member], rules: Rules, progress: Progress) -> Selection:
     series = [observed_span(member.values) for member in members]
-    faults = [member.fault for member in members]
-    orders = np.zeros((count, len(Orders._fields)), np.int64)
-    differences = np.zeros((count, 2), np.int64)
-    score = np.full(count, np.nan)
-    fits = layout.white_noise(torch.zeros(count, dtype=torch.float64, device="cpu"))
-    for piece in pieces_by_length(np.array([len(x) for x in series])):
-        x, lengths = padded([series[i] for i in piece])
-        found = [
-            faults[i] or text
-            for i, text in zip(piece, _faults_in_values(x, rules.logs), strict=True)
-        ]
-        x = x.log() if rules.logs else x
-        bridged = fill_padding(
-            interpolated(x.nan_to_num(torch.nan, 0, 0)[..., None]), lengths, torch.nan
-        )[..., 0]
-        chosen = choose_differences(bridged, lengths, layout.period, rules.d, rules.seasonal_d)
-        differences[piece] = torch.stack(chosen, 1).numpy(force=True)
-        for places, problem in _problems(x, lengths, differences[piece], layout, found):
-            own = piece[places]
-            # After two differences a constant would be a quadratic trend.
-            best = search(problem, layout, differences[own].sum(1) < 2, rules.criterion, progress)
-            in_units = _in_units(problem, best.fits, best.orders[:, -1])
-            orders[own] = best.orders
-            score[own] = best.score + 2 * (best.fits.value.cpu() - in_units.value).numpy()
-            fits = fits.put(torch.from_numpy(own), in_units)
-        for i, fault in zip(piece, found, strict=True):
-            faults[i] = fault
-    return Selection(orders, differences, fits, score, faults)
+    lengths = np.array([len(x) for x in series])
+    periods = np.array([own_period(member, rules.layout.period) for member in members])
+    places = []
+    parts = []
+    for period in np.unique(periods).tolist():
+        alike = np.flatnonzero(periods == period)
+        own_rules = rules._replace(layout=rules.layout._replace(period=period))
+        for piece in pieces_by_length(lengths[alike]):
+            places.append(alike[piece])
+            faults = [members[i].fault for i in places[-1]]
+            parts.append(
+                _select_piece([series[i] for i in places[-1]], faults, own_rules, progress)
+            )
+    order = np.concatenate(places).argsort()
+
+    def joined(field: str) -> Array:
+        return np.concatenate([getattr(part, field) for part in parts])[order]
+
+    fits = Fits(*map(torch.cat, zip(*(part.fits for part in parts), strict=True)))
+    faults, notes = (
+        [text for part in parts for text in getattr(part, field)] for field in ("faults", "notes")
+    )
+    return Selection(
+        orders=joined("orders"),
+        differences=joined("differences"),
+        fits=fits.take(torch.from_numpy(order)),
+        score=joined("score"),
+        faults=[faults[i] for i in order],
+        notes=[members[place].doubt or notes[i] for place, i in enumerate(order)],
+        periods=joined("periods"),
+    )

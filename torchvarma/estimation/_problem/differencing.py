@@ -30,28 +30,57 @@ def _after(table: Table, rows: int) -> Table:
     return table if table.lengths is None else table._replace(lengths=table.lengths.clamp(min=1))
 
 
-def _differenced(table: Table, differences: Differences) -> Table:
+def constant_but_for(changes: Tensor, rounding: Tensor) -> tuple[Tensor, Tensor]:
+    """Which columns vary by no more than `rounding`, as (..., 1, m); and their constants."""
+    centre = changes.nanmean(-2, keepdim=True)
+    is_flat = ~((changes - centre).abs() > rounding).any(-2, keepdim=True) & centre.isfinite()
+    return is_flat, torch.where(centre.abs() > rounding, centre, 0)
+
+
+def rounding_of_differences(values: Tensor, differences: Differences) -> Tensor:
+    """(..., 1, m): how far the rounding of these levels can move one of their differences."""
+    size = values.abs().nan_to_num(0, 0, 0).amax(-2, keepdim=True)
+    return 2 ** (len(differences.factors) + 1) * torch.finfo(values.dtype).eps * size
+
+
+def _rounding_of_regressors(values: Tensor, differences: Differences) -> Tensor:
+    """A regressor is often computed, as a sine of a large angle is, and so has lost more digits.
+
+    One that float32 holds exactly, whole numbers apart, is taken to have been rounded to it.
+    """
+    known = values.nan_to_num(0, 0, 0)
+    is_narrow = (known == known.float()).all(-2, keepdim=True)
+    is_narrow = is_narrow & (known != known.round()).any(-2, keepdim=True)
+    size = known.abs().amax(-2, keepdim=True)
+    spread = (values - values.nanmean(-2, keepdim=True)).nan_to_num(0, 0, 0).abs()
+    computed = torch.where(is_narrow, 2e-5 * spread.amax(-2, keepdim=True), 1e-11 * size)
+    return torch.maximum(computed, rounding_of_differences(values, differences))
+
+
+def _differenced(table: Table, differences: Differences, rounding: Tensor | None = None) -> Table:
     values = table.values
     changes = differences.apply(values)
     # inf less inf is NaN, which would pass for a missing cell.
     changes = changes.masked_fill(values.isinf().any(-2, keepdim=True), torch.inf)
     # Differences that are constant but for the levels' rounding are made so, for the screening.
-    later = changes[..., differences.degree :, :]
-    centre = later.nanmean(-2, keepdim=True)
-    size = values.abs().nan_to_num(0, 0, 0).amax(-2, keepdim=True)
-    rounding = 2 ** (len(differences.factors) + 1) * torch.finfo(values.dtype).eps * size
-    is_flat = ~((later - centre).abs() > rounding).any(-2, keepdim=True) & centre.isfinite()
-    changes = torch.where(is_flat & ~changes.isnan(), centre, changes)
+    rounding = rounding_of_differences(values, differences) if rounding is None else rounding
+    is_flat, constant = constant_but_for(changes[..., differences.degree :, :], rounding)
+    changes = torch.where(is_flat & ~changes.isnan(), constant, changes)
     return _after(table._replace(values=changes), differences.degree)
 
 
 def _guide(y: Table, changes: Table, differences: Differences) -> Table:
     """With gaps, the differences serve for units and for starts alone.
 
-    A series that has lost most of them takes those of its bridged levels, where a level is seen.
+    A series that has lost most of them, or that moves in its gaps alone, takes those of its bridged
+    levels, where a level is seen.
     """
     seen = ~y.values[..., differences.degree :, :].isnan()
     is_sparse = 2 * (~changes.values.isnan()).sum(-2, keepdim=True) < seen.sum(-2, keepdim=True)
+    is_sparse = (
+        is_sparse
+        | constant_but_for(changes.values, rounding_of_differences(y.values, differences))[0]
+    )
     bridged = _differenced(y._replace(values=interpolated(y.values)), differences).values
     return changes._replace(values=torch.where(is_sparse & seen, bridged, changes.values))
 
@@ -83,7 +112,8 @@ def differenced(series: Series, s: Structure, pooled: bool) -> Series:
         values = regressors.values
         if y.lengths is not None:
             values = fill_padding(values, y.lengths, torch.nan)
-        regressors = _differenced(regressors._replace(values=values), differences)
+        rounding = _rounding_of_regressors(values, differences)
+        regressors = _differenced(regressors._replace(values=values), differences, rounding)
     return Series(
         y=_guide(y, changes, differences) if has_gaps else changes,
         exog=None if exog is None else _after(exog, degree),

@@ -103,6 +103,14 @@ class Problem:
         steps = self.y.shape[2]
         return steps if self.extent.shortest == steps else self.lengths
 
+    @property
+    def unsettled_rows(self) -> int:
+        """The first rows, which lack some lags, and which the guiding regressions leave out.
+
+        Models of different orders leave out none, so that none depends on the others' orders.
+        """
+        return self.structure.orders[0] if self.free is None else 0
+
     @cached_property
     def gaps(self) -> Gaps | None:
         most = self.extent.most_missing

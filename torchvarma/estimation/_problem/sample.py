@@ -7,8 +7,10 @@ import torch
 
 from torchvarma._checks import check_choice, check_count, check_max_radius
 from torchvarma._seasons import SeasonalOrder, SeasonalSpec
+from torchvarma._warnings import warn
 from torchvarma.data._alignment import aligned_inputs
 from torchvarma.data._calendar import Calendar, calendars_of, read_clocks
+from torchvarma.data._spacing import DAY
 from torchvarma.data._table import Table, as_table
 from torchvarma.data._transforms import Transform
 from torchvarma.estimation._problem.differencing import Series, differenced
@@ -152,6 +154,23 @@ class Sample(NamedTuple):
             regressor_dim=0 if self.regressors is None else self.regressors.values.shape[-1],
             rank=rank,
         )
+
+    def warn_of_closed_days(self, structure: Structure) -> None:
+        """Periods count rows, so 7 is no week where the dates skip every Sunday."""
+        seasonal = structure.seasonal
+        periods = [
+            structure.season.period,
+            *([seasonal] if isinstance(seasonal, int) else seasonal),
+        ]
+        for spacing in {axis.spacing for axis in self.y.axes if axis.spacing is not None}:
+            for period in periods:
+                if period and (rows := spacing.rows_in_cycle(period)) != period:
+                    cycle = "day" if period * spacing.step == DAY else "week"
+                    warn(
+                        f"A period counts rows, and the dates of y skip closed times, so a {cycle} "
+                        f"here is {rows} rows and not {period}. Pass {rows} as the period.",
+                        UserWarning,
+                    )
 
     @torch.no_grad()
     def screened(self, structure: Structure) -> Screened:

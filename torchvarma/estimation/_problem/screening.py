@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvarma._checks import check_memory
 from torchvarma.data._table import Table
+from torchvarma.estimation._problem.cost import check_cost
 from torchvarma.estimation._problem.differencing import Series
 from torchvarma.estimation._problem.problem import Extent, Problem, TermModes
 from torchvarma.estimation._problem.structure import Structure
@@ -158,7 +158,7 @@ def _checked_lengths(s: Structure, y: Table, shape: tuple[int, int]) -> tuple[Te
         known = lengths.numpy(force=True)
     if known.sum(1).max() < s.rows_needed:
         raise ValueError(_too_few_rows(int(known[0].sum()), s))
-    check_memory("A fit with p={} and q={}".format(*s.degrees), 62 * (s.dim * max(s.degrees)) ** 2)
+    check_cost(s, steps)
     if s.method == "conditional" and known.min() <= s.rows_given:
         raise ValueError(
             f'method="conditional" needs more than p={s.rows_given} rows in every sequence.'

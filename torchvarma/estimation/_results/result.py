@@ -24,10 +24,11 @@ from torchvarma.estimation._results.uncertainty import (
     Kind,
     Uncertainty,
 )
-from torchvarma.estimation._search.estimate import Estimate, estimate
+from torchvarma.estimation._search.estimate import Estimate, estimate, evidence_record
 from torchvarma.estimation._search.messages import warn_of
 from torchvarma.estimation._search.units import Named
 from torchvarma.functional._estimates import default_names
+from torchvarma.models._estimation_error import EVIDENCE_KEY
 from torchvarma.models._polynomials import Dynamics, ErrorCorrection, in_levels
 
 if TYPE_CHECKING:
@@ -97,6 +98,11 @@ class FitResult(Forecaster):
             if prior is None
             else self._unflatten(prior.strength)
         )
+
+    def _recorded_evidence(self) -> dict[str, list[float]]:
+        """An older pickle's model has no record."""
+        record = self.model.metadata.get(EVIDENCE_KEY)
+        return record or evidence_record(self._estimate.problem, self._estimate.at)
 
     def _per_model(self, rows: np.ndarray) -> Tensor:
         """Rows of numbers for each model, moved to the model's device together."""

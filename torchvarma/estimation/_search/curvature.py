@@ -69,7 +69,7 @@ def _regressors(problem: Problem, at: Coefficients, steps: int) -> list[Block]:
 
 def _sampled_share(problem: Problem, steps: int) -> Tensor:
     """All rows over those among the first `steps`."""
-    first = problem.structure.orders[0]
+    first = problem.unsettled_rows
     rows = (problem.lengths - first).clamp(min=0)
     sampled = rows.clamp(max=steps - first).sum(1).clamp(min=1)
     return (rows.sum(1).to(problem.y.dtype) / sampled)[:, None, None]
@@ -79,7 +79,7 @@ def _weigh_derivatives(problem: Problem, at: Coefficients, blocks: list[Block]) 
     """sum_t D[t]' cov^-1 D[t], where D is the residual's derivative, by (equation, regressor)."""
     s = problem.structure
     whiten = whitener(at.cov)[0]
-    first = s.orders[0]  # a short series may have few whole cycles
+    first = problem.unsettled_rows  # a short series may have few whole cycles
     ma = multiplied(s, at).ma
     if s.q == 0:
         moments = gram(blocks, problem.count, first)
@@ -90,7 +90,7 @@ def _weigh_derivatives(problem: Problem, at: Coefficients, blocks: list[Block]) 
     for series, lags in blocks:
         if len(lags) and series.shape[-1]:
             pulses = series.mT[:, :, None, :, :, None] * eye_like(whiten)[:, None, None, :]
-            response = invert_ma(pulses, ma) @ whiten.mT[:, None, None, None]
+            response = invert_ma(pulses, ma, problem.lengths) @ whiten.mT[:, None, None, None]
             filtered.append((response.permute(0, 2, 5, 1, 4, 3), lags))
     steps = blocks[0][0].shape[2]
     count = problem.count if isinstance(problem.count, int) else problem.count[:, None, None]
@@ -145,7 +145,10 @@ class _DenseRegression(NamedTuple):
         m = problem.structure.dim
         _, sequences, steps, _ = problem.y.shape
         size = s.lag_count + m * s.exog_dim
-        if s.q and s.rank is None:  # levels have no typical stretch
+        if problem.free is not None:  # the same rows for a model, whichever others share its batch
+            cycles = max(s.season.p, s.season.q)
+            steps = min(steps, max(rows, 10 * s.season.period * cycles))
+        elif s.q and s.rank is None:  # levels have no typical stretch
             steps = min(steps, max(rows // sequences, 4 * size // m, 10 * s.degrees[0], 20))
             steps = min(problem.y.shape[2], max(steps, 10 * s.season.period * s.season.q))
         # Each coordinate's direction among the (equation, regressor) entries.

@@ -14,6 +14,7 @@ from torchvarma.estimation._problem import Coefficients, Problem, Structure
 from torchvarma.estimation._problem.sample import Sample
 from torchvarma.estimation._problem.screening import collinear_share, residual_shares
 from torchvarma.estimation._search import messages
+from torchvarma.estimation._search.curvature import effective_coefficients
 from torchvarma.estimation._search.evidence import best_strength, with_strength
 from torchvarma.estimation._search.factors import radius
 from torchvarma.estimation._search.local import Budget, Optimum, local_search, on_boundary
@@ -23,7 +24,9 @@ from torchvarma.estimation._search.outliers import find_outliers
 from torchvarma.estimation._search.pieces import pieces, searches_in_a_piece
 from torchvarma.estimation._search.starts import regression_start
 from torchvarma.estimation._search.storing import blank_model, write_into
+from torchvarma.functional._estimation_error import Evidence
 from torchvarma.models import VARMA
+from torchvarma.models._estimation_error import EVIDENCE_KEY
 
 Array = np.ndarray
 
@@ -155,6 +158,23 @@ def _boundary(problem: Problem, at: Coefficients) -> Tensor:
     return edge
 
 
+def _lags_in_an_equation(problem: Problem, at: Coefficients) -> Tensor:
+    """The lag coefficients that use up each equation's degrees of freedom."""
+    s = problem.structure
+    if problem.prior is not None and s.lag_count:
+        return effective_coefficients(problem, at).nan_to_num(0).clamp(0, s.lag_count) / s.dim
+    return problem.scale.new_full((len(problem),), s.lag_count / s.dim)
+
+
+def evidence_record(problem: Problem, at: Coefficients) -> dict[str, list[float]]:
+    """What a forecast's estimation error needs of the fit, as plain values for `metadata`."""
+    most = searches_in_a_piece(problem)
+    parts = [slice(first, first + most) for first in range(0, len(problem), most)]
+    lags = torch.cat([_lags_in_an_equation(problem.take(part), at.take(part)) for part in parts])
+    counts = [problem.cells.amin(1).to(lags), lags, torch.full_like(lags, problem.structure.linear)]
+    return dict(zip(Evidence._fields, torch.stack(counts).tolist(), strict=True))
+
+
 def _estimate(
     sample: Sample,
     structure: Structure,
@@ -196,6 +216,7 @@ def _estimate(
     )
     model.metadata = sample.metadata()
     held = write_into(model, problem, at)
+    model.metadata[EVIDENCE_KEY] = evidence_record(problem, held)
 
     value = torch.full_like(best.value, torch.nan)
     outliers: dict[int, str] = {}

@@ -166,7 +166,7 @@ def log_likelihood(problem: Problem, at: Coefficients) -> Tensor:
 
 def with_gaps_imputed(problem: Problem, at: Coefficients) -> Problem:
     """For a VAR with long gaps, where straight lines would mislead the regressions."""
-    if not has_long_gaps(problem):
+    if problem.free is not None or not has_long_gaps(problem):
         return problem
     assert problem.gaps is not None
     corrections = autoregression.gap_corrections(

@@ -49,9 +49,10 @@ def subtract_lags(x: Tensor, ar: Tensor, lags: Sequence[int]) -> Tensor:
     return residuals(pad(x, (0, 0, ar.shape[1], 0)), ar.unsqueeze(1), lags)
 
 
-def invert_ma(x: Tensor, ma: Tensor) -> Tensor:
+def invert_ma(x: Tensor, ma: Tensor, lengths: Tensor) -> Tensor:
     """Theta(B)^-1 x. A root near the circle is damped, since this serves as a guide."""
-    damped = shrink(-ma, ma.new_full((), 1 - 0.5 / x.shape[-2]))
+    rows = lengths.amax(1).clamp(max=x.shape[-2]).to(ma.dtype)  # each model's own, not the batch's
+    damped = shrink(-ma, 1 - 0.5 / rows)
     return autoregress(x, damped[(slice(None), *(None,) * (x.dim() - 3))])
 
 
@@ -67,5 +68,5 @@ def innovations(
     e = subtract_lags(x, whole.ar, s.active_delays)
     if s.exog_dim:
         e = e - problem.exog[:, :, :steps] @ coefs[:, :, s.terms :]
-    settled = torch.arange(x.shape[2], device=x.device)[:, None] >= s.orders[0]
-    return x, invert_ma(e * settled, whole.ma)
+    settled = torch.arange(x.shape[2], device=x.device)[:, None] >= problem.unsettled_rows
+    return x, invert_ma(e * settled, whole.ma, problem.lengths)

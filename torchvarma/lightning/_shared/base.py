@@ -12,7 +12,7 @@ from torchvarma._checks import check_choice, check_count
 from torchvarma.lightning._shared import LightningModule
 from torchvarma.lightning._shared.data import SeriesDataMixin
 
-_CHECKPOINT_VERSION = 2
+_CHECKPOINT_VERSION = 3
 _HANDOVER = "_metadata_for_parent"
 
 

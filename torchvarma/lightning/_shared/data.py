@@ -54,6 +54,7 @@ class SeriesDataMixin(LightningDataModule):
         A batch is a dict with `y`, `weight`, and where they apply `x` and `lengths`. With `context`
         and `horizon`, `y` is the horizon's rows. `past` and `x` then cover the context, `known` has
         the future inputs over both, and `sequence` and `origin` say where the horizon begins.
+        `spread` is the series' usual standard deviation within a context, over its training rows.
 
         Args:
             data: A tensor, array or DataFrame, `(T, m)` or `(sequences, T, m)`; a list of them; one
@@ -214,7 +215,9 @@ class SeriesDataMixin(LightningDataModule):
         rows = (self._edges[first], self._edges[last])
         stride = self.stride if training else 1
         if self.context is not None and self.horizon is not None:
-            return ForecastWindows(series, *rows, self.context, self.horizon, stride)
+            return ForecastWindows(
+                series, *rows, self.context, self.horizon, stride, self._edges[1]
+            )
         labels = self._labels
         labels = labels.to(dtype) if labels is not None and labels.is_floating_point() else labels
         return Windows(series, *rows, self.window if training else None, stride, labels)

@@ -11,8 +11,6 @@ from torchvarma._checks import check_shape
 from torchvarma.lightning._shared.networks import as_network, describe, with_memory
 from torchvarma.nn import BlockForecaster, Stack
 
-_LEAST_SPREAD = 0.03
-"""Of a window, as a share of the training rows'. A flat context says little of what is to come."""
 CUSTOM = "custom"
 """Stands in a checkpoint for a network that it cannot rebuild."""
 
@@ -33,6 +31,7 @@ class Window(NamedTuple):
     x: Tensor | None = None
     known: Tensor | None = None
     weight: Tensor | None = None
+    spread: Tensor | None = None
 
     @classmethod
     def of(cls, batch: Any) -> "Window":
@@ -84,15 +83,6 @@ class Standardizer(nn.Module):
 
     def undo(self, values: Tensor) -> Tensor:
         return values * self.scale + self.center
-
-
-def window_units(past: Tensor, scaling: str | None) -> tuple[Tensor, Tensor]:
-    """Each window's centre and spread, (batch, 1, dim), from its standardised context."""
-    center = past.nanmean(-2, keepdim=True).nan_to_num(0) * (scaling is not None)
-    if scaling != "standard":
-        return center, torch.ones_like(center)
-    variance = (past - center).square().nanmean(-2, keepdim=True).nan_to_num(1)
-    return center, (variance + _LEAST_SPREAD**2).sqrt()
 
 
 def make_network(network: Any, sizes: Sizes) -> tuple[nn.Module, Any]:

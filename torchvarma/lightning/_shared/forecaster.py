@@ -14,6 +14,7 @@ from torchvarma.functional import Forecast
 from torchvarma.functional._estimates import LogNormalForecast
 from torchvarma.lightning._shared import metrics
 from torchvarma.lightning._shared.base import Scores, Trainable, optimizer_options
+from torchvarma.lightning._shared.data import SeriesDataMixin
 from torchvarma.lightning._shared.forecast_parts import (
     WINDOW_FIELDS,
     Sizes,
@@ -21,17 +22,18 @@ from torchvarma.lightning._shared.forecast_parts import (
     Window,
     make_network,
     run_network,
-    window_units,
 )
 from torchvarma.lightning._shared.last_window import last_window
 from torchvarma.lightning._shared.losses import BY_CELL
 from torchvarma.lightning._shared.networks import input_dtype
 from torchvarma.lightning._shared.sources import moments
+from torchvarma.lightning._shared.spreads import WindowSpreads
 from torchvarma.nn import VARMALoss, parameter_groups
 from torchvarma.nn._blocks import _reset_children
 
 _ERRORS_RATE = 0.03
 """The least learning rate of the errors' few weights, which must move by whole units."""
+_CELLS_FOR_SPREADS = 2**22
 
 
 class ForecasterMixin(Trainable):
@@ -79,6 +81,8 @@ class ForecasterMixin(Trainable):
             past_inputs: The number of inputs that are known over the context alone.
             future_inputs: The number that are known over the horizon too.
             scaling: Whether a window loses its context's mean and spread, its mean, or nothing.
+                The spread is mixed with what is usual for the series, in a ratio that is estimated
+                from the training rows. But for None, each series of a panel is in its own units.
             loss: With `"likelihood"` the network and the errors' model share one objective. With
                 the others the network minimises that, and the errors' model follows its errors.
             level: Of the intervals whose coverage is logged.
@@ -124,10 +128,16 @@ class ForecasterMixin(Trainable):
         self.standardizers = nn.ModuleDict(
             {key: Standardizer(n) for key, n in columns.items() if n}
         )
+        self.spreads = WindowSpreads(sizes.dim)
         self._sizes = sizes
         self._declared = {name: self.hparams[name] for name in Sizes._fields}
         for kept in (self.hparams, self._hparams_initial):
             kept.update(network=plain, **sizes._asdict())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self._sizes is not None and "spreads" not in self._modules:  # an older pickle
+            self.spreads = WindowSpreads(self._sizes.dim).to(self._units.scale)
 
     def reset_parameters(self) -> None:
         """Initialise every part anew. The next training takes its units from the data again."""
@@ -204,7 +214,25 @@ class ForecasterMixin(Trainable):
                 found = data.scaling.get(key) or moments(data._series[key], data._edges[1])
             for buffer, value in zip(own.buffers(), found, strict=True):
                 buffer.copy_(self.trainer.strategy.broadcast(value.cpu().to(buffer.dtype)))
+        self._estimate_spreads(window, data)
         self._metadata = dict(data._metadata) if data else {"transform": ["none"] * self._built.dim}
+
+    def _estimate_spreads(self, first: Window, data: SeriesDataMixin | None) -> None:
+        """From evenly spaced training windows or, with no data module, from the first batch."""
+        if data is None:
+            self.spreads.estimate(self._standardised(first, {}), None)
+        else:
+            examples = data._examples(0, 1, training=True)
+            most = _CELLS_FOR_SPREADS // (
+                self._built.dim * (self._built.context + self._built.horizon)
+            )
+            chosen = torch.linspace(
+                0, len(examples) - 1, min(len(examples), max(most, 64)), device="cpu"
+            )
+            batch = {key: x.to(self.device) for key, x in examples.take(chosen.long()).items()}
+            self.spreads.estimate(self._of_batch(batch), len(data._series["y"]) > 1)
+        for buffer in self.spreads.buffers():
+            buffer.copy_(self.trainer.strategy.broadcast(buffer.cpu()))
 
     def _adam(self, rate: float) -> torch.optim.Optimizer:
         assert self._built
@@ -224,6 +252,9 @@ class ForecasterMixin(Trainable):
                     center, scale = (moved_to(x, values.device) for x in scaling[key])
                     values = values * scale + center
                 changes[field] = own(values)
+        if window.spread is not None:
+            unit = moved_to(scaling["y"][1], window.spread.device) if "y" in scaling else 1
+            changes["spread"] = window.spread * unit / self._units.scale
         return window._replace(**changes)
 
     def _of_batch(self, batch: Any) -> Window:
@@ -233,7 +264,7 @@ class ForecasterMixin(Trainable):
     def _predict(self, window: Window) -> tuple[Tensor, Tensor]:
         """The standardised prediction, and each window's spread. A gap counts as the mean."""
         sizes = self._built
-        center, spread = window_units(window.past, self.hparams["scaling"])
+        center, spread = self.spreads(window, self.hparams["scaling"])
         dtype = input_dtype(self.network, self.dtype)
         columns = [((window.past - center) / spread).nan_to_num(0), window.x]
         future = None
@@ -258,7 +289,9 @@ class ForecasterMixin(Trainable):
         losses, seen = self.errors._by_sequence(followed / spread, y / spread, None, missing)
         loss = nll = losses + (seen * spread.log()).sum((-2, -1))
         if point_loss is not None:
-            by_cell = point_loss(prediction, y.nan_to_num(0).to(prediction.dtype), reduction="none")
+            unit = self.spreads.series_unit(window)
+            target = (y.nan_to_num(0) / unit).to(prediction.dtype)
+            by_cell = point_loss(prediction / unit, target, reduction="none")
             # The two parts share no weights, so the value shown is the network's alone.
             loss = metrics.summed(by_cell, y) + nll - nll.detach()
         found = {} if training else self._metrics(prediction, self._std(spread), y)
@@ -326,7 +359,8 @@ class ForecasterMixin(Trainable):
 
         Args:
             data: A frame with the series and any inputs, by name; or a tensor `(..., T, dim)`. Its
-                last `context` rows are used.
+                last `context` rows are the context. For a forecaster of a panel, all of its rows
+                say what spread is usual for the series.
             steps: At most the horizon, which is the default.
             inputs: The past inputs and then the future inputs, over the rows of `data`, if they are
                 not among its columns.

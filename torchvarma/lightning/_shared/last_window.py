@@ -11,6 +11,7 @@ from torchvarma._runtime import moved_to
 from torchvarma.data._alignment import aligned_inputs, future_inputs
 from torchvarma.data._table import Table, as_table, is_labelled
 from torchvarma.data._transforms import Transform
+from torchvarma.data._windows import typical_spread
 from torchvarma.functional._arguments import require_finite
 from torchvarma.functional._estimates import default_names
 from torchvarma.lightning._shared.forecast_parts import Sizes, Window
@@ -64,7 +65,10 @@ def last_window(
         return moved_to(values.expand(*batch, -1, -1).reshape(-1, *values.shape[-2:]), device)
 
     values = Transform.parse(metadata.get("transform"), names).take_logs(y, names)
-    window = Window(as_batch(take_rows(values, rows)))
+    spread = typical_spread(
+        values.nan_to_num(torch.nan, torch.nan, torch.nan), values.shape[-2], sizes.context
+    )
+    window = Window(as_batch(take_rows(values, rows)), spread=as_batch(spread.unsqueeze(-2))[:, 0])
     require_finite("The context", window.past, gaps=True)
     if window.past.isnan().all(1).any():
         name = names[int(window.past.isnan().all(1).any(0).int().argmax())]
