@@ -20,6 +20,7 @@ from stored_cases import (
     output,
     pickled_output,
 )
+from stored_results import plain_parts
 from torch.nn.utils import parametrize
 
 import torchvarma as tv
@@ -62,6 +63,24 @@ def test_every_pickle_opens(stored):
                 expected[name],
                 1e-4 if isinstance(value, torch.nn.Module) else 1e-6,
             )
+
+
+def stored_results():
+    for path in sorted(STORED.glob("*/results.pickle.xz")):
+        for name, case in pickle.loads(lzma.decompress(path.read_bytes())).items():
+            yield pytest.param(*case, id=f"{path.parent.name} {name}")
+
+
+@pytest.mark.parametrize(("content", "expected"), stored_results())
+def test_every_result_opens(content, expected):
+    value = pickle.loads(content)
+    is_float32 = isinstance(value, torch.nn.Module | torch.distributions.Distribution)
+    for each in (value, pickle.loads(pickle.dumps(value))):
+        for ours, theirs in zip(plain_parts(each), expected, strict=True):
+            if isinstance(theirs, str):
+                assert ours == theirs
+            else:
+                close(ours, theirs, 1e-4 if is_float32 else 1e-6)
 
 
 @pytest.mark.parametrize("name", MAPS)
