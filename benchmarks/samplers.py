@@ -11,7 +11,7 @@ from torchvarma._progress import Progress
 from torchvarma.estimation._bayes import mixing
 from torchvarma.estimation._bayes import samplers as _samplers
 from torchvarma.estimation._bayes.density import Density
-from torchvarma.estimation._problem.sample import Sample
+from torchvarma.estimation._problem.reading import Sample
 
 
 def _pyro(density: Density, start: _samplers.Laplace) -> np.ndarray:
@@ -46,7 +46,7 @@ def samplers(device: str) -> None:
     import pyro  # noqa: F401
 
     sample, quiet = (
-        Sample.read(simulated((2, 1, 1, 300))[0], None, None, None, False),
+        Sample.read(simulated((2, 1, 1, 300))[0]),
         Progress("", False),
     )
     density, rng = (

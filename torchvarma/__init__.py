@@ -3,7 +3,7 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from torchvarma._moved import forward_old_paths as _forward_old_paths
+from torchvarma._compat.paths import forward_old_paths as _forward_old_paths
 from torchvarma._warnings import (
     ConvergenceWarning,
     InferenceWarning,

@@ -1,12 +1,17 @@
 """Sequences of unequal lengths, padded to one."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchvarma._checks import as_tensor, broadcast_batch
 from torchvarma._runtime import require
+
+Lengths = Tensor | np.ndarray | Sequence[int] | int | None
+"""How many rows of each sequence count. None stands for all."""
 
 
 def check_lengths(lengths: Any, y: Tensor, least: int = 1, *, wait: bool = True) -> int | Tensor:
@@ -39,3 +44,29 @@ def fill_padding(y: Tensor, count: int | Tensor, value: float) -> Tensor:
         return y
     inside = torch.arange(y.shape[-2], device=y.device) < count[..., None]
     return torch.where(inside[..., None], y, value)
+
+
+def check_enough_rows(rows: int, degree: int) -> None:
+    """`degree` is the number of first rows that a model's differences use up."""
+    if rows <= degree:
+        raise ValueError(
+            f"y has too few rows for its differences: they use up {degree}, and it has {rows}. "
+            "Give more rows, or take fewer differences."
+        )
+
+
+def check_lengths_after(
+    given: int, lengths: Any, y: Tensor, least: int = 1, *, wait: bool = True
+) -> int | Tensor:
+    """`check_lengths`, where differences use up `given` rows and `least` more are needed."""
+    if not given:
+        return check_lengths(lengths, y, least, wait=wait)
+    check_enough_rows(y.shape[-2], given)
+    count = check_lengths(lengths, y, given + least if least > 1 else 1, wait=wait)
+    if isinstance(count, Tensor):
+        require(
+            count > given,
+            f"A sequence has too few rows for its differences, which use up {given}. Drop it.",
+            wait=wait,
+        )
+    return count

@@ -118,7 +118,10 @@ class Portable(nn.Module):
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
         names = list(getattr(self, "parametrizations", ()))
         kind = parametrize.type_before_parametrizations(self)
-        return blank, (kind, names), nn.Module.__getstate__(self)
+        return blank, (kind, names), self._pickled_state()
+
+    def _pickled_state(self) -> dict[str, Any]:
+        return nn.Module.__getstate__(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -30,8 +30,13 @@ def is_eager(*tensors: Tensor) -> bool:
         not _is_traced()
         and not torch._C._are_functorch_transforms_active()
         and torch.autograd.forward_ad._current_level < 0
-        and all(_holds_values(tensor) for tensor in tensors)
+        and all([_holds_values(tensor) for tensor in tensors])
     )
+
+
+def is_on_host(*tensors: Tensor) -> bool:
+    """Whether these are ordinary CPU tensors, which NumPy may read."""
+    return is_eager(*tensors) and all([tensor.is_cpu for tensor in tensors])
 
 
 def allows_own_gradient() -> bool:

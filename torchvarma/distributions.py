@@ -26,7 +26,7 @@ from torchvarma.functional._arguments import (
 )
 from torchvarma.functional._filtering import draw
 from torchvarma.functional._inference import forecast_from, state_after, state_after_rest
-from torchvarma.functional._likelihood import compute
+from torchvarma.functional._likelihood import LikelihoodOptions, compute
 from torchvarma.functional._moments import checked_model
 
 __all__ = ["VARMAProcess"]
@@ -215,19 +215,11 @@ class VARMAProcess(PyroCompatible):
         # NaN in an offset must not pass for a missing cell.
         y = value if self.offset is None else value - self.offset.nan_to_num(*[torch.inf] * 3)
         parts = (self.ar, self.ma, self.cov, self._batched_loc())
-        strict = self._validate_args
-        found = compute(
-            y,
-            *parts,
-            lengths,
-            "exact",
-            "auto",
-            missing,
-            strict=strict,
-            factor=self._factor,
-            from_rest=self.start == "rest",
+        options = LikelihoodOptions(
+            missing=missing, strict=self._validate_args, from_rest=self.start == "rest"
         )
-        return found.to(result_dtype(y, *parts))
+        density = compute(y, *parts, lengths, options, self._factor)
+        return density.to(result_dtype(y, *parts))
 
     def icdf(self, value: Tensor) -> Tensor:
         """Each cell's own quantile, `(..., steps, m)`, at the probabilities `value`.

@@ -65,7 +65,7 @@ def test_each_layout_gives_the_formulas_value_and_gradients(
 
 
 def test_a_lane_outside_the_domain_spoils_no_other():
-    from torchvarma._kernels.backends import complete_likelihood
+    from torchvarma._engines import Observations, System, Task, log_likelihood
 
     torch.manual_seed(0)
     inputs = [torch.randn(20, 50, 2).double(), *random_models(20, 2, 2, 1, 0.9)]
@@ -75,5 +75,5 @@ def test_a_lane_outside_the_domain_spoils_no_other():
     inputs[2][5] *= 1e3
     inputs[3][7] *= -1
     wanted[[1, 3, 5, 7]] = torch.nan
-    found = complete_likelihood(True, 50, (20,), [False] * 5, *inputs).output
+    found = log_likelihood(System(*inputs[1:]), Observations(inputs[0], 50), Task()).value
     torch.testing.assert_close(found, wanted, rtol=1e-12, atol=0, equal_nan=True)

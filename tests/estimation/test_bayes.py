@@ -6,7 +6,7 @@ from oracles import close, macro_growth, radius, random_model, simulated
 import torchvarma as tv
 from torchvarma import functional as F
 from torchvarma.estimation._bayes.density import Density
-from torchvarma.estimation._problem.sample import Sample
+from torchvarma.estimation._problem.reading import Sample
 
 
 def quadrature(y, chart):
@@ -60,7 +60,7 @@ def test_against_quadrature(sampler, chart):
 
 @pytest.mark.parametrize("chart", ["symmetric", "free", "cayley"])
 def test_the_gradient_of_the_log_posterior(chart):
-    sample = Sample.read(simulated(3, 2, 1, 50)[1], None, None, None, False)
+    sample = Sample.read(simulated(3, 2, 1, 50)[1])
     density = Density(sample.problem(sample.structure(2, 1)), chart, 1.5)
     theta = 0.3 * np.random.default_rng(0).normal(size=36)
     points = np.concatenate([theta[None], theta + 1e-6 * np.eye(36), theta - 1e-6 * np.eye(36)])

@@ -233,12 +233,11 @@ def test_several_periods_span_the_effects_of_each():
 
 @pytest.mark.parametrize("options", [{}, {"pooled": True, "mean": False}])
 def test_many_seasonal_terms_fit_alike_inside_and_outside_the_kernel(options, monkeypatch):
-    from torchvarma.estimation._search import direct
 
     y = simulated(2, 1, 1, 400, batch=(2,))[1] + torch.arange(400)[:, None] % 30 / 10
     options = options | {"exog": torch.randn(2, 400, 1), "lengths": torch.tensor([400, 333])}
     outside = tv.fit(y, 1, 1, seasonal=30, starts=1, **options)
-    monkeypatch.setattr(direct, "_MOST_KERNEL_TERMS", 100)
+    monkeypatch.setattr("torchvarma._engines.arrays._MOST_KERNEL_COLUMNS", 100)
     inside = tv.fit(y, 1, 1, seasonal=30, starts=1, **options)
     close(outside.log_likelihood, inside.log_likelihood, 1e-9)
     close(outside.model.seasonal_coef, inside.model.seasonal_coef, 1e-5)

@@ -13,7 +13,7 @@ from oracles import (
 )
 
 import torchvarma as tv
-from torchvarma._systems.polynomials import multiply, multiply_adjoint
+from torchvarma._systems.polynomials import multiply
 
 CASES = {
     "airline": {"dim": 1, "p": 0, "q": 1, "d": 1, "seasonal_order": (0, 1, 1, 4)},
@@ -114,16 +114,10 @@ def test_gradients(gaps):
     assert torch.autograd.gradcheck(value, weights, fast_mode=True)
 
 
-def test_the_adjoint_of_a_product_is_autograds():
+def test_a_product_of_polynomials_is_their_convolution():
     outer, inner = (torch.randn(2, n, 3, 3, dtype=torch.float64).requires_grad_() for n in (4, 2))
     product = multiply(outer, inner, 3)
     close(product[0], polynomial_product(outer[0], inner[0], 3))
-    seed = torch.randn_like(product)
-    found = multiply_adjoint(array(outer), array(inner), 3, array(seed))
-    for own, expected in zip(
-        found, torch.autograd.grad(product, [outer, inner], seed), strict=True
-    ):
-        close(own, expected)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

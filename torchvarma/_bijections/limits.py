@@ -32,7 +32,7 @@ _LIMITS = {
 
 DTYPES = tuple(_LIMITS)
 
-_CONDITION = 1e13
+CONDITION_LIMIT = 1e13
 """Past this |ar|_F^2 tr C, squaring the companion matrix breaks down in float64, so the guard
 shrinks further: whatever a map returns, the likelihood can evaluate."""
 
@@ -58,7 +58,7 @@ def guard_factor(
     """The r above, from |ar|_F^2 and tr C."""
     condition = squared_norm * variance
     ceiling = min(1e60, ops.largest**0.24)  # a device without float64 must not overflow either
-    excess = (condition * (1 / _CONDITION)).clamp(min=0.0, max=ceiling) ** 4.0
+    excess = (condition * (1 / CONDITION_LIMIT)).clamp(min=0.0, max=ceiling) ** 4.0
     return (condition * (lags * limits.rounding**2) + 1.0) ** -0.5 * (excess + 1.0) ** (-1 / 10)
 
 

@@ -1,15 +1,21 @@
 """The radius, and maps into the stable region that keep every zero."""
 
+from functools import partial
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchvarma._bijections.limits import (
+    CONDITION_LIMIT,
     LARGEST_RAW,
     Limits,
     cap_factor,
     guard_factor,
     scale_radius,
 )
+from torchvarma._kernels import radial
+from torchvarma._kernels.dispatch import fused, kernels_apply
 from torchvarma._runtime import known
 from torchvarma._systems.algebra import TorchAlgebra
 from torchvarma._systems.doubling import companion, eye_like, lyapunov, squarings, vanishes
@@ -83,10 +89,22 @@ def _headroom(limits: Limits) -> float:
     return 1 - 1 / (4 * limits.variance) - _KNEE
 
 
-def squash(raw: Tensor, limits: Limits, max_radius: float) -> Tensor:
-    """Map any coefficients onto the stable ones with the same zeros, by bending the radius."""
+def squash(raw: Tensor, mask: Tensor, limits: Limits, max_radius: float) -> Tensor:
+    """Map any coefficients onto the stable ones, by bending their radius.
+
+    They are zero wherever `mask`, which holds zeros and ones, is.
+    """
+    twin = partial(_squash_in_torch, limits, max_radius)
+    if kernels_apply(raw, mask) and raw.shape[-3] * raw.shape[-1] <= radial.LARGEST_STATE:
+        bend = radial.Bend(_KNEE, _headroom(limits), limits.rounding, CONDITION_LIMIT, max_radius)
+        if np.abs(raw.numpy(force=True)).max() < radial.LARGEST_ENTRY:
+            return fused(partial(radial.squash, bend), twin, raw, mask)
+    return twin(raw, mask)
+
+
+def _squash_in_torch(limits: Limits, max_radius: float, raw: Tensor, mask: Tensor) -> Tensor:
     ops = TorchAlgebra(raw)
-    raw = raw.clamp(-LARGEST_RAW, LARGEST_RAW)
+    raw = torch.where(mask > 0.5, raw, 0).clamp(-LARGEST_RAW, LARGEST_RAW)
     ar = raw * cap_factor(ops, raw.flatten(-3, -2), 1e14).unsqueeze(-1)
     inside = vanishes(squarings(companion(ar.detach().flatten(-3, -2)) / _KNEE, 12))
     if not (ar.is_cpu and known(inside)):

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchvarma._recompute import gradients_by_rerun
-from torchvarma._runtime import is_eager, records_gradient
+from torchvarma._runtime import is_eager, is_on_host, records_gradient
 
 
 class Evaluated(NamedTuple):
@@ -66,11 +66,6 @@ def _disallowed() -> Iterator[None]:
 def using_backend(backend: str) -> AbstractContextManager[None]:
     """With "torch", no kernel runs within this context, for the maps or for anything else."""
     return _disallowed() if backend == "torch" and is_eager() else nullcontext()
-
-
-def is_on_host(*tensors: Tensor) -> bool:
-    """Whether these are ordinary CPU tensors, which NumPy may read."""
-    return is_eager(*tensors) and all([tensor.is_cpu for tensor in tensors])
 
 
 def kernels_apply(*tensors: Tensor) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchvarma._kernels.dispatch import is_on_host
+from torchvarma._runtime import is_on_host
 
 _WIDE = {8: torch.int64, 16: torch.complex128}
 

@@ -58,9 +58,18 @@ class Symbol:
     def exp(self) -> "Symbol":
         return self.tape.entrywise(EXP, self, 0.0)
 
-    def narrowed(self) -> "Symbol":
-        """Rounded to float32."""
-        return self.tape.entrywise(NARROW, self, 0.0)
+    def reshape(self, *shape: int) -> "Symbol":
+        return Symbol(self.tape, self.addresses.reshape(shape))
+
+    def diagonal(self, offset: int, first: int, second: int) -> "Symbol":
+        return Symbol(self.tape, self.addresses.diagonal(offset, first, second))
+
+    def sum(self, axis: int) -> "Symbol":
+        zero = self.tape.zeros(*np.delete(self.shape, axis))
+        return sum(self.unbind(axis), zero)
+
+    def __neg__(self) -> "Symbol":
+        return self * -1.0
 
     def __truediv__(self, other: "Symbol") -> "Symbol":
         return self.tape.entrywise(DIVIDE, self, other)
@@ -120,13 +129,13 @@ class Tape:
         a, b = (np.broadcast_to(x.addresses, batch + x.shape[-2:]) for x in (left, right))
         sizes = (*a.shape[-2:], b.shape[-1])
         parts = [self._emit(operation, a[i], b[i], sizes).addresses for i in np.ndindex(batch)]
-        return Symbol(self, np.reshape(parts, (*batch, sizes[0], sizes[2])))
+        return Symbol(self, np.array(parts, np.int64).reshape(*batch, sizes[0], sizes[2]))
 
     def eye(self, rows: int) -> Symbol:
         return self.constant(np.eye(rows))
 
-    def zeros(self, rows: int, columns: int) -> Symbol:
-        return self.constant(np.zeros((rows, columns)))
+    def zeros(self, *shape: int) -> Symbol:
+        return self.constant(np.zeros(shape))
 
     def arange(self, start: int, stop: int) -> Symbol:
         return self.constant(np.arange(start, stop))
@@ -135,6 +144,12 @@ class Tape:
         batch = np.broadcast_shapes(*(block.shape[:-2] for block in blocks))
         parts = [np.broadcast_to(block.addresses, batch + block.shape[-2:]) for block in blocks]
         return Symbol(self, np.concatenate(parts, -1))
+
+    def concatenate(self, parts: Sequence[Symbol], axis: int) -> Symbol:
+        return Symbol(self, np.concatenate([part.addresses for part in parts], axis))
+
+    def narrowed(self, x: Symbol) -> Symbol:
+        return self.entrywise(NARROW, x, 0.0)
 
     def stack(self, matrices: Sequence[Symbol]) -> Symbol:
         return Symbol(self, np.stack([matrix.addresses for matrix in matrices], -3))
@@ -158,14 +173,14 @@ class Tape:
 
     def finish(self, output: Symbol) -> Recording:
         return Recording(
-            np.array(self._instructions, np.int64),
-            np.concatenate(self._operands).astype(np.uint32),
+            np.array(self._instructions, np.int64).reshape(-1, 7),
+            np.concatenate([np.empty(0), *self._operands]).astype(np.uint32),
             np.concatenate(self._memory),
             np.ascontiguousarray(output.addresses, np.uint32),
         )
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=256)
 def record(program: Program, shapes: tuple[tuple[int, ...], ...]) -> Recording:
     """Record a hashable program for inputs of these shapes."""
     tape = Tape()

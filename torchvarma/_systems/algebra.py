@@ -1,4 +1,4 @@
-"""The matrix operations that the bijections are written in.
+"""The matrix operations that the bijections and the terms of a model are written in.
 
 A program is a function `program(ops, *inputs)`. Given `TorchAlgebra` it runs on tensors. Given a
 `tape.Tape` it is recorded, and one CPU kernel replays it with its adjoint. So each map is written
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchvarma._checks import broadcast_batch
-from torchvarma._runtime import allows_own_gradient
+from torchvarma._runtime import allows_own_gradient, widen
 
 Value = Any
 """A tensor, or the `tape.Symbol` that stands for one."""
@@ -25,10 +25,14 @@ class Algebra(Protocol):
     """The largest finite number."""
 
     def eye(self, rows: int) -> Value: ...
-    def zeros(self, rows: int, columns: int) -> Value: ...
+    def zeros(self, *shape: int) -> Value: ...
     def arange(self, start: int, stop: int) -> Value: ...
     def join(self, blocks: Sequence[Value]) -> Value:
         """Side by side, with leading axes broadcast."""
+
+    def concatenate(self, parts: Sequence[Value], axis: int) -> Value: ...
+    def narrowed(self, x: Value) -> Value:
+        """x rounded to float32, and kept in its own dtype."""
 
     def stack(self, matrices: Sequence[Value]) -> Value:
         """Along a new lag axis."""
@@ -58,8 +62,8 @@ class TorchAlgebra:
     def eye(self, rows: int) -> Tensor:
         return torch.eye(rows, dtype=self.dtype, device=self.device)
 
-    def zeros(self, rows: int, columns: int) -> Tensor:
-        return torch.zeros(rows, columns, dtype=self.dtype, device=self.device)
+    def zeros(self, *shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=self.dtype, device=self.device)
 
     def arange(self, start: int, stop: int) -> Tensor:
         return torch.arange(start, stop, dtype=self.dtype, device=self.device)
@@ -67,6 +71,12 @@ class TorchAlgebra:
     def join(self, blocks: Sequence[Tensor]) -> Tensor:
         batch = broadcast_batch(*(block.shape[:-2] for block in blocks))
         return torch.cat([block.expand(*batch, -1, -1) for block in blocks], -1)
+
+    def concatenate(self, parts: Sequence[Tensor], axis: int) -> Tensor:
+        return torch.cat(list(parts), axis)
+
+    def narrowed(self, x: Tensor) -> Tensor:
+        return x.float().to(x.dtype)
 
     def stack(self, matrices: Sequence[Tensor]) -> Tensor:
         return torch.stack(torch.broadcast_tensors(*matrices), -3)
@@ -86,6 +96,16 @@ class TorchAlgebra:
 
     def inverse(self, x: Tensor) -> Tensor:
         return torch.linalg.inv_ex(x)[0]
+
+
+def algebra_of(value: Value) -> Algebra:
+    """The operations that go with a tensor, or the tape on which a symbol is being recorded."""
+    return TorchAlgebra(value) if isinstance(value, Tensor) else value.tape
+
+
+def widened(value: Value) -> Value:
+    """A tensor in the widest dtype of its device. A symbol already stands for float64."""
+    return widen(value) if isinstance(value, Tensor) else value
 
 
 def gram_root(ops: Algebra, *blocks: Value) -> Value:

@@ -36,10 +36,12 @@ class Gaps(NamedTuple):
 
     @classmethod
     def find(cls, missing: Tensor, most: int, band: int) -> "Gaps":
-        flat = missing.flatten(-2)
-        cells = flat.to(torch.int8).argsort(dim=-1, descending=True, stable=True)[..., :most]
+        """The first `most` cells of each sequence that are True in `missing` (..., T, m)."""
+        running = missing.flatten(-2).cumsum(-1)
+        wanted = torch.arange(1, most + 1, device=missing.device).expand(*running.shape[:-1], -1)
+        cells = torch.searchsorted(running, wanted.contiguous()).clamp(max=running.shape[-1] - 1)
         dim = missing.shape[-1]
-        return cls(cells // dim, cells % dim, flat.gather(-1, cells), min(band, most))
+        return cls(cells // dim, cells % dim, wanted <= running[..., -1:], min(band, most))
 
 
 def as_row(lags: Tensor) -> Tensor:
@@ -205,4 +207,4 @@ def gap_corrections(
     root, explained = _gap_equations(gaps, _whiten(x, ar, cov, count, lags, solver), ar, count)
     moves = -torch.linalg.solve_triangular(root.mT, explained, upper=True).squeeze(-1)
     cells = gaps.row * x.shape[-1] + gaps.column
-    return torch.zeros_like(x).flatten(-2).scatter(-1, cells, moves).reshape(x.shape)
+    return torch.zeros_like(x).flatten(-2).scatter_add(-1, cells, moves).reshape(x.shape)

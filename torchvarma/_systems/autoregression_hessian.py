@@ -32,7 +32,7 @@ def conditional_products(
 ) -> tuple[Tensor, Tensor]:
     """The changes in the regression's gradients for A and for cov; the second is not symmetrised.
 
-    With errors E, regressors X and W = cov^-1, those gradients are W E'X and (W E'E W - n W) / 2.
+    With errors E, lagged rows X and W = cov^-1, those gradients are W E'X and (W E'E W - n W) / 2.
     """
     dim = cov.shape[-1]
     weight = _inverse(cov)

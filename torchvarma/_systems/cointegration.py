@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from torchvarma._systems.algebra import Value, algebra_of, cayley
 from torchvarma._systems.doubling import eye_like
 from torchvarma._systems.likelihood import solve
 from torchvarma._systems.polynomials import multiply
@@ -30,25 +30,33 @@ def stable_mask(order: int, dim: int, rank: int) -> Tensor:
     return mask
 
 
-def pack(lags: Tensor, tilt: Tensor) -> Tensor:
+def pack(lags: Value, tilt: Value) -> Value:
     """From Q' Y Q, whose last columns of the last lag are dropped, and T."""
-    rank, trends = tilt.shape[-2:]
-    last = torch.cat([lags[..., -1, :, :rank], pad(tilt, (0, 0, 0, trends))], -1)
-    return torch.cat([lags[..., :-1, :, :], last.unsqueeze(-3)], -3)
+    ops = algebra_of(lags)
+    *batch, rank, trends = tilt.shape
+    columns = ops.concatenate([tilt, ops.zeros(*batch, trends, trends)], -2)
+    last = ops.concatenate([lags[..., -1, :, :rank], columns], -1)
+    return ops.concatenate([lags[..., :-1, :, :], last[..., None, :, :]], -3)
 
 
-def unpack(packed: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+def tilt_in(packed: Value, rank: int) -> Value:
+    """T, (..., r, m - r)."""
+    return packed[..., -1, :rank, rank:]
+
+
+def unpack(packed: Value, rank: int) -> tuple[Value, Value]:
     """Q' Y Q, and T."""
-    tilt = packed[..., -1, :rank, rank:]
-    return pack(packed, torch.zeros_like(tilt)), tilt
+    tilt = tilt_in(packed, rank)
+    return pack(packed, algebra_of(packed).zeros(*tilt.shape)), tilt
 
 
-def basis(tilt: Tensor) -> Tensor:
+def basis(tilt: Value) -> Value:
     """Q."""
-    rank, trends = tilt.shape[-2:]
-    upper = pad(tilt, (rank, 0, 0, trends))
-    skew = upper.mT - upper
-    return solve(eye_like(skew) - skew, eye_like(skew) + skew)
+    ops = algebra_of(tilt)
+    *batch, rank, trends = tilt.shape
+    top = ops.concatenate([ops.zeros(*batch, rank, rank), tilt], -1)
+    upper = ops.concatenate([top, ops.zeros(*batch, trends, rank + trends)], -2)
+    return cayley(ops, upper - upper.mT)
 
 
 def tilt_of(vectors: Tensor) -> Tensor:
@@ -67,17 +75,25 @@ def tilt_of(vectors: Tensor) -> Tensor:
 
 
 class Factored(NamedTuple):
-    stable: Tensor
+    stable: Value
     """Y."""
-    projector: Tensor
+    projector: Value
     """U."""
 
     @classmethod
-    def of(cls, packed: Tensor, rank: int) -> "Factored":
-        lags, tilt = unpack(packed, rank)
+    def of(cls, packed: Value, rank: int) -> "Factored":
+        return cls.rotating(*unpack(packed, rank))
+
+    @classmethod
+    def rotating(cls, lags: Value, tilt: Value) -> "Factored":
+        """From Q' Y Q and T."""
         q = basis(tilt)
-        trends = q[..., rank:]
-        return cls(q.unsqueeze(-3) @ lags @ q.mT.unsqueeze(-3), trends @ trends.mT)
+        trends = q[..., tilt.shape[-2] :]
+        return cls(q[..., None, :, :] @ lags @ q.mT[..., None, :, :], trends @ trends.mT)
+
+    def __mul__(self, ratio: Value) -> "Factored":
+        """In other units: both factors times scale[i] / scale[j], which is (..., 1, m, m)."""
+        return Factored(self.stable * ratio, self.projector * ratio[..., 0, :, :])
 
     @classmethod
     def dividing(cls, ar: Tensor, projector: Tensor) -> "Factored":
@@ -122,7 +138,7 @@ class ReducedRank(NamedTuple):
 def reduced_rank(moments: Tensor, dim: int, levels: int | None = None) -> ReducedRank:
     """The canonical correlations of changes with earlier levels, given the rest (Johansen 1991).
 
-    `moments` is X'X for the columns X = [other regressors, y[t-1], y[t] - y[t-1]]. The last two
+    `moments` is X'X for the columns X = [other columns, y[t-1], y[t] - y[t-1]]. The last two
     block columns of its Cholesky factor are that factor for the residuals, [[A, 0], [B, C]]. The
     correlations are the singular values of D^-1 B, where D D' = B B' + C C'.
     `levels` counts the middle columns, if a constant is among them.

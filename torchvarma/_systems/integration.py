@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchvarma._padding import take_rows
 from torchvarma._systems.doubling import eye_like, stack_lags
 from torchvarma._systems.kalman import StateModel
 from torchvarma._systems.polynomials import filter_matrix, multiply
@@ -62,6 +63,11 @@ class Differences(NamedTuple):
             y = factor.apply(y)
         return y
 
+    @property
+    def projector(self) -> Tensor | None:
+        """U of the last factor, which is None unless the model estimates its unit roots."""
+        return self.factors[-1].projector if self.factors else None
+
     def undo(self, w: Tensor) -> Tensor:
         for factor in reversed(self.factors):
             w = factor.undo(w)
@@ -86,6 +92,24 @@ def interpolated(y: Tensor) -> Tensor:
     share = (time - before).to(values.dtype) / (after - before).clamp(min=1)
     share = torch.where(before < 0, 1, torch.where(after == steps, 0, share))
     return torch.where(seen, y, left + share * (right - left))
+
+
+def from_first_complete_row(y: Tensor) -> Tensor:
+    """y with the rows before its first complete one blanked.
+
+    A model that estimates U is given its first row through U. A flat prior on a missing cell there
+    would reward a U that ignores the cell, without bound.
+    """
+    has_begun = (~y.isnan().any(-1, keepdim=True)).cumsum(-2) > 0
+    return torch.where(has_begun, y, torch.nan)
+
+
+def without_empty_start(y: Tensor) -> Tensor:
+    """y moved up past its first rows of NaN, which say nothing but would cost the filter digits."""
+    steps = y.shape[-2]
+    has_begun = (~y.isnan().all(-1, keepdim=True)).cumsum(-2) > 0
+    rows = torch.arange(steps, device=y.device)[:, None] + (~has_begun).sum(-2, keepdim=True)
+    return torch.where(rows < steps, take_rows(y, rows.clamp(max=steps - 1)), torch.nan)
 
 
 def _carry(ar: Tensor, differences: Differences, order: int) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchvarma._runtime import is_eager, known, peek
+from torchvarma._systems.algebra import Value
 from torchvarma._systems.doubling import eye_like
 
 SINGULAR = 1e14
@@ -14,6 +15,12 @@ SINGULAR = 1e14
 
 ILL_CONDITIONED = 1e8
 """Past this, a likelihood computed from the covariance itself has lost half of its digits."""
+
+
+class CovFactor(NamedTuple):
+    """A covariance given by its Cholesky factor, as a tensor or a symbol of a tape."""
+
+    factor: Value
 
 
 class Noise(NamedTuple):

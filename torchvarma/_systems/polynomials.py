@@ -8,22 +8,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchvarma._arrays import Values, namespace
+from torchvarma._systems.algebra import Value, algebra_of
 
 
-def _delayed(lags: Values, delay: int, order: int) -> Values:
+def _delayed(lags: Value, delay: int, order: int) -> Value:
     """The lags moved `delay` places later, among `order` lags that are otherwise zero."""
-    xp = namespace(lags)
+    ops = algebra_of(lags)
     *batch, count, dim, _ = lags.shape
-    before, after = (
-        xp.zeros((*batch, size, dim, dim), dtype=lags.dtype, device=lags.device)
-        for size in (delay, order - count - delay)
-    )
-    return xp.concatenate([before, lags, after], -3)
+    before = ops.zeros(*batch, delay, dim, dim)
+    after = ops.zeros(*batch, order - count - delay, dim, dim)
+    return ops.concatenate([before, lags, after], -3)
 
 
-def multiply(outer: Values, inner: Values, period: int = 1) -> Values:
-    """The lags of outer(B) inner(B^period), for tensors or for arrays."""
+def multiply(outer: Value, inner: Value, period: int = 1) -> Value:
+    """The lags of outer(B) inner(B^period)."""
     order = outer.shape[-3] + inner.shape[-3] * period
     product = _delayed(outer, 0, order)
     for index in range(inner.shape[-3]):
@@ -33,20 +31,10 @@ def multiply(outer: Values, inner: Values, period: int = 1) -> Values:
     return product
 
 
-def multiply_adjoint(
-    outer: Values, inner: Values, period: int, gradient: Values
-) -> tuple[Values, Values]:
-    """The gradients for `outer` and for `inner`, from that for their product."""
-    count = outer.shape[-3]
-    by_outer = gradient[..., :count, :, :]
-    by_inner = [inner[..., :0, :, :]]
-    for index in range(inner.shape[-3]):
-        lag = (index + 1) * period
-        crossed = gradient[..., lag : lag + count, :, :]
-        by_outer = by_outer - crossed @ inner[..., index : index + 1, :, :].mT
-        through_outer = (outer.mT @ crossed).sum(-3)[..., None, :, :]
-        by_inner.append(gradient[..., lag - 1 : lag, :, :] - through_outer)
-    return by_outer, namespace(gradient).concatenate(by_inner, -3)
+def steady_response(ar: Value, weights: Value, level: Value) -> Value:
+    """Phi(1)^-1 weights level, (..., m): where the series settle under inputs held at `level`."""
+    ops = algebra_of(ar)
+    return (ops.inverse(ops.eye(ar.shape[-1]) - ar.sum(-3)) @ (weights @ level[..., None]))[..., 0]
 
 
 def filter_matrix(lags: Tensor, rows: int, columns: int) -> Tensor:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchvarma._compat.modules import with_later_attributes
 from torchvarma._extras import needs_extra
 from torchvarma._warnings import warn
 from torchvarma.estimation import fit
@@ -90,11 +91,6 @@ class VARMAForecaster(BaseForecaster):
         "capability:update": True,
     }
 
-    # Older pickles lack these three.
-    d = 0
-    seasonal_order: tuple[int, int, int, int] | None = None
-    cointegration_rank: int | None = None
-
     def __init__(
         self,
         p: int = 1,
@@ -146,6 +142,9 @@ class VARMAForecaster(BaseForecaster):
     def _estimate(self) -> None:
         y, x = self._history()
         self.result_ = fit(y, exog=x, progress=False, **self.get_params(deep=False))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(with_later_attributes("VARMAForecaster", state))
 
     def _fit(self, y: pd.DataFrame, X: pd.DataFrame | None, fh: Any) -> "VARMAForecaster":
         self._series = y.copy()

@@ -10,27 +10,29 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchvarma._checks import check_count, check_memory, check_shape
-from torchvarma._padding import take_rows
+from torchvarma._padding import Lengths, take_rows
+from torchvarma._plain import StoredAsPlainData
 from torchvarma._runtime import moved_to, widen
 from torchvarma._systems.integration import Difference
+from torchvarma._terms import INPUTS, NAME_KEYS, Named
 from torchvarma.analysis._backtest import Backtest
 from torchvarma.data._alignment import aligned_inputs, append_rows, future_inputs
 from torchvarma.data._calendar import read_clocks, remembered
 from torchvarma.data._table import Data, Table, as_table
 from torchvarma.data._transforms import Transform
-from torchvarma.functional import Forecast
+from torchvarma.functional import Forecast, _conditioning
+from torchvarma.functional._conditioning import Undifferenced
 from torchvarma.functional._estimates import LogNormalForecast, default_names, warn_if_skewed
 from torchvarma.functional._estimation_error import Evidence
 from torchvarma.models import VARMA
-from torchvarma.models._driven import NAME_KEYS, Future
 from torchvarma.models._estimation_error import EVIDENCE_KEY, widened
-from torchvarma.models._levels import Source
+from torchvarma.models._inputs import Inputs, first_dated
 
 _PIECE = 2**23
 """Numbers in the copies of the data that one piece of a backtest works on."""
 
 
-class Forecaster:
+class Forecaster(StoredAsPlainData):
     """A model and the data that it continues. `fit` returns one; make your own for a saved model.
 
     The names and the transform come from `model.metadata`. Results carry no gradients.
@@ -44,8 +46,6 @@ class Forecaster:
         lengths: For padded sequences.
     """
 
-    _original_regressors: Table | None = None  # which older pickles lack
-
     def __init__(
         self,
         model: VARMA,
@@ -53,17 +53,19 @@ class Forecaster:
         *,
         exog: Data = None,
         regressors: Data = None,
-        lengths: Any = None,
+        lengths: Lengths = None,
     ) -> None:
         self.model = model
-        self._bind(self._table(y, lengths), exog, regressors)
-        if model._follows_time:  # refuse now the dates that cannot be placed
+        self._bind(self._table(y, lengths), {"exog": exog, "regressors": regressors})
+        if model._spec.follows_time:  # refuse now the dates that cannot be placed
             data = self._data
             read_clocks(
                 remembered(model.metadata), data.axes, data.values.shape[-2], model.seasonal
             )
 
-    def _table(self, y: Data, lengths: Any = None, name: str = "y", *, fill: bool = True) -> Table:
+    def _table(
+        self, y: Data, lengths: Lengths = None, name: str = "y", *, fill: bool = True
+    ) -> Table:
         metadata = self.model.metadata
         table = as_table(
             y, lengths, name, names=metadata.get("names"), calendars=remembered(metadata), fill=fill
@@ -71,15 +73,14 @@ class Forecaster:
         check_shape(name, table.values, T=None, m=self.model.dim)
         return table._replace(values=widen(moved_to(table.values, self.model.exog_level.device)))
 
-    def _bind(self, original: Table, exog: Data, regressors: Data) -> None:
+    def _bind(self, original: Table, inputs: Inputs) -> None:
         metadata = self.model.metadata
         self.names: tuple[str, ...] = tuple(
             metadata.get("names") or original.names or default_names(self.model.dim)
         )
         self._transform = Transform.parse(metadata.get("transform"), self.names)
         self._original = original
-        self._original_exog = self._aligned("exog", exog, original)
-        self._original_regressors = self._aligned("regressors", regressors, original)
+        self._original_inputs = {x: self._aligned(x, inputs.get(x), original) for x in INPUTS}
         self._data = self._transform.apply(original, self.names)
         self._usable: Tensor | None = None
 
@@ -99,10 +100,6 @@ class Forecaster:
     def _aligned(self, name: str, inputs: Data, y: Table) -> Table | None:
         names = self.model.metadata.get(NAME_KEYS[name])
         return None if inputs is None else aligned_inputs(inputs, y, names, name)
-
-    @property
-    def _original_inputs(self) -> dict[str, Table | None]:
-        return {"exog": self._original_exog, "regressors": self._original_regressors}
 
     @property
     def _inputs(self) -> dict[str, Any]:
@@ -131,12 +128,16 @@ class Forecaster:
         self,
         model: VARMA,
         steps: int,
-        future: Future,
-        lengths: Any,
+        future: Inputs,
+        lengths: Tensor | None,
         original_units: bool,
         evidence: Evidence | None = None,
+        coefficients: Named | None = None,
     ) -> Forecast:
-        """`lengths` counts rows of the original data. `evidence` adds the estimation error."""
+        """`lengths` counts rows of the original data. `evidence` adds the estimation error.
+
+        `coefficients`, such as draws from a posterior, stand in for the model's own.
+        """
         transform = self._transform
         table = self._modelled
         table = table._replace(lengths=None if lengths is None else lengths - transform.rows_lost)
@@ -144,10 +145,14 @@ class Forecaster:
         if original_units and transform.rows_lost:
             levels = transform.take_logs(self._original, self.names)
             differenced = transform.columns("diff", levels).diag().to(levels.dtype)
-            source = Source(levels, Difference(1, differenced))
-        data = model._observe(table, lengths=None, **self._inputs)
-        found = model._forecast(data, future, steps, source)
-        wider = None if evidence is None else widened(model, found, data, future, source, evidence)
+            source = Undifferenced(levels, Difference(1, differenced))
+        data = model._observe(table, None, **self._inputs)
+        columns = model._columns_ahead(data, future, steps)
+        system = model._system(coefficients)
+        found = _conditioning.forecast(
+            system, columns, data.y, data.lengths, steps, model._result_dtype(data.y), source=source
+        )
+        wider = None if evidence is None else widened(model, found, data, columns, source, evidence)
         logged = transform.columns("log", found.mean)
         if original_units and logged.any():
             return LogNormalForecast.from_normal(found, logged, wider)
@@ -168,21 +173,21 @@ class Forecaster:
 
     def _future(self, name: str, inputs: Data, steps: int) -> Table | None:
         if inputs is None:
-            if self.model.exog_dim if name == "exog" else self.model.regressor_dim:
-                kind = "inputs" if name == "exog" else name
+            if self.model._input_width(name):
+                kind = f"{INPUTS[name].noun}s"
                 raise ValueError(f"The model has {kind}; pass their next {steps} rows as {name}.")
             return None
         names = self.model.metadata.get(NAME_KEYS[name])
         table = future_inputs(inputs, self._original, steps, names, name)
-        self.model._inputs(name, table.values, steps)
+        self.model._checked_input(name, table.values, steps)
         return table
 
     def forecast(
         self,
         steps: int,
         *,
-        exog: Any = None,
-        regressors: Any = None,
+        exog: Data = None,
+        regressors: Data = None,
         original_units: bool = True,
         estimation_error: bool = False,
     ) -> Forecast:
@@ -201,15 +206,24 @@ class Forecaster:
                 variance over the degrees of freedom, and include the error of the mean's terms and
                 of the lags. The mean stays as it is.
         """
+        evidence = self._evidence() if estimation_error else None
+        inputs = {"exog": exog, "regressors": regressors}
+        return self._checked_forecast(steps, inputs, original_units, evidence)
+
+    def _checked_forecast(
+        self,
+        steps: int,
+        inputs: Inputs,
+        original_units: bool,
+        evidence: Evidence | None = None,
+        coefficients: Named | None = None,
+    ) -> Forecast:
         steps = check_count("steps", steps, 1)
         original = self._original
-        future = Future(
-            self._future("exog", exog, steps), self._future("regressors", regressors, steps)
-        )
-        evidence = self._evidence() if estimation_error else None
+        future = {name: self._future(name, inputs.get(name), steps) for name in INPUTS}
         with torch.inference_mode(False):  # the estimation error takes a gradient
             found = self._forecast(
-                self.model, steps, future, original.lengths, original_units, evidence
+                self.model, steps, future, original.lengths, original_units, evidence, coefficients
             )
         if self._usable is None and found.mean.isnan().any():
             raise ValueError(
@@ -218,7 +232,8 @@ class Forecaster:
                 + " Or pass original_units=False."
                 * (original_units and self._transform.rows_lost)
             )
-        dates = None if future.dated is None else future.dated.dates
+        dated = first_dated(future)
+        dates = None if dated is None else dated.dates
         found = self._labelled(found, original.following(steps) if dates is None else dates)
         if isinstance(found, LogNormalForecast):
             warn_if_skewed(found)
@@ -228,7 +243,7 @@ class Forecaster:
         """Those inputs, followed by these for the `new` rows."""
         old = self._original_inputs[name]
         if (inputs is None) != (old is None):
-            kind = "inputs" if name == "exog" else name
+            kind = f"{INPUTS[name].noun}s"
             raise ValueError(f"Pass {name} for the new rows if, and only if, the model has {kind}.")
         if old is None:
             return None
@@ -238,7 +253,7 @@ class Forecaster:
         parts = [x.values.expand(*new.values.shape[:-2], -1, -1) for x in (old, more)]
         return Table(torch.cat(parts, -2), None, old.names)
 
-    def update(self, rows: Any, *, exog: Any = None, regressors: Any = None) -> Self:
+    def update(self, rows: Data, *, exog: Data = None, regressors: Data = None) -> Self:
         """A copy whose data goes on with these rows. Nothing is refitted.
 
         A fit's likelihood, criteria and standard errors stay those of the sample it was fitted to.
@@ -253,9 +268,8 @@ class Forecaster:
             )
         whole, new = append_rows(old, new)
         updated = copy.copy(self)
-        updated._bind(
-            whole, self._extended("exog", exog, new), self._extended("regressors", regressors, new)
-        )
+        inputs = {"exog": exog, "regressors": regressors}
+        updated._bind(whole, {name: self._extended(name, x, new) for name, x in inputs.items()})
         updated._usable = self._usable
         return updated
 
@@ -289,7 +303,7 @@ class Forecaster:
         """Pieces that fit memory, as (origins, 1, ...) to broadcast against the data's batch."""
         *batch, rows, dim = self._original.values.shape
         lengths = self._original.lengths
-        least = 1 + self._transform.rows_lost + self.model._rows_given
+        least = 1 + self._transform.rows_lost + self.model._spec.rows_given
         last = rows if lengths is None else int(lengths.min())
         start = check_count("start", max(last // 2, least) if start is None else start, least)
         if start >= last:
@@ -305,12 +319,10 @@ class Forecaster:
     def _backtest(self, model: VARMA, steps: int, origins: Tensor) -> Backtest:
         ahead = origins[..., None, None] + torch.arange(steps, device=origins.device)[:, None]
         actual = take_rows(pad(self._original.values, (0, 0, 0, steps), value=torch.nan), ahead)
-        future = Future(
-            **{  # inputs past the end move nothing that is scored
-                name: take_rows(pad(table.values.nan_to_num(0), (0, 0, 0, steps)), ahead)
-                for name, table in self._original_inputs.items()
-                if table is not None
-            }
-        )
+        future = {  # inputs past the end move nothing that is scored
+            name: take_rows(pad(table.values.nan_to_num(0), (0, 0, 0, steps)), ahead)
+            for name, table in self._original_inputs.items()
+            if table is not None
+        }
         found = self._forecast(model, steps, future, origins, original_units=True)
         return Backtest(origins.flatten(), self._labelled(found, range(1, steps + 1)), actual)

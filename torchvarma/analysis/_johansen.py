@@ -7,15 +7,16 @@ import torch
 from torch import Tensor
 
 from torchvarma._checks import check_choice, check_count, check_level
+from torchvarma._seasons import check_seasonal
 from torchvarma._systems.cointegration import reduced_rank
+from torchvarma._terms import Rows
+from torchvarma._terms.calendar import SeasonalMeans, calendar_columns
 from torchvarma.data._alignment import aligned_inputs
 from torchvarma.data._calendar import read_clocks
 from torchvarma.data._table import Data, as_table
 from torchvarma.data._transforms import Transform, TransformSpec
 from torchvarma.functional._arguments import require_finite
 from torchvarma.functional._estimates import default_names, normal_quantile
-from torchvarma.functional._regression import calendar
-from torchvarma.models._options import check_calendar
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -141,7 +142,7 @@ def johansen_test(
     p = check_count("p (lags in levels)", p, 1)
     check_level(level)
     check_choice("drift", drift, (None, True, False))
-    seasonal = check_calendar(0, seasonal)[1]
+    seasonal = check_seasonal(seasonal)
     table = as_table(y)
     names = table.names or default_names(table.values.shape[-1])
     change = Transform.parse(transform, names)
@@ -155,7 +156,9 @@ def johansen_test(
     clock = read_clocks((), table.axes, steps, seasonal) if seasonal else None
     others = [
         levels.new_ones(steps, int(mean)),
-        calendar(steps, 0, seasonal, levels, clock),
+        calendar_columns(
+            [SeasonalMeans.from_options({"seasonal": seasonal})], Rows.of(steps, levels, clock)
+        ),
         *inputs,
     ]
     others = [x.expand(*levels.shape[:-1], -1) for x in others]

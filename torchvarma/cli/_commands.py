@@ -7,11 +7,11 @@ from typing import Any
 import torchvarma as tv
 from torchvarma._checks import check_count, check_level
 from torchvarma._defaults import Default
+from torchvarma._terms import NAME_KEYS
 from torchvarma.cli._arguments import READER_OPTIONS
 from torchvarma.cli._files import check_table_name, write_forecast, write_plot, write_table
 from torchvarma.cli._models import open_model
 from torchvarma.cli._output import Report
-from torchvarma.models._driven import NAME_KEYS
 from torchvarma.models._estimation_error import EVIDENCE_KEY
 
 _MODEL_OPTIONS = (

@@ -78,7 +78,7 @@ class Report:
     def add_diagnostics(self, result: FitResult) -> None:
         tests = {"whiteness": result.test_whiteness(), "normality": result.test_normality()}
         structure = result._estimate.problem.structure
-        if structure.dim > 1 and structure.lag_count and structure.rank is None:
+        if structure.dim > 1 and structure.lag_count and not structure.lags.estimates_unit_roots:
             tests |= {f"granger to {name}": result.test_granger(name) for name in result.names}
         fields = _plain({name: test._asdict() for name, test in tests.items()})
         self.add("tests", fields, "Tests\n" + _text(pd.DataFrame(fields).T.rename(printable)))

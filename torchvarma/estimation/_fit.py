@@ -1,23 +1,25 @@
 """`fit`: maximum likelihood over the stable, invertible models."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import torch
 
 from torchvarma._checks import check_count
+from torchvarma._padding import Lengths
 from torchvarma._seasons import SeasonalSpec
+from torchvarma.data._table import Data
 from torchvarma.data._transforms import TransformSpec
+from torchvarma.estimation._problem.reading import Sample
 from torchvarma.estimation._problem.restrictions import LinearRestriction, Penalty
-from torchvarma.estimation._problem.sample import Sample
 from torchvarma.estimation._results.result import FitResult
 from torchvarma.estimation._search.estimate import Settings, estimate
 from torchvarma.functional._likelihood import Method
-from torchvarma.models._options import check_structure
+from torchvarma.models._parameters import check_maps
 
 
 def fit(
-    y: Any,
+    y: Data,
     p: int,
     q: int = 0,
     *,
@@ -25,14 +27,14 @@ def fit(
     seasonal_order: Sequence[int] | None = None,
     cointegration_rank: int | None = None,
     mean: bool = True,
-    exog: Any = None,
-    regressors: Any = None,
+    exog: Data = None,
+    regressors: Data = None,
     covariance: Literal["full", "diagonal"] = "full",
     parametrization: Literal["pacf", "vq"] = "pacf",
     restrict_ar: torch.Tensor | LinearRestriction | None = None,
     restrict_ma: torch.Tensor | LinearRestriction | None = None,
     pooled: bool = False,
-    lengths: Any = None,
+    lengths: Lengths = None,
     method: Method = "exact",
     trend: int = 0,
     seasonal: SeasonalSpec = 0,
@@ -64,7 +66,7 @@ def fit(
         exog: Inputs that enter the recursion, with a row for each row of `y`. They are neither
             transformed nor differenced.
         regressors: The same, for a regression whose errors follow the model. They are not
-            transformed, but `d` and `seasonal_order` difference them along with `y`.
+            transformed, but they are differenced along with `y`, by a rank's unit roots too.
         covariance: The form of the innovation covariance.
         parametrization: The map that the fitted model keeps. The estimate does not depend on it.
         restrict_ar: A boolean `(p, m, m)` mask, where False is a zero, or a `LinearRestriction`.
@@ -78,7 +80,8 @@ def fit(
         transform: `"log"`, `"diff"` or `"logdiff"`: for all columns, as a list, or by name. The
             model describes the transformed series, and forecasts come back in the original units.
         penalty: A ridge strength, or a `Penalty` such as `Penalty.minnesota()`. `"auto"` is
-            that one, at the strength with the highest marginal likelihood for each model.
+            that one, at the strength with the highest marginal likelihood for each model. With
+            a `cointegration_rank` it shrinks the short-run lags, and not the long-run relations.
         max_radius: Both radii stay below this.
         root: For `"pacf"`.
         chart: For `"vq"`.
@@ -98,8 +101,8 @@ def fit(
         >>> bool(result.converged), result.forecast(4).to_frame().shape
         (True, (4, 8))
     """
-    check_structure(parametrization, root, chart, covariance, mean)
-    sample = Sample.read(y, exog, lengths, transform, pooled, regressors)
+    check_maps(parametrization, root, chart)
+    sample = Sample.read(y, {"exog": exog, "regressors": regressors}, lengths, transform, pooled)
     structure = sample.structure(
         p,
         q,

@@ -4,21 +4,24 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import torch
 from torch import Tensor
 
 from torchvarma._checks import check_choice, check_count
+from torchvarma._padding import Lengths
 from torchvarma._progress import Progress
 from torchvarma._seasons import SeasonalSpec
 from torchvarma._warnings import ConvergenceWarning, InferenceWarning, warn
+from torchvarma.data._table import Data
+from torchvarma.data._transforms import TransformSpec
 from torchvarma.estimation._problem.cost import warn_of_cost
+from torchvarma.estimation._problem.reading import Sample
 from torchvarma.estimation._problem.restrictions import Penalty
-from torchvarma.estimation._problem.sample import Sample
 from torchvarma.estimation._results.result import FitResult
 from torchvarma.estimation._search.estimate import Settings, estimate
-from torchvarma.models._options import check_structure
+from torchvarma.models._parameters import check_maps
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -101,7 +104,7 @@ def _least(results: dict[Order, FitResult], scores: Tensor, criterion: str) -> T
 
 
 def select_order(
-    y: Any,
+    y: Data,
     max_p: int,
     max_q: int = 0,
     *,
@@ -112,15 +115,15 @@ def select_order(
     seasonal_order: Sequence[int] | None = None,
     cointegration_rank: int | None = None,
     mean: bool = True,
-    exog: Any = None,
-    regressors: Any = None,
+    exog: Data = None,
+    regressors: Data = None,
     covariance: Literal["full", "diagonal"] = "full",
     parametrization: Literal["pacf", "vq"] = "pacf",
     pooled: bool = False,
-    lengths: Any = None,
+    lengths: Lengths = None,
     trend: int = 0,
     seasonal: SeasonalSpec = 0,
-    transform: Any = None,
+    transform: TransformSpec = None,
     penalty: float | Penalty | Literal["auto"] | None = None,
     progress: bool = True,
 ) -> OrderSelection:
@@ -137,8 +140,8 @@ def select_order(
         (1, 0)
     """
     check_choice("criterion", criterion, CRITERIA)
-    check_structure(parametrization, "cholesky", "free", covariance, mean)
-    sample = Sample.read(y, exog, lengths, transform, pooled, regressors)
+    check_maps(parametrization, "cholesky", "free")
+    sample = Sample.read(y, {"exog": exog, "regressors": regressors}, lengths, transform, pooled)
     settings = Settings(parametrization, progress=False, chooses_strength=isinstance(penalty, str))
     least_p = int(cointegration_rank is not None)
     low = (max(check_count("min_p", min_p), least_p), check_count("min_q", min_q))

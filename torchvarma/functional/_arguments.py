@@ -9,8 +9,7 @@ from torch import Tensor
 
 from torchvarma._bijections.shrink import radius
 from torchvarma._checks import as_tensor, broadcast_batch, check_lags, check_rows, check_shape
-from torchvarma._kernels.dispatch import is_on_host
-from torchvarma._runtime import known, moved_to, require, widen
+from torchvarma._runtime import is_on_host, known, moved_to, require, widen
 from torchvarma._systems.doubling import level_limit
 from torchvarma._systems.likelihood import ASYMMETRY
 from torchvarma._systems.noise import whitener

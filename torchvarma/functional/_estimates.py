@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchvarma._checks import check_count, check_level
+from torchvarma._plain import StoredAsPlainData
 from torchvarma._warnings import warn
 from torchvarma.functional._paths import ErrorLaw
 
@@ -23,7 +24,7 @@ def normal_quantile(level: float) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Forecast:
+class Forecast(StoredAsPlainData):
     """The distribution of each row of a series, future or past.
 
     Attributes:

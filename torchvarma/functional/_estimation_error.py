@@ -13,7 +13,6 @@ The factor 1 + a / n is the lags' share one step ahead (Lutkepohl 2005, section 
 every step.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -21,7 +20,11 @@ import torch
 from torch import Tensor
 
 from torchvarma._checks import check_level
+from torchvarma._engines import System
+from torchvarma._engines.observations import NO_COLUMNS
+from torchvarma._padding import Lengths, check_lengths, fill_padding
 from torchvarma.functional._estimates import Forecast
+from torchvarma.functional._likelihood import LikelihoodOptions, log_density
 
 
 class Evidence(NamedTuple):
@@ -78,20 +81,27 @@ class StudentForecast(Forecast):
 
 
 def mean_information(
-    log_density: Callable[[Tensor], Tensor], paths: Tensor, is_missing: Tensor
+    system: System, paths: Tensor, is_missing: Tensor, lengths: Lengths, backend: str
 ) -> Tensor:
     """X' S^-1 X, as (..., k, k), where S is the covariance of the observed cells.
 
     The gradient of the log-density at x is -S^-1 x, so this needs neither S nor its own filter.
 
     Args:
-        log_density: Of series with mean zero.
+        system: Its lags, covariance and differences give S. Its mean is not used.
         paths: `(k, ..., T, m)`: how each coefficient moves the mean. These are the columns of X.
         is_missing: `(..., T, m)`.
+        lengths: The rows that count.
+        backend: For complete data.
     """
+    zero = paths.new_zeros(paths.shape[-1])
+    centred = System(system.ar, system.ma, system.cov, zero, system.factor, system.differences)
+    gaps = bool(fill_padding(is_missing, check_lengths(lengths, is_missing), False).any())
+    options = LikelihoodOptions("exact", "auto" if gaps else backend, gaps)
     with torch.inference_mode(False), torch.enable_grad():
         columns = torch.where(is_missing, 0, paths).requires_grad_()
-        value = log_density(torch.where(is_missing.clone(), torch.nan, columns))
+        x = torch.where(is_missing.clone(), torch.nan, columns)
+        value = log_density(centred, x, lengths, NO_COLUMNS, options)
         (gradient,) = torch.autograd.grad(value, columns, torch.ones_like(value))
     rows, weighted = (x.detach().flatten(-2).movedim(0, -2) for x in (columns, -gradient))
     return rows @ weighted.mT

@@ -1,4 +1,4 @@
-"""The likelihood and the conditional moments of an integrated series.
+"""The conditional moments of an integrated series.
 
 Its differences are a VARMA process with mean zero, and everything here is given its first K rows.
 Complete data is differenced, and handed to the stationary functions. Data with gaps is filtered in
@@ -12,74 +12,21 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchvarma._kernels import linear
-from torchvarma._kernels.dispatch import kernels_apply
+from torchvarma._engines.filtering import filtered_state, predicted_rows, smoothed_rows
 from torchvarma._padding import fill_padding, take_rows
-from torchvarma._runtime import no_autocast
-from torchvarma._systems import kalman, stationary
-from torchvarma._systems.doubling import eye_like, level_limit
+from torchvarma._systems import kalman
+from torchvarma._systems.doubling import eye_like
 from torchvarma._systems.integration import Differences, Started, in_levels, interpolated, started
 from torchvarma._systems.kalman import StateModel
 from torchvarma.functional._arguments import Process, has_gaps
 from torchvarma.functional._estimates import Forecast
 from torchvarma.functional._inference import (
-    filtered_state,
     forecast_from,
     package,
-    predicted_rows,
     propagate,
-    smoothed_rows,
     state_after,
 )
-from torchvarma.functional._likelihood import filtered_likelihood
 from torchvarma.functional._moments import checked_model
-
-
-def check_enough_rows(rows: int, degree: int) -> None:
-    if rows <= degree:
-        raise ValueError(
-            f"y has too few rows for its differences: they use up {degree}, and it has {rows}. "
-            "Give more rows, or take fewer differences."
-        )
-
-
-def from_first_complete_row(y: Tensor) -> Tensor:
-    """With the rows before that one blanked.
-
-    A cointegrated model is given its first row through U, which is estimated. A flat prior on a
-    missing cell there would reward a U that ignores the cell, without bound.
-    """
-    has_begun = (~y.isnan().any(-1, keepdim=True)).cumsum(-2) > 0
-    return torch.where(has_begun, y, torch.nan)
-
-
-def without_empty_start(y: Tensor) -> Tensor:
-    """Moved up past its first rows of NaN, which say nothing but would cost the filter digits."""
-    steps = y.shape[-2]
-    has_begun = (~y.isnan().all(-1, keepdim=True)).cumsum(-2) > 0
-    rows = torch.arange(steps, device=y.device)[:, None] + (~has_begun).sum(-2, keepdim=True)
-    return torch.where(rows < steps, take_rows(y, rows.clamp(max=steps - 1)), torch.nan)
-
-
-def likelihood_with_gaps(
-    y: Tensor,
-    count: int | Tensor,
-    ar: Tensor,
-    ma: Tensor,
-    cov: Tensor,
-    differences: Differences,
-    backend: str = "auto",
-) -> Tensor:
-    """It checks nothing, and is NaN where `ar` is not stable."""
-    degree = differences.degree
-    with no_autocast(y.device):
-        y = without_empty_start(fill_padding(y, count, torch.nan))
-        fast = backend != "torch" and kernels_apply(y, ar, ma, cov)
-        solver = linear.stationary_covariance if fast else stationary.stationary_covariance
-        model, stable = kalman.stationary_model(ar, ma, cov, level_limit(y.dtype), solver)
-        start = started(model, ar, differences, y)
-        value = filtered_likelihood(y[..., degree:, :], count - degree, start.model, fast)
-    return torch.where(stable, value - start.log_height, torch.nan)
 
 
 def _start(y: Tensor, process: Process, differences: Differences) -> Started:

@@ -1,6 +1,6 @@
 """VAR and VARMA models as modules that hold their parameters."""
 
-from torchvarma.models._polynomials import ErrorCorrection, Polynomials
-from torchvarma.models._varma import VAR, VARMA, load
+from torchvarma._terms import ErrorCorrection
+from torchvarma.models._varma import VAR, VARMA, Polynomials, load
 
 __all__ = ["VAR", "VARMA", "ErrorCorrection", "Polynomials", "load"]

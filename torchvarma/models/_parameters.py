@@ -8,28 +8,59 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrize import register_parametrization
 
 from torchvarma import functional as F
-from torchvarma._checks import (
-    as_shape,
-    as_tensor,
-    check_count,
-    check_max_radius,
-    check_memory,
-)
+from torchvarma._checks import as_shape, as_tensor, check_choice, check_max_radius, check_memory
+from torchvarma._compat.modules import upgrade_model
+from torchvarma._engines import RecordedSystem, System
 from torchvarma._portable import Portable, make_portable
 from torchvarma._resetting import is_materialised, reset_buffers
-from torchvarma._runtime import widen
-from torchvarma._seasons import SeasonalOrder, SeasonalSpec, effect_count
-from torchvarma._systems.cointegration import Factored, packed_from_levels
-from torchvarma._systems.doubling import eye_like
-from torchvarma._systems.noise import positive_product
+from torchvarma._runtime import is_eager, no_autocast
+from torchvarma._seasons import Seasonal, SeasonalOrder, SeasonalSpec
 from torchvarma._systems.stationary import is_stable
-from torchvarma.functional._arguments import require_covariance, require_stable
-from torchvarma.models._options import check_calendar, check_cointegration, check_structure
-from torchvarma.parametrizations._base import ShapeGuard
-from torchvarma.parametrizations._cointegrated import Cointegrated
-from torchvarma.parametrizations._layers import Arranged
-from torchvarma.parametrizations._stable import Masked, by_name
-from torchvarma.parametrizations._units import Affine, Covariance, Similarity
+from torchvarma._terms import Named, Spec, assemble, describe, stored_options
+from torchvarma._terms.base import Maps, links_of
+from torchvarma._terms.covariance import InnovationCovariance
+from torchvarma.functional._arguments import require_stable
+from torchvarma.models._recording import record
+
+_CPU = torch.device("cpu")
+
+_WEIGHT_ORDER = ("cov", "constant", "drive", "mean", "level")
+"""The order of `parameters()` after the lags. Stored optimiser states depend on it."""
+
+_SIZES = (
+    "dim",
+    "p",
+    "q",
+    "exog_dim",
+    "regressor_dim",
+    "trend",
+    "seasonal",
+    "d",
+    "cointegration_rank",
+)
+"""The options that are also attributes, as is `seasonal_order`."""
+
+
+def check_maps(parametrization: str, root: str, chart: str) -> None:
+    check_choice("parametrization", parametrization, ("pacf", "vq"))
+    check_choice("root", root, ("cholesky", "symmetric"))
+    check_choice("chart", chart, ("free", "cayley"))
+    if chart == "cayley" and parametrization != "vq":
+        raise ValueError('chart="cayley" belongs to parametrization="vq"; pass both.')
+    if root == "symmetric" and parametrization != "pacf":
+        raise ValueError('root="symmetric" belongs to parametrization="pacf"; pass both.')
+
+
+def _checked_mask(name: str, mask: Any, shape: tuple[int, ...]) -> Tensor | None:
+    if mask is None:
+        return None
+    mask = as_tensor(f"{name}_mask", mask, torch.device("cpu"))
+    if mask.dtype != torch.bool or mask.shape != shape:
+        raise ValueError(
+            f"{name}_mask must be boolean with shape {shape}, got {mask.dtype} with shape "
+            f"{tuple(mask.shape)}."
+        )
+    return mask
 
 
 class Parameters(Portable):
@@ -48,11 +79,17 @@ class Parameters(Portable):
     regressor_coef: Tensor
     center: Tensor
     parametrizations: Any
-    # Older pickles lack these four.
-    d = 0
-    seasonal_order = SeasonalOrder()
-    regressor_dim = 0
-    cointegration_rank: int | None = None
+    dim: int
+    p: int
+    q: int
+    exog_dim: int
+    regressor_dim: int
+    trend: int
+    seasonal: Seasonal
+    d: int
+    seasonal_order: SeasonalOrder
+    cointegration_rank: int | None
+    _spec: Spec
     _absent: dict[str, torch.Size]
     """The shapes of the coefficients that this model lacks. They read as zeros, made on demand:
     a stored constant would not be in the state dict, and so could not be restored from it."""
@@ -83,151 +120,133 @@ class Parameters(Portable):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        check_structure(parametrization, root, chart, covariance, mean)
-        self.dim = check_count("dim", dim, 1)
-        self.p = check_count("p", p)
-        self.q = check_count("q", q)
-        self.exog_dim = check_count("exog_dim", exog_dim)
-        self.regressor_dim = check_count("regressor_dim", regressor_dim)
-        self.trend, self.seasonal = check_calendar(trend, seasonal)
-        self.d = check_count("d", d)
-        self.seasonal_order = season = SeasonalOrder.parse(seasonal_order)
-        self.cointegration_rank = check_cointegration(
-            cointegration_rank,
-            self.dim,
-            self.p,
-            d=self.d,
-            seasonal_order=season.period,
-            regressors=self.regressor_dim,
-            restrictions_on_ar=ar_mask is not None,
+        check_maps(parametrization, root, chart)
+        self._spec = spec = describe(
+            {
+                "dim": dim,
+                "p": p,
+                "q": q,
+                "mean": mean,
+                "covariance": covariance,
+                "exog_dim": exog_dim,
+                "regressor_dim": regressor_dim,
+                "trend": trend,
+                "seasonal": seasonal,
+                "d": d,
+                "seasonal_order": seasonal_order,
+                "cointegration_rank": cointegration_rank,
+            }
         )
+        checked = stored_options(spec)
+        vars(self).update({name: checked[name] for name in _SIZES}, seasonal_order=spec.season)
         self.batch_shape = torch.Size(as_shape("batch_shape", batch_shape))
-        widths = {
-            "exog": self.exog_dim,
-            "trend": self.trend,
-            "seasonal": effect_count(self.seasonal),
-            "regressor": self.regressor_dim,
-        }
-        lags = max(self.p + season.p * season.period, self.q + season.q * season.period, 1)
-        state = self.dim * lags
-        size = state**2 * 50 + self.batch_shape.numel() * self.dim * (state + sum(widths.values()))
+        state = self.dim * max(spec.form.p, spec.form.q, 1)
+        weights = self.dim * (state + spec.width("mean", "level", "drive"))
+        size = state**2 * 50 + self.batch_shape.numel() * weights
         check_memory(f"A model with dim={dim}, p={p}, q={q}", size)
         check_max_radius(max_radius)
         self.metadata: dict[str, Any] = {}
-        self._absent = {}
         self._options: dict[str, Any] = {
             "parametrization": str(parametrization),
             "max_radius": float(max_radius),
-            "mean": bool(mean),
-            "covariance": str(covariance),
+            "mean": checked["mean"],
+            "covariance": checked["covariance"],
             "root": str(root),
             "chart": str(chart),
         }
-
+        masks = {
+            "ar": _checked_mask("ar", ar_mask, (self.p, self.dim, self.dim)),
+            "ma": _checked_mask("ma", ma_mask, (self.q, self.dim, self.dim)),
+        }
         unit = torch.ones(*self.batch_shape, self.dim, device=device, dtype=dtype)
-        if self.cointegration_rank is None:
-            self._add_lags("ar", self.p, 1, ar_mask, unit)
-        else:
-            self._add_cointegrated(self.cointegration_rank, unit)
-        self._add_lags("ma", self.q, -1, ma_mask, unit)
-        self._add_lags("seasonal_ar", season.p, 1, None, unit)
-        self._add_lags("seasonal_ma", season.q, -1, None, unit)
-        self._add("cov", torch.diag_embed(unit), Covariance(unit, covariance == "diagonal"))
-        self._add("mean", unit * 0, *([Affine(unit)] if mean else []))
-        for name, width in widths.items():
-            zeros = unit.new_zeros(*unit.shape, width)
-            self._add(f"{name}_coef", zeros, *([Affine(zeros)] if width else []))
-        level = unit.new_zeros(*self.batch_shape, self.exog_dim)
-        if self.exog_dim:
-            self.register_buffer("exog_level", level)
-        else:
-            self._add("exog_level", level)
-        if self.cointegration_rank is None:
-            self._add("center", unit)
-        else:
-            self.register_buffer("center", torch.zeros_like(unit))
+        self._register(Maps(parametrization, float(max_radius), root, chart, masks), unit)
+        self._note_absent()
         make_portable(self)
 
-    def _add(self, name: str, value: Tensor, *chain: ShapeGuard) -> None:
-        """A parametrized weight or, with no chain, a constant zero."""
-        if not chain:
-            self._absent[name] = value.shape
-            return
-        self.register_parameter(name, nn.Parameter(value))
-        for link in chain:
-            link.expect_shape(value.shape)
-            register_parametrization(self, name, link, unsafe=True)
+    def _register(self, maps: Maps, unit: Tensor) -> None:
+        """Give each term its weights, behind their parametrizations, and its buffers."""
+        spec = self._spec
+        lags = [each for each in spec.free if each.declared.role in ("ar", "ma")]
+        others = [each for each in spec.free if each not in lags]
+        others.sort(key=lambda each: _WEIGHT_ORDER.index(each.declared.role))
+        for term, declared in (*lags, *others):
+            zeros = unit.new_zeros(*self.batch_shape, *declared.shape(self.dim))
+            value = torch.diag_embed(unit) if declared.role == "cov" else zeros
+            links = term.links(declared, zeros, unit, maps)
+            self.register_parameter(declared.name, nn.Parameter(value))
+            for link in links:
+                link.expect_shape(value.shape)
+                register_parametrization(self, declared.name, link, unsafe=True)
+        for name in sorted(spec.buffers, reverse=True):
+            self.register_buffer(name, unit.new_zeros(*self.batch_shape, spec.buffers[name]))
+
+    def _note_absent(self) -> None:
+        spec = self._spec
+        shapes = {each.name: each.shape(self.dim) for _, each in spec.coefficients if not each.size}
+        vectors = {"exog_level": (0,), "center": (self.dim,)}
+        shapes |= {name: shape for name, shape in vectors.items() if name not in spec.buffers}
+        self._absent = {name: self.batch_shape + shape for name, shape in shapes.items()}
 
     def __getattr__(self, name: str) -> Any:
-        if name in _COEFFICIENTS or name in ("exog_level", "center"):
-            absent = self.__dict__.get("_absent", ())
-            if name in absent:
-                return self._raw("cov").new_zeros(absent[name])
+        if name in self.__dict__.get("_absent", ()):
+            return self._raw("cov").new_zeros(self._absent[name])
         return super().__getattr__(name)
 
+    def _pickled_state(self) -> dict[str, Any]:
+        """The spec is left out, so that no pickle depends on the terms' classes."""
+        state = {name: x for name, x in super()._pickled_state().items() if name != "_spec"}
+        return state | {"seasonal_order": tuple(self.seasonal_order)}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_absent" not in state:  # an older pickle, which held those zeros as buffers
-            names = self._non_persistent_buffers_set & {*_COEFFICIENTS, "exog_level"}
-            self._absent = {name: getattr(self, name).shape for name in names}
-            for name in names:
-                delattr(self, name)
-        if "regressor_dim" not in state:  # one from before these could be had
-            row = (*self.batch_shape, self.dim)
-            no_lags = torch.Size((*self.batch_shape, 0, self.dim, self.dim))
-            self._absent = self._absent | {
-                "seasonal_ar": no_lags,
-                "seasonal_ma": no_lags,
-                "regressor_coef": torch.Size((*row, 0)),
-                "center": torch.Size(row),
-            }
+        super().__setstate__(upgrade_model(state))
+        self.seasonal_order = SeasonalOrder(*self.seasonal_order)
+        sizes = {name: getattr(self, name) for name in (*_SIZES, "seasonal_order")}
+        self._spec = describe(sizes | self._options)
+        self._note_absent()
 
     def _raw(self, name: str) -> Tensor:
         """What is stored for a coefficient, also if its parametrization has been removed."""
-        chains: Any = self._modules.get("parametrizations") or {}
-        return chains[name].original if name in chains else getattr(self, name)
+        chain = links_of(self, name)
+        return getattr(self, name) if isinstance(chain, tuple) else chain.original
 
     def _cov_factor(self) -> Tensor:
-        """cov's Cholesky factor, in the widest dtype.
-
-        Forming cov squares the factor's condition number, and rounding it to float32 can leave a
-        matrix that is not positive definite. So the methods work from the factor.
-        """
-        chains: Any = self._modules.get("parametrizations") or {}
-        if "cov" in chains and len(chains["cov"]) == 1:
-            link = chains["cov"][0]
-            if isinstance(link, Covariance):
-                return link.factor(chains["cov"].original)
-        if "cov_factor" in self._buffers:
-            return widen(self.get_buffer("cov_factor"))
-        cov = widen(self.cov)  # the user has changed its parametrization
-        require_covariance(cov, wait=not cov.requires_grad)
-        return torch.linalg.cholesky_ex((cov + cov.mT) / 2)[0]
+        """cov's Cholesky factor, in the widest dtype."""
+        return InnovationCovariance().read(self, "cov").factor
 
     def _keep_factor(self) -> None:
-        """For a frozen copy, whose plain cov may have been rounded to a singular matrix, and whose
-        plain ar does not say how its unit roots are to be taken out."""
+        """For a frozen copy: keep, as buffers, what its plain coefficients would not tell."""
         dtype = self._raw("cov").dtype
-        self.register_buffer("cov_factor", self._cov_factor().detach().to(dtype))
-        if self.cointegration_rank is not None:
-            self.register_buffer("projector", self._factored().projector.detach().to(dtype))
+        for term in self._spec.present[::-1]:
+            for name, value in term.frozen_buffers(self).items():
+                self.register_buffer(name, value.detach().to(dtype))
 
-    def _factored(self) -> Factored:
-        """A cointegrated model's ar as its stable factor and its projector, in the widest dtype."""
-        assert self.cointegration_rank is not None
-        chains: Any = self._modules.get("parametrizations") or {}
-        if "ar" in chains and len(chains["ar"]) == 2:
-            link, units = chains["ar"]
-            stable, projector = link.factored(chains["ar"].original)
-            return Factored(units(stable), units(projector.unsqueeze(-3)).squeeze(-3))
-        ar = widen(self.ar)  # the user has changed its parametrization
-        if "projector" in self._buffers:
-            return Factored.dividing(ar, widen(self.get_buffer("projector")))
-        return Factored.of(packed_from_levels(ar, self.cointegration_rank), self.cointegration_rank)
+    def _system(self, replaced: Named | None = None) -> System:
+        """The model's system, in torch; or that with some of its values `replaced`.
 
-    def _wide_cov(self) -> Tensor:
-        """cov in the widest dtype, and positive definite in that."""
-        return positive_product(self._cov_factor())
+        It reads each weight once, with autocast off, since none will be rounded.
+        """
+        spec = self._spec
+        named = {name: getattr(self, name) for name in spec.buffers} | (replaced or {})
+        like = self._raw("cov")
+        with no_autocast(like.device):
+            for term, declared in spec.free:
+                if declared.name not in named:
+                    named[declared.name] = term.read(self, declared.name)
+            for name in ("ar", "ma", "mean"):  # these zeros have the model's own dtype and batch
+                if name not in named:
+                    named[name] = like.new_zeros(self._absent[name])
+            system = assemble(spec, named)
+            for term in spec.present:
+                term.guard(system)
+        return system
+
+    def _system_for_likelihood(self) -> System | RecordedSystem:
+        """Unevaluated, if the CPU kernel can work from the raw weights."""
+        recorded = None
+        if is_eager():
+            with no_autocast(_CPU):
+                recorded = record(self, self._spec, tuple(self.batch_shape), self._system)
+        return self._system() if recorded is None else recorded
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
@@ -235,46 +254,17 @@ class Parameters(Portable):
         if not is_materialised(self):
             return
         reset_buffers(self)
-        self.exog_level.zero_()
-        self.center.zero_()
-        for name in _COEFFICIENTS:
-            if name == "ar" and self.cointegration_rank is not None:
-                self._raw(name).zero_()
-            elif name not in self._absent:
-                value = torch.zeros_like(self._raw(name))
-                setattr(self, name, value + eye_like(value) if name == "cov" else value)
-
-    def _add_cointegrated(self, rank: int, unit: Tensor) -> None:
-        zeros = unit.new_zeros(*self.batch_shape, self.p, self.dim, self.dim)
-        link = Cointegrated(zeros, rank, self._options["max_radius"])
-        self._add("ar", zeros, link, Similarity(unit))
-
-    def _add_lags(self, name: str, order: int, sign: int, mask: Any, unit: Tensor) -> None:
-        shape = (order, self.dim, self.dim)
-        options = self._options
-        inner = by_name(
-            options["parametrization"],
-            options["max_radius"],
-            root=options["root"],
-            chart=options["chart"],
-        )
-        if mask is not None:
-            mask = as_tensor(f"{name}_mask", mask, torch.device("cpu"))
-            if mask.dtype != torch.bool or mask.shape != shape:
-                raise ValueError(
-                    f"{name}_mask must be boolean with shape {shape}, got {mask.dtype} with shape "
-                    f"{tuple(mask.shape)}."
-                )
-            inner = Masked(mask, options["max_radius"], like=unit)
-        chain = [Arranged(inner, "lags", sign), Similarity(unit)] if order else []
-        self._add(name, unit.new_zeros(*self.batch_shape, *shape), *chain)
+        for name in self._spec.buffers:
+            getattr(self, name).zero_()
+        for term, declared in self._spec.free:
+            term.reset(self, declared.name, self._raw(declared.name))
 
     def _adopt(self, ar: Tensor, ma: Tensor, cov: Tensor, mean: Tensor | None) -> None:
         """Take these coefficients exactly, in units that keep the raw weights small."""
         chains = self.parametrizations
         spread = cov.diagonal(dim1=-2, dim2=-1).sqrt()
         for name, sign, lags in (("ar", 1, ar), ("ma", -1, ma)):
-            if name == "ar" and self.cointegration_rank is not None:
+            if name == "ar" and self._spec.lags.estimates_unit_roots:
                 self.ar = lags.expand(self.ar.shape)
                 continue
             require_stable(is_stable(sign * lags), name, lags)
@@ -294,26 +284,25 @@ class Parameters(Portable):
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Convert an assigned coefficient to the model's dtype, and refuse one that it lacks."""
-        if name in _COEFFICIENTS and name in self.__dict__.get("_absent", ()):
-            value = as_tensor(name, value)
-            if value.shape != self._absent[name] or value.any():
-                raise ValueError(f"This model has no {name}; build one that has to assign it.")
-            return
-        if name in _COEFFICIENTS and name in self._modules.get("parametrizations", ()):  # type: ignore[operator]
-            value = as_tensor(name, value).detach().to(self.parametrizations[name].original)
+        spec = self.__dict__.get("_spec")
+        if spec is not None and any(name == each.name for _, each in spec.coefficients):
+            if name in self.__dict__.get("_absent", ()):
+                value = as_tensor(name, value)
+                if value.shape != self._absent[name] or value.any():
+                    raise ValueError(f"This model has no {name}; build one that has to assign it.")
+                return
+            if links_of(self, name):
+                value = as_tensor(name, value).detach().to(self._raw(name))
         super().__setattr__(name, value)
 
     def _config(self) -> dict[str, Any]:
         """The constructor's arguments, as values that load with `weights_only`."""
-        sizes = ("dim", "p", "q", "exog_dim", "trend", "seasonal", "d", "regressor_dim")
-        config = {name: getattr(self, name) for name in sizes} | self._options
-        config["batch_shape"] = list(self.batch_shape)
-        config["seasonal_order"] = list(self.seasonal_order) if self.seasonal_order.period else None
-        config["cointegration_rank"] = self.cointegration_rank
-        for name in ("ar", "ma") if self.cointegration_rank is None else ("ma",):
-            if name in getattr(self, "parametrizations", ()):
-                stable = getattr(self.parametrizations[name][0], "stable", None)
-                config[f"{name}_mask"] = getattr(stable, "free", None)
+        config = (
+            stored_options(self._spec) | self._options | {"batch_shape": list(self.batch_shape)}
+        )
+        for name in ("ma",) if self._spec.lags.estimates_unit_roots else ("ar", "ma"):
+            if chain := links_of(self, name):
+                config[f"{name}_mask"] = getattr(getattr(chain[0], "stable", None), "free", None)
         return config
 
     def extra_repr(self) -> str:
@@ -325,17 +314,3 @@ class Parameters(Portable):
         if self.cointegration_rank is not None:
             text += f", cointegration_rank={self.cointegration_rank}"
         return text
-
-
-_COEFFICIENTS = (
-    "ar",
-    "ma",
-    "cov",
-    "mean",
-    "exog_coef",
-    "trend_coef",
-    "seasonal_coef",
-    "seasonal_ar",
-    "seasonal_ma",
-    "regressor_coef",
-)

@@ -2,36 +2,49 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchvarma import functional as F
 from torchvarma._checks import check_count, check_shape
-from torchvarma._kernels.dispatch import using_backend
-from torchvarma._padding import check_lengths, fill_padding, take_rows
-from torchvarma._runtime import moved_to, require, widen
-from torchvarma._systems.integration import Differences
+from torchvarma._engines import System, using_backend
+from torchvarma._engines.observations import known_path
+from torchvarma._padding import Lengths, check_lengths, fill_padding
+from torchvarma._runtime import no_autocast, widen
 from torchvarma._systems.kalman import standardised_errors
-from torchvarma.data._table import Data, is_labelled
+from torchvarma._terms import ErrorCorrection, Named, Spec, assemble
+from torchvarma._terms.lags import Autoregression
+from torchvarma.data._table import Data
 from torchvarma.distributions import VARMAProcess
-from torchvarma.functional import Forecast
+from torchvarma.functional import Forecast, _conditioning
 from torchvarma.functional._arguments import as_process, check_series, require_valid
-from torchvarma.functional._likelihood import Backend, Method, compute, suits_shortcut
-from torchvarma.models import _files, _levels, _shortcut
-from torchvarma.models._driven import Driven, Future, Observed
-from torchvarma.models._polynomials import (
-    Dynamics,
-    ErrorCorrection,
-    Polynomials,
-    error_correction,
-    in_levels,
-)
+from torchvarma.functional._likelihood import Backend, LikelihoodOptions, Method, log_density
+from torchvarma.models import _files
+from torchvarma.models._inputs import Observed, WithInputs, first_dated
 
 
-class VARMA(Driven):
+class Polynomials(NamedTuple):
+    """The lags of a model, with all its factors multiplied out."""
+
+    ar: Tensor
+    ma: Tensor
+
+
+def in_levels(spec: Spec, named: Named) -> Polynomials:
+    """The polynomials of y itself, for coefficients as users see them. They may be draws."""
+    # An `ar` with estimated unit roots is in levels already, so here it is plain lags.
+    plain = Spec(spec.dim, [Autoregression(spec.orders[0]), *spec.terms[1:]])
+    with no_autocast(named["cov"].device):
+        system = assemble(plain, named)
+        ar = system.differences.times(widen(system.ar)) if system.differences.factors else system.ar
+    if spec.season.period or spec.differences.factors:
+        return Polynomials(widen(ar), widen(system.ma))
+    return Polynomials(ar, system.ma)
+
+
+class VARMA(WithInputs):
     """A VARMA(p, q) model that is stable and invertible for any values of its parameters.
 
         y[t] - mu[t] = sum_i ar[i] (y[t-1-i] - mu[t-1-i]) + exog_coef x[t]
@@ -100,7 +113,7 @@ class VARMA(Driven):
         cov: Tensor,
         mean: Tensor | None = None,
         *,
-        exog_coef: Any = None,
+        exog_coef: Tensor | np.ndarray | None = None,
         **options: Any,
     ) -> "VARMA":
         """The model with these coefficients; `options` are the constructor's.
@@ -138,20 +151,17 @@ class VARMA(Driven):
             >>> tv.VARMA(1, 0, d=2).polynomials().ar.flatten().tolist()
             [2.0, -1.0]
         """
-        names = ("ar", "ma", "seasonal_ar", "seasonal_ma")
-        return in_levels(self, {name: getattr(self, name) for name in names})
+        return in_levels(self._spec, self._coefficients())
+
+    def _coefficients(self) -> Named:
+        """All of them, as users read them."""
+        return {each.name: getattr(self, each.name) for _, each in self._spec.coefficients}
 
     def error_correction(self) -> ErrorCorrection:
         """The loadings and the cointegrating vectors of a model with a `cointegration_rank`."""
         if self.cointegration_rank is None:
             raise ValueError("The model has no cointegration_rank; build or fit it with one.")
-        found = error_correction(self._factored(), self.cointegration_rank, self.mean, self.center)
-        require(
-            found.cointegrating_vectors.isfinite(),
-            "The cointegrating vectors cannot be scaled on the first series, which do not enter "
-            "them. Put series that do enter them first.",
-        )
-        return ErrorCorrection(*(part.to(self._raw("cov").dtype) for part in found))
+        return ErrorCorrection(**self._spec.lags.derived(self))
 
     def _result_dtype(self, y: Tensor) -> torch.dtype:
         return torch.promote_types(y.dtype, self._raw("cov").dtype)
@@ -162,7 +172,7 @@ class VARMA(Driven):
         *,
         exog: Data = None,
         regressors: Data = None,
-        lengths: Any = None,
+        lengths: Lengths = None,
         method: Method = "exact",
         backend: Backend = "auto",
         missing: bool | None = None,
@@ -172,25 +182,12 @@ class VARMA(Driven):
         A model with differences or unit roots takes `y` in levels, and is given as many first rows
         as it differences away. The options are those of `functional.log_likelihood`.
         """
-        is_bare = exog is None and regressors is None and lengths is None
-        if is_bare and suits_shortcut(method, backend, missing):
-            value = _shortcut.log_prob(self, y, method)
-            if value is not None:
-                return value
-        data = self._observe(y, exog, lengths, regressors)
+        data = self._observe(y, lengths, exog=exog, regressors=regressors)
+        options = LikelihoodOptions(method, backend, missing)
         with using_backend(backend):
-            return self._log_prob(data, _levels.Options(method, backend, missing))
-
-    def _log_prob(self, data: Observed, options: _levels.Options) -> Tensor:
-        dynamics = Dynamics.of(self)
-        path = self._path(dynamics, data.y.shape[-2], data)
-        x = data.y if path is None else data.y - path
-        if dynamics.differences.factors:
-            value = _levels.log_prob(x, data.lengths, dynamics, self._cov_factor(), options)
-        else:
-            parts = (dynamics.ar, dynamics.ma, None, self.mean)
-            value = compute(
-                x, *parts, data.lengths, *options, strict=True, factor=self._cov_factor()
+            columns = self._columns(data.y.shape[-2], data)
+            value = log_density(
+                self._system_for_likelihood(), data.y, data.lengths, columns, options
             )
         return value.to(self._result_dtype(data.y))
 
@@ -205,7 +202,7 @@ class VARMA(Driven):
         future_exog: Data = None,
         regressors: Data = None,
         future_regressors: Data = None,
-        lengths: Any = None,
+        lengths: Lengths = None,
     ) -> Forecast:
         """The exact distribution of the `steps` rows after `y`, or after its `lengths`.
 
@@ -213,58 +210,23 @@ class VARMA(Driven):
         Likewise for regressors.
         """
         steps = check_count("steps", steps, 1)
-        data = self._observe(y, exog, lengths, regressors)
-        future = Future(
-            self._future(future_exog, "future_exog", data, steps),
-            self._future(future_regressors, "future_regressors", data, steps),
+        data = self._observe(y, lengths, exog=exog, regressors=regressors)
+        future = self._future(data, steps, exog=future_exog, regressors=future_regressors)
+        columns = self._columns_ahead(data, future, steps)
+        forecast = _conditioning.forecast(
+            self._system(), columns, data.y, data.lengths, steps, self._result_dtype(data.y)
         )
-        found = self._forecast(data, future, steps)
         if data.table is None:
-            return found
-        dates = None if future.dated is None else future.dated.dates
+            return forecast
+        dated = first_dated(future)
+        dates = None if dated is None else dated.dates
         index = data.table.following(steps) if dates is None else dates
-        return replace(found, index=index, names=data.table.names)
-
-    def _forecast(
-        self, data: Observed, future: Future, steps: int, source: _levels.Source | None = None
-    ) -> Forecast:
-        """Of y or, if y holds the differences of a `source`, of that."""
-        dynamics = Dynamics.of(self)
-        path = self._path_ahead(dynamics, data, future, steps)
-        y = data.y
-        lengths = data.lengths
-        ends = data.ends
-        mean = None if dynamics.differences.factors else self.mean
-        if source is not None:
-            path = path if mean is None else widen(path) + mean.unsqueeze(-2)
-            path = source.difference.undo(pad(path, (0, 0, 1, 0)))
-            factors = (source.difference, *dynamics.differences.factors)
-            dynamics = dynamics._replace(differences=Differences(factors))
-            y = source.levels
-            lengths = None if lengths is None else lengths + 1
-            ends = ends + 1
-        x = y - path[..., : y.shape[-2], :]
-        if dynamics.differences.factors:
-            found = _levels.forecast(x, lengths, dynamics, self._wide_cov(), steps)
-        else:
-            parts = (dynamics.ar, dynamics.ma, self._wide_cov())
-            found = F.forecast(x, *parts, steps, mean=mean, lengths=lengths)
-        ahead = take_rows(path, ends + torch.arange(steps, device=y.device)[:, None])
-        return _shifted(found, ahead, self._result_dtype(y))
+        return replace(forecast, index=index, names=data.table.names)
 
     def _in_sample(self, smooths: bool, data: Observed) -> Forecast:
         """In the widest dtype."""
-        dynamics = Dynamics.of(self)
-        y = widen(data.y)
-        path = self._path(dynamics, y.shape[-2], data)
-        path = y.new_zeros(()) if path is None else path
-        if dynamics.differences.factors:
-            found = _levels.in_sample(smooths, y - path, data.lengths, dynamics, self._wide_cov())
-        else:
-            function = F.smooth if smooths else F.predict
-            parts = (dynamics.ar, dynamics.ma, self._wide_cov())
-            found = function(y - path, *parts, mean=self.mean, lengths=data.lengths)
-        return _shifted(found, path, y.dtype)
+        columns = self._columns(data.y.shape[-2], data)
+        return _conditioning.in_sample(self._system(), columns, data.y, data.lengths, smooths)
 
     def _for_each_row(self, smooths: bool, data: Observed) -> Forecast:
         found = self._in_sample(smooths, data)
@@ -275,19 +237,21 @@ class VARMA(Driven):
         return replace(found, index=data.table.dates, names=data.table.names)
 
     def predict(
-        self, y: Data, *, exog: Data = None, regressors: Data = None, lengths: Any = None
+        self, y: Data, *, exog: Data = None, regressors: Data = None, lengths: Lengths = None
     ) -> Forecast:
         """Exact one-step predictions: each row's distribution given the rows before it.
 
         The first observations, which differences use up, have the mean NaN and no finite variance.
         """
-        return self._for_each_row(False, self._observe(y, exog, lengths, regressors))
+        return self._for_each_row(
+            False, self._observe(y, lengths, exog=exog, regressors=regressors)
+        )
 
     def smooth(
-        self, y: Data, *, exog: Data = None, regressors: Data = None, lengths: Any = None
+        self, y: Data, *, exog: Data = None, regressors: Data = None, lengths: Lengths = None
     ) -> Forecast:
         """Each row's distribution given every observed cell; `.mean` fills the gaps."""
-        return self._for_each_row(True, self._observe(y, exog, lengths, regressors))
+        return self._for_each_row(True, self._observe(y, lengths, exog=exog, regressors=regressors))
 
     def residuals(
         self,
@@ -295,7 +259,7 @@ class VARMA(Driven):
         *,
         exog: Data = None,
         regressors: Data = None,
-        lengths: Any = None,
+        lengths: Lengths = None,
         standardize: bool = True,
     ) -> Tensor:
         """One-step prediction errors, NaN where `y` is missing, padded, or used up by differences.
@@ -303,7 +267,7 @@ class VARMA(Driven):
         With `standardize`, each row is whitened by the Cholesky factor of its own covariance, so
         under the model all cells are independent and standard normal.
         """
-        data = self._observe(y, exog, lengths, regressors)
+        data = self._observe(y, lengths, exog=exog, regressors=regressors)
         found = self._in_sample(False, data)
         y = fill_padding(widen(data.y), check_lengths(data.lengths, data.y), torch.nan)
         errors = y - found.mean
@@ -311,35 +275,25 @@ class VARMA(Driven):
             errors = standardised_errors(errors, errors.new_zeros(self.dim, 1), found.cov)
         return errors.to(self._result_dtype(data.y))
 
-    def _without_series(self, exog: Data, regressors: Data) -> Observed:
-        """The inputs alone. The first that has dates places the rows in time."""
-        given = {"exog": exog, "regressors": regressors}
-        tables = {
-            name: self._by_name(inputs, name)
-            for name, inputs in given.items()
-            if not isinstance(inputs, Tensor) and is_labelled(inputs)
-        }
-        like = self._raw("cov")
-        given |= {name: moved_to(table.values, like.device) for name, table in tables.items()}
-        return Observed(
-            like, given["exog"], None, next(iter(tables.values()), None), given["regressors"]
-        )
+    def _path(self, system: System, steps: int, **inputs: Data) -> Tensor | None:
+        return known_path(system, self._columns(steps, self._without_series(**inputs)), steps)
 
     def distribution(
         self, steps: int, *, exog: Data = None, regressors: Data = None
     ) -> VARMAProcess:
         """The law of `steps` consecutive rows of a stationary model."""
-        dynamics = Dynamics.of(self)
+        system = self._system()
         steps = check_count("steps", steps, 1)
-        if dynamics.differences.factors:
+        if system.differences.factors:
             raise ValueError(
                 "A model with differences or unit roots has no law until its first rows are given. "
                 "Use log_prob, sample or forecast."
             )
-        path = self._path(dynamics, steps, self._without_series(exog, regressors))
-        offset = None if path is None else path.to(self._raw("cov").dtype)
-        parts = (dynamics.ar, dynamics.ma, self._cov_factor())
-        return VARMAProcess._from_factor(*parts, steps, self.mean, offset)
+        path = self._path(system, steps, exog=exog, regressors=regressors)
+        dtype = self._raw("cov").dtype
+        offset = None if path is None else path.to(dtype)
+        parts = (system.ar, system.ma, system.factor)
+        return VARMAProcess._from_factor(*parts, steps, system.mean.to(dtype), offset)
 
     @torch.no_grad()
     def sample(
@@ -355,18 +309,18 @@ class VARMA(Driven):
 
         With differences or unit roots, the differences are drawn so, and summed from zero.
         """
-        dynamics = Dynamics.of(self)
+        system = self._system()
         steps = check_count("steps", steps, 1)
         dtype = self._raw("cov").dtype
-        if not dynamics.differences.factors:
+        if not system.differences.factors:
             law = self.distribution(steps, exog=exog, regressors=regressors)
             return law.sample(sample_shape, generator=generator).to(dtype)
-        path = self._path(dynamics, steps, self._without_series(exog, regressors))
+        path = self._path(system, steps, exog=exog, regressors=regressors)
         assert path is not None
-        parts = (widen(dynamics.ar), dynamics.ma, self._cov_factor())
+        parts = (widen(system.ar), system.ma, system.factor)
         law = VARMAProcess._from_factor(*parts, steps, torch.zeros_like(path[..., 0, :]), None)
         changes = law.sample(sample_shape, generator=generator)
-        return (dynamics.differences.undo(changes) + path).to(dtype)
+        return (system.differences.undo(changes) + path).to(dtype)
 
     def save(self, path: _files.FilePath) -> None:
         """Write the model for `load`. A failed save leaves an existing file as it was.
@@ -415,8 +369,3 @@ def load(path: _files.FilePath, *, device: torch.device | str = "cpu") -> VARMA:
     except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
         raise ValueError(f"{path} is damaged: it does not hold a whole model ({error}).") from error
     return model.to(device)
-
-
-def _shifted(found: Forecast, shift: Tensor, dtype: torch.dtype) -> Forecast:
-    mean = (found.mean + shift).to(dtype)
-    return replace(found, mean=mean, cov=found.cov.to(dtype).expand(*mean.shape, -1))

@@ -1,10 +1,13 @@
 """A forecasting network of stable blocks."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchvarma._checks import check_count, check_shape
+from torchvarma._compat.modules import with_later_attributes
 from torchvarma.nn._blocks import Stack, StateSpaceBlock
 from torchvarma.nn._output_layer import OutputLayer, start_small
 
@@ -37,8 +40,6 @@ class BlockForecaster(nn.Module):
         >>> network(torch.randn(8, 96, 5), torch.randn(8, 24, 2)).shape
         torch.Size([8, 24, 3])
     """
-
-    dropout = 0.0  # older pickles lack it
 
     def __init__(
         self,
@@ -92,6 +93,9 @@ class BlockForecaster(nn.Module):
         before = pad(past, (0, 0, -self.context % self.patch, 0))
         after = pad(ahead, (unknown, 0, 0, -self.horizon % self.patch))
         return torch.cat([before, after], 1).unflatten(1, (-1, self.patch))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(with_later_attributes("BlockForecaster", state))
 
     def forward(self, past: Tensor, future: Tensor | None = None) -> Tensor:
         """The forecast, `(batch, horizon, dim)`.

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from torchvarma._checks import check_shape
-from torchvarma._kernels.dispatch import is_on_host
 from torchvarma._kernels.opaque import opaque_scan
 from torchvarma._kernels.recurrences import RECURRENCES, all_powers
 from torchvarma._padding import check_lengths, fill_padding
 from torchvarma._portable import Portable
-from torchvarma._runtime import is_compiled, no_autocast, records_gradient, widen
+from torchvarma._runtime import is_compiled, is_on_host, no_autocast, records_gradient, widen
 from torchvarma._systems.lti import System, from_step_matrix
 
 

@@ -1,13 +1,13 @@
 """Banks of normalised lattices as a sequence layer."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchvarma._checks import check_count
+from torchvarma._compat.modules import prepare_state_space, upgrade_state_space
 from torchvarma._kernels.recurrences import cascade_matrix
 from torchvarma._runtime import is_compiled, is_exported, widen
 from torchvarma._systems import lti
@@ -149,35 +149,12 @@ class StateSpace(Recurrent):
             self.gate.normal_(std=0.5 / self.channels**0.5)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
-        """Take the form of the stored layer, so that it gives the outputs that it gave."""
-        stored = {name: state.get(prefix + name) for name in _WEIGHTS}
-        self._take_form_of(stored)
-        if self.rotation_scale is not None and stored["rotation"] is not None:
-            # Format version 1 had the rotation in radians, which is a scale of 1.
-            state.setdefault(prefix + "rotation_scale", stored["rotation"].new_ones(self.heads))
+        prepare_state_space(self, state, prefix)
         super()._load_from_state_dict(state, prefix, *others)
-
-    def _take_form_of(self, stored: Mapping[str, Tensor | None]) -> None:
-        """If its sizes are this layer's. Otherwise torch goes on to report the mismatch."""
-        angles = stored["reflection"]
-        gate = stored["gate"]
-        if angles is None or angles.dim() not in (2, 3):
-            return
-        width = angles.shape[2] if angles.dim() == 3 else None
-        stages = self.order if width else (self.order + 1) // 2
-        same_sizes = len(angles) * (width or 1) == self.channels and angles.shape[1] == stages
-        both_gated = gate is not None and self.gate is not None
-        same_gate = not both_gated or gate.dim() == self.gate.dim()  # type: ignore[union-attr]
-        if angles.shape == self.reflection.shape and same_gate:
-            return
-        if same_sizes and self._config["head_dim"] in (None, width or 1):
-            self._allocate(width, gate_for_each_stage=gate is not None and gate.dim() > 2)
-            self.reset_parameters()  # for any weight that the state dict lacks
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "rotation_scale" not in self._buffers:  # a pickle of format version 1
-            self.register_buffer("rotation_scale", self.skip.new_ones(self.heads))
+        upgrade_state_space(self)
 
     def _raw_weights(self) -> list[Tensor]:
         stored: Any = self._parameters

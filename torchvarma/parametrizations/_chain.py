@@ -5,8 +5,8 @@ cast. The raw weight belongs to torch's `ParametrizationList`, which tells its l
 Hence this subclass, and the hook that gives it to any list that one of our maps is put into.
 """
 
-from collections.abc import Callable
-from typing import Any, Self, SupportsIndex
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, Self, SupportsIndex
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +16,38 @@ from torch.nn.utils.parametrize import ParametrizationList
 from torchvarma._kernels.dispatch import using_backend
 from torchvarma._resetting import OwnedPart
 from torchvarma._runtime import moved_to, no_autocast, peek
+from torchvarma._systems.algebra import Algebra, Value
+
+
+class Step(NamedTuple):
+    """A link's `forward` as a program of `_systems.algebra`, which the CPU kernel can replay."""
+
+    function: Callable[..., Any]
+    """It is called with the algebra, the link's input, the `tensors` and the `settings`."""
+    tensors: tuple[Tensor, ...]
+    settings: tuple[Hashable, ...]
+
+
+def as_stored(ops: Algebra, value: Value, dtype: torch.dtype) -> Value:
+    """A step's result, rounded as `forward` rounds it."""
+    return ops.narrowed(value) if dtype is torch.float32 else value
+
+
+def is_unhooked(module: nn.Module) -> bool:
+    return not (module._forward_hooks or module._forward_pre_hooks)
+
+
+def steps_of(chain: ParametrizationList, raw: Tensor) -> list[Step] | None:
+    """The chain's links as steps; or None if one is foreign, hooked, or has no step."""
+    steps = []
+    for link in chain._modules.values():
+        # A subclass that does not give its own step may have changed `forward`.
+        record = vars(type(link)).get("_step")
+        step = record(link, raw) if record and is_unhooked(link) else None
+        if step is None:
+            return None
+        steps.append(step)
+    return steps if is_unhooked(chain) else None
 
 
 class Link(OwnedPart):

@@ -4,16 +4,25 @@ import torch
 from torch import Tensor
 
 from torchvarma._runtime import no_autocast, peek, widen
+from torchvarma._systems.algebra import Algebra, Value
 from torchvarma._systems.cointegration import (
     Factored,
     pack,
     packed_from_levels,
     stable_mask,
+    tilt_in,
     unpack,
 )
 from torchvarma.parametrizations._base import ShapeGuard
+from torchvarma.parametrizations._chain import Step
 from torchvarma.parametrizations._stable import Masked
 from torchvarma.parametrizations._units import Affine
+
+
+def _rotated(
+    ops: Algebra, raw: Value, lags: Value, scale: Value, offset: Value, rank: int
+) -> Factored:
+    return Factored.rotating(lags, offset + scale * tilt_in(raw, rank))
 
 
 class Cointegrated(ShapeGuard):
@@ -35,13 +44,16 @@ class Cointegrated(ShapeGuard):
         """The stable factor, in the rotated basis."""
         return self.stable(raw)
 
-    def packed(self, raw: Tensor) -> Tensor:
-        """In the widest dtype."""
-        return pack(widen(self.stable(raw)), self.tilt(widen(unpack(raw, self.rank)[1])))
+    def _step(self, raw: Tensor) -> Step:
+        """The masked map has a kernel of its own, so its result enters the step as a tensor."""
+        tilt = self.tilt
+        return Step(_rotated, (self.stable(raw), tilt.scale, tilt.offset), (self.rank,))
 
     def factored(self, raw: Tensor) -> Factored:
+        """In the widest dtype."""
         with no_autocast(raw.device):
-            return Factored.of(self.packed(raw), self.rank)
+            tilt = self.tilt(widen(tilt_in(raw, self.rank)))
+            return Factored.rotating(widen(self.stable(raw)), tilt)
 
     def forward(self, raw: Tensor) -> Tensor:
         with no_autocast(raw.device):

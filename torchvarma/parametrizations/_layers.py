@@ -6,9 +6,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from torchvarma._bijections.limits import limits_for
 from torchvarma._checks import as_tensor, check_choice
+from torchvarma._kernels.programs import suits_kernel
 from torchvarma._portable import make_portable
+from torchvarma._systems.algebra import Algebra, Program, Value
 from torchvarma.parametrizations._base import ShapeGuard
+from torchvarma.parametrizations._chain import Step, as_stored, is_unhooked
 from torchvarma.parametrizations._stable import Masked, by_name
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
@@ -36,6 +40,10 @@ def _from_lags(lags: Tensor, layout: Layout) -> Tensor:
     return lags
 
 
+def _signed_map(ops: Algebra, raw: Value, program: Program, sign: int, dtype: torch.dtype) -> Value:
+    return as_stored(ops, program(ops, raw) if sign > 0 else -program(ops, -raw), dtype)
+
+
 class Arranged(ShapeGuard):
     """A stable parametrization of a weight in a layer's own layout, and with its own sign."""
 
@@ -47,6 +55,15 @@ class Arranged(ShapeGuard):
 
     def stable_lags(self, raw: Tensor) -> Tensor:
         return self.stable(self._signed(_to_lags(raw, self.layout)))
+
+    def _step(self, raw: Tensor) -> Step | None:
+        stable = self.stable
+        as_program = vars(type(stable)).get("_program")
+        is_usual = self.layout == "lags" and as_program and is_unhooked(stable)
+        if not (is_usual and suits_kernel(*raw.shape[-3:-1])):
+            return None
+        program = stable._program(limits_for(raw.dtype))
+        return program and Step(_signed_map, (), (program, self.sign, raw.dtype))
 
     def _signed(self, lags: Tensor) -> Tensor:
         return lags if self.sign > 0 else -lags

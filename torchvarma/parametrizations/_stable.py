@@ -1,6 +1,6 @@
 """The parametrizations of stable coefficients."""
 
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import torch
@@ -11,28 +11,9 @@ from torchvarma._bijections.inverse import ar_to_raw, cayley_coordinates
 from torchvarma._bijections.limits import Limits
 from torchvarma._bijections.shrink import squash, unsquash
 from torchvarma._checks import check_choice
+from torchvarma._compat.modules import WithFlags
 from torchvarma._kernels import programs
 from torchvarma.parametrizations._base import StableParametrization, is_zero_on_cpu
-
-
-class _WithFlags(StableParametrization):
-    """Holds its flags as buffers of zeros and ones, since weight averaging fails on booleans.
-
-    Older state dicts and pickles hold booleans, which are converted as they come in.
-    """
-
-    def _convert_flags(self) -> None:
-        for name, flags in self.named_buffers(recurse=False):
-            if not flags.is_floating_point():
-                self._buffers[name] = flags.float().contiguous()
-
-    def _load_from_state_dict(self, *arguments: Any) -> None:
-        super()._load_from_state_dict(*arguments)
-        self._convert_flags()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._convert_flags()
 
 
 class PACF(StableParametrization):
@@ -62,7 +43,10 @@ class PACF(StableParametrization):
         self.root = root
 
     def _constrain(self, raw: Tensor, limits: Limits) -> Tensor:
-        return programs.run(StableMap(self.root, limits, self.max_radius), raw)
+        return programs.run(self._program(limits), raw)
+
+    def _program(self, limits: Limits) -> StableMap:
+        return StableMap(self.root, limits, self.max_radius)
 
     def _release(self, ar: Tensor, limits: Limits) -> Tensor:
         return ar if is_zero_on_cpu(ar) else ar_to_raw(ar, self.root)
@@ -71,7 +55,7 @@ class PACF(StableParametrization):
         return f"root={self.root!r}, max_radius={self.max_radius}"
 
 
-class VQ(_WithFlags):
+class VQ(StableParametrization, WithFlags):
     """Stable coefficients from variance increments V and rotations Q (Roy et al. 2019).
 
     The weight is `(..., p, m, m)`, or `(m, m)`. The stationary variance grows as a sum over lags,
@@ -103,6 +87,10 @@ class VQ(_WithFlags):
         )
         return programs.run(program, raw, delta[..., None, None])
 
+    def _program(self, limits: Limits) -> StableMap | None:
+        """The Cayley chart is no program of the raw weight alone, since it has reflections."""
+        return StableMap("free", limits, self.max_radius) if self.chart == "free" else None
+
     def _release(self, ar: Tensor, limits: Limits) -> Tensor:
         gains = ar if is_zero_on_cpu(ar) else ar_to_raw(ar, self.chart)
         if self.chart == "free":
@@ -131,7 +119,7 @@ class VQ(_WithFlags):
         return f"chart={self.chart!r}, max_radius={self.max_radius}"
 
 
-class Masked(_WithFlags):
+class Masked(StableParametrization, WithFlags):
     """Stable coefficients that are zero wherever `mask` is False."""
 
     mask: Tensor
@@ -154,7 +142,7 @@ class Masked(_WithFlags):
             self.mask.copy_(torch.from_numpy(self._pattern))
 
     def _constrain(self, raw: Tensor, limits: Limits) -> Tensor:
-        return squash(torch.where(self.free, raw, 0), limits, self.max_radius)
+        return squash(raw, self.mask, limits, self.max_radius)
 
     def _release(self, ar: Tensor, limits: Limits) -> Tensor:
         return ar if is_zero_on_cpu(ar) else unsquash(ar, limits)

@@ -4,17 +4,19 @@ import torch
 from torch import Tensor
 
 from torchvarma._runtime import no_autocast, peek, widen
+from torchvarma._systems.algebra import Algebra, Value, algebra_of
+from torchvarma._systems.noise import CovFactor
 from torchvarma.functional._arguments import require_covariance, require_finite
 from torchvarma.parametrizations._base import ShapeGuard
+from torchvarma.parametrizations._chain import Step, as_stored
 
 LARGEST_LOG_SCALE = 40.0
 
 
-def lower_factor(raw: Tensor, diagonal: bool = False) -> Tensor:
+def lower_factor(raw: Value, diagonal: bool = False) -> Value:
     """A Cholesky factor from its entries below the diagonal and its diagonal's logarithm."""
-    factor = torch.diag_embed(
-        raw.diagonal(dim1=-2, dim2=-1).clamp(-LARGEST_LOG_SCALE, LARGEST_LOG_SCALE).exp()
-    )
+    logs = raw.diagonal(0, -2, -1).clamp(min=-LARGEST_LOG_SCALE, max=LARGEST_LOG_SCALE)
+    factor = algebra_of(raw).eye(raw.shape[-1]) * logs.exp()[..., None, :]
     return factor if diagonal else factor + raw.tril(-1)
 
 
@@ -22,6 +24,25 @@ def raw_factor(cov: Tensor) -> Tensor:
     """The inverse of `lower_factor`, from the covariance."""
     factor = torch.linalg.cholesky_ex(cov)[0]
     return factor.tril(-1) + torch.diag_embed(factor.diagonal(dim1=-2, dim2=-1).log())
+
+
+def unit_ratios(scale: Value) -> Value:
+    """scale[i] / scale[j], (..., 1, m, m): what a lag of standardised series is worth."""
+    return scale[..., None, :, None] / scale[..., None, None, :]
+
+
+def _similar(ops: Algebra, lags: Value, scale: Value, dtype: torch.dtype) -> Value:
+    """Lags that come as a tuple of factors are scaled together, and are not rounded."""
+    scaled = lags * unit_ratios(scale)
+    return scaled if isinstance(scaled, tuple) else as_stored(ops, scaled, dtype)
+
+
+def _scaled_factor(ops: Algebra, raw: Value, scale: Value, diagonal: bool) -> CovFactor:
+    return CovFactor(scale[..., None] * lower_factor(raw, diagonal))
+
+
+def _affine(ops: Algebra, raw: Value, scale: Value, offset: Value, dtype: torch.dtype) -> Value:
+    return as_stored(ops, offset + as_stored(ops, scale * raw, dtype), dtype)
 
 
 class _InUnits(ShapeGuard):
@@ -39,8 +60,10 @@ class Similarity(_InUnits):
     """D lags D^-1 with D = diag(scale), which has the same radius."""
 
     def _ratio(self) -> Tensor:
-        scale = widen(self.scale)
-        return (scale.unsqueeze(-1) / scale.unsqueeze(-2)).unsqueeze(-3)
+        return unit_ratios(widen(self.scale))
+
+    def _step(self, raw: Tensor) -> Step:
+        return Step(_similar, (self.scale,), (raw.dtype,))
 
     def forward(self, lags: Tensor) -> Tensor:
         return (lags * self._ratio()).to(lags.dtype)
@@ -60,6 +83,10 @@ class Covariance(_InUnits):
     def factor(self, raw: Tensor) -> Tensor:
         """D L, in the widest dtype."""
         return self.scale.unsqueeze(-1) * lower_factor(widen(raw), self.diagonal)
+
+    def _step(self, raw: Tensor) -> Step:
+        """It gives the factor, which is what a likelihood works from."""
+        return Step(_scaled_factor, (self.scale,), (self.diagonal,))
 
     def forward(self, raw: Tensor) -> Tensor:
         with no_autocast(raw.device):
@@ -95,6 +122,9 @@ class Affine(_InUnits):
     def reset_buffers(self) -> None:
         super().reset_buffers()
         self.offset.zero_()
+
+    def _step(self, raw: Tensor) -> Step:
+        return Step(_affine, (self.scale, self.offset), (raw.dtype,))
 
     def forward(self, raw: Tensor) -> Tensor:
         return self.offset + self.scale * raw

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvarma._seasons import SeasonalOrder
-from torchvarma.estimation._problem import Coefficients, Problem
+from torchvarma._terms import describe
+from torchvarma.estimation._problem import Coefficients, Problem, Structure
 from torchvarma.estimation._problem.problem import TermModes
 from torchvarma.estimation._search.factors import PARTS, SIGNS, map_factors
 from torchvarma.estimation._search.feasibility import shrink_to
@@ -93,22 +93,26 @@ class Layout(NamedTuple):
         return Coefficients(ar, ma, fits.variance[:, None, None], linear)
 
 
+def structure_of(layout: Layout, d: int, seasonal_d: int, orders: Orders) -> Structure:
+    options = {
+        "dim": 1,
+        "p": orders.p,
+        "q": orders.q,
+        "mean": bool(orders.constant),
+        "d": d,
+        "seasonal_order": (orders.seasonal_p, seasonal_d, orders.seasonal_q, layout.period),
+    }
+    return Structure(describe(options))
+
+
 def _problem_for(base: Problem, layout: Layout, candidates: Array, shared: Orders) -> Problem:
     """`base` has a row for each candidate, and a mean.
 
-    A candidate with no constant gets its series back uncentred, and a regressor of zeros for it.
+    A candidate with no constant gets its series back uncentred, and a column of zeros for it.
     """
     s = base.structure
-    is_seasonal = shared.seasonal_p or shared.seasonal_q or s.season.d
-    season = SeasonalOrder(shared.seasonal_p, s.season.d, shared.seasonal_q, layout.period)
-    structure = replace(
-        s,
-        p=shared.p + shared.seasonal_p,
-        q=shared.q + shared.seasonal_q,
-        season=season if is_seasonal else SeasonalOrder(),
-        mean=False,
-        regressor_dim=1,
-    )
+    plain = structure_of(layout, s.spec.options()["d"], s.season.d, shared._replace(constant=0))
+    structure = replace(plain, dummies=1)
     free = np.hstack([np.arange(shared[i]) < candidates[:, i, None] for i in range(4)])
     constant = torch.from_numpy(candidates[:, -1]).to(base.y)[:, None, None, None]
     shift = (1 - constant) * (base.center / base.scale)[:, None, None]

@@ -2,35 +2,31 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchvarma import functional as F
-from torchvarma._padding import take_rows
+from torchvarma._engines.observations import NO_COLUMNS
 from torchvarma._runtime import moved_to
+from torchvarma._terms import assemble
 from torchvarma.data._panel import Panel
-from torchvarma.estimation._auto.candidates import Orders
+from torchvarma.estimation._auto.candidates import Orders, structure_of
 from torchvarma.estimation._auto.selection import (
     Rules,
     Selection,
     padded,
     pieces_by_length,
-    structure_of,
 )
-from torchvarma.estimation._problem import Coefficients
-from torchvarma.estimation._search.factors import multiplied
-from torchvarma.functional import Forecast
+from torchvarma.functional import Forecast, _conditioning
 from torchvarma.functional._estimates import CertainForecast, LogNormalForecast
 from torchvarma.functional._estimation_error import (
     Evidence,
     mean_information,
     with_estimation_error,
 )
-from torchvarma.models import _levels
-from torchvarma.models._polynomials import Dynamics
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -136,14 +132,6 @@ def _from_first_observation(values: Tensor) -> Tensor:
     return values[int((~values.isnan()).int().argmax()) :] if values[0].isnan() else values
 
 
-def _centred_forecast(
-    x: Tensor, lengths: Tensor, dynamics: Dynamics, cov: Tensor, steps: int
-) -> Forecast:
-    if dynamics.differences.factors:
-        return _levels.forecast(x, lengths, dynamics, cov, steps, partly=True)
-    return F.forecast(x, dynamics.ar, dynamics.ma, cov, steps, lengths=lengths)
-
-
 def _forecast(
     series: list[Tensor],
     members: np.ndarray,
@@ -160,31 +148,29 @@ def _forecast(
     d, seasonal_d = chosen.differences[members[0]].tolist()
     s = structure_of(layout, d, seasonal_d, shared)
     at = layout.coefficients(chosen.fits.take(torch.from_numpy(members)), shared)
-    ar, ma, cov, constant = multiplied(s, Coefficients(*(moved_to(x, y.device) for x in at)))
-    dynamics = Dynamics(ar, ma, s.differences)
+    system = assemble(s.spec, s.spec.named(*(moved_to(x, y.device) for x in at)))
     is_certain = chosen.is_certain[members[0]]
     if is_certain:  # the means do not depend on the variance, which the filter cannot take as zero
-        cov = torch.ones_like(cov)
-
-    unit_path = s.differences.undo(y.new_ones(1, y.shape[1] + steps, 1))
-    past_path = unit_path[:, :-steps]
-    ahead = take_rows(
-        unit_path, lengths[:, None, None] + torch.arange(steps, device=y.device)[:, None]
+        system.cov = torch.ones_like(system.cov)
+    forecast = partial(
+        _conditioning.forecast,
+        columns=NO_COLUMNS,
+        lengths=lengths,
+        steps=steps,
+        dtype=y.dtype,
+        partly=True,
     )
-    known = _centred_forecast(y - constant * past_path, lengths, dynamics, cov, steps)
-    known = replace(known, mean=known.mean + constant * ahead)
+    known = forecast(system, y=y)
     wider = None
     if is_certain:
         known = CertainForecast(known.mean, torch.zeros_like(known.cov))
     elif estimation_error:
         orders = torch.from_numpy(chosen.orders[members]).to(y.device).to(y.dtype)
         has_constant = orders[:, -1, None, None]
-        response = ahead - _centred_forecast(past_path + 0 * y, lengths, dynamics, cov, steps).mean
-        information = mean_information(
-            lambda x: _levels.centred_log_prob(x, lengths, dynamics, cov.sqrt(), "auto"),
-            past_path.expand_as(y)[None],
-            y.isnan(),
-        )
+        # A forecast is linear in the data and the constant together.
+        response = forecast(replace(system, mean=y.new_ones(1)), y=0 * y).mean
+        unit_path = s.differences.undo(torch.ones_like(y))
+        information = mean_information(system, unit_path[None], y.isnan(), lengths, "auto")
         rows = (~y.isnan()).sum((1, 2)).to(y.dtype) - s.differences.degree
         evidence = Evidence(rows, orders[:, :-1].sum(1), orders[:, -1])
         wider = with_estimation_error(known, (response * has_constant)[None], information, evidence)

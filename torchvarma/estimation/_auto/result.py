@@ -7,15 +7,16 @@ import numpy as np
 import torch
 
 from torchvarma._checks import check_count
+from torchvarma._plain import StoredAsPlainData
 from torchvarma._runtime import moved_to
 from torchvarma.data._panel import Panel
 from torchvarma.data._table import Table
 from torchvarma.data._transforms import Transform
-from torchvarma.estimation._auto.candidates import Orders
+from torchvarma.estimation._auto.candidates import Orders, structure_of
 from torchvarma.estimation._auto.forecasts import PanelForecast, forecast_groups
-from torchvarma.estimation._auto.selection import Rules, Selection, structure_of
+from torchvarma.estimation._auto.selection import Rules, Selection
 from torchvarma.estimation._problem import Coefficients
-from torchvarma.estimation._problem.sample import Sample
+from torchvarma.estimation._problem.reading import Sample
 from torchvarma.estimation._results.result import FitResult
 from torchvarma.estimation._search.estimate import Settings, estimate
 from torchvarma.functional import Forecast
@@ -30,7 +31,7 @@ _UNCONVERGED = (
 )
 
 
-class AutoFitResult:
+class AutoFitResult(StoredAsPlainData):
     """A seasonal ARIMA model for each series. `result[id]` is one series' `FitResult`.
 
     Tensors have an entry for each series, in the order of `ids`, and are on the CPU.
@@ -122,7 +123,7 @@ class AutoFitResult:
             )
         values, axis, *_ = self._panel.members[index]
         table = Table(values[:, None], None, (str(label),), () if axis is None else (axis,))
-        sample = Sample(table, None, Transform(("log" if self._rules.logs else "none",)), False)
+        sample = Sample(table, {}, Transform(("log" if self._rules.logs else "none",)), False)
         orders = Orders(*chosen.orders[index].tolist())
         d, seasonal_d = chosen.differences[index].tolist()
         structure = structure_of(layout, d, seasonal_d, orders)

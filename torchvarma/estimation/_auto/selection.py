@@ -12,12 +12,12 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchvarma._progress import Progress
 from torchvarma._runtime import moved_to
-from torchvarma._seasons import SeasonalOrder
+from torchvarma._terms import describe
 from torchvarma.data._panel import Member
 from torchvarma.data._table import Table
 from torchvarma.estimation._auto import checks
 from torchvarma.estimation._auto.calendars import own_period
-from torchvarma.estimation._auto.candidates import Fits, Layout, Orders
+from torchvarma.estimation._auto.candidates import Fits, Layout, Orders, structure_of
 from torchvarma.estimation._auto.differences import choose_differences
 from torchvarma.estimation._auto.stepwise import search
 from torchvarma.estimation._problem import Problem, Structure
@@ -53,7 +53,7 @@ class Selection(NamedTuple):
     score: Array
     faults: list[str]
     notes: list[str] | None = None
-    """What a user should know of a series that does get a forecast. Older pickles lack these."""
+    """What a user should know of a series that does get a forecast."""
     periods: Array | None = None
     """Each series' own, which is less than the one asked for where some days are closed."""
 
@@ -93,13 +93,6 @@ def pieces_by_length(lengths: Array, numbers: float = 1.0) -> Iterator[Array]:
         order = order[alike:]
 
 
-def structure_of(layout: Layout, d: int, seasonal_d: int, orders: Orders) -> Structure:
-    season = SeasonalOrder.parse((orders.seasonal_p, seasonal_d, orders.seasonal_q, layout.period))
-    return Structure(
-        1, orders.p + season.p, orders.q + season.q, bool(orders.constant), d=d, season=season
-    )
-
-
 def _joined(problems: list[Problem]) -> Problem:
     """Complete series are alike once they are differenced, however that was done."""
     first = problems[0]
@@ -111,7 +104,7 @@ def _joined(problems: list[Problem]) -> Problem:
     }
     return replace(
         first,
-        structure=Structure(1, 0),
+        structure=Structure(describe({"dim": 1, "p": 0})),
         y=y,
         exog=y[..., :0],
         terms=y.new_ones(steps, 1),

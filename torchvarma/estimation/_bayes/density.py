@@ -10,17 +10,18 @@ import torch
 from torchvarma._arrays import as_tensors
 from torchvarma._bijections.forward import Chart, cayley_gains
 from torchvarma._bijections.inverse import ar_to_raw, cayley_coordinates
-from torchvarma._kernels.programs import for_arrays, run_on_arrays
+from torchvarma._engines import for_arrays, run_on_arrays
 from torchvarma._systems.doubling import eye_like
 from torchvarma.estimation._bayes.likelihood import Array, likelihood_of
-from torchvarma.estimation._bayes.priors import ABSENT, Prior
+from torchvarma.estimation._bayes.priors import ABSENT, PriorProgram
 from torchvarma.estimation._problem import Coefficients, Problem
-from torchvarma.estimation._search.direct import from_blocks
+from torchvarma.estimation._search.direct import DirectLikelihood, shapes_of, unflattened
+from torchvarma.estimation._search.factors import split
 
 
 @dataclass(frozen=True)
 class Density:
-    """Points have the layout of `Prior`, and come with their reflections."""
+    """Points have the layout of `PriorProgram`, and come with their reflections."""
 
     problem: Problem
     """On the host."""
@@ -28,8 +29,12 @@ class Density:
     scale: float
 
     @cached_property
-    def _prior(self) -> Prior:
-        return Prior(self.problem.structure, self.chart, self.scale)
+    def _prior(self) -> PriorProgram:
+        return PriorProgram(self.problem.structure, self.chart, self.scale)
+
+    @cached_property
+    def _for_likelihood(self) -> PriorProgram:
+        return replace(self._prior, assembles=DirectLikelihood.applies(self.problem))
 
     @property
     def reflection_count(self) -> int:
@@ -37,14 +42,13 @@ class Density:
 
     def coefficients(self, theta: Array, reflections: Array) -> Coefficients:
         outputs = run_on_arrays(self._prior, [np.concatenate([theta, reflections], 1)[:, None]])
-        s = self.problem.structure
-        at = from_blocks(s, outputs[:, 0, :-1].reshape(len(theta), -1, s.dim))
+        at = unflattened(outputs[:, :-1], shapes_of(self.problem.structure))
         return as_tensors(Coefficients(*map(np.ascontiguousarray, at)))
 
     def averageable(self, theta: Array, reflections: Array) -> Array:
         """The point with Cayley coordinates replaced by their gains, in the free chart."""
         free = theta.copy()
-        for part in self._prior.parts if self.chart == "cayley" else ():
+        for part in self._prior.factors if self.chart == "cayley" else ():
             if part.is_mapped:
                 signs = reflections[:, part.reflections, None, None] * 1.0
                 free[:, part.places] = run_on_arrays(cayley_gains, [theta[:, part.places], signs])
@@ -64,7 +68,9 @@ class Density:
             theta[:, places[places != ABSENT]] = values.numpy()[:, places != ABSENT]
 
         factor = torch.linalg.cholesky(at.cov)
-        for part, lags in zip(prior.parts, (at.ar, at.ma), strict=True):
+        structure = self.problem.structure
+        polynomials = (*split(structure, "ar", at.ar), *split(structure, "ma", at.ma))
+        for part, lags in zip(prior.factors, polynomials, strict=True):
             if part.is_mapped:
                 base = factor if self.chart == "symmetric" else None
                 lags = ar_to_raw(part.sign * lags, self.chart, base).nan_to_num(0, 0, 0)
@@ -80,9 +86,10 @@ class Density:
     def for_models(self, models: Array) -> Callable[..., tuple[Array, Array]]:
         """`__call__` for these models, with all that can be done once already done."""
         size = self.problem.structure.parameter_count
-        dim = self.problem.structure.dim
         likelihood = likelihood_of(self.problem, models)
-        program = for_arrays(self._prior, ((1, size + self.reflection_count),), len(models))
+        program = for_arrays(
+            self._for_likelihood, ((1, size + self.reflection_count),), len(models)
+        )
         seeds = np.ones((len(models), program.output_size))
 
         def evaluate(
@@ -90,8 +97,8 @@ class Density:
         ) -> tuple[Array, Array]:
             program.inputs[:, :size] = theta
             program.inputs[:, size:] = reflections
-            outputs = program.forward()[:, 0]
-            value, slopes = likelihood(outputs[:, :-1].reshape(len(theta), -1, dim), gradient)
+            outputs = program.forward()
+            value, slopes = likelihood(outputs[:, :-1], gradient)
             value = value + outputs[:, -1]
             if not gradient:
                 return np.where(np.isfinite(value), value, -np.inf), theta

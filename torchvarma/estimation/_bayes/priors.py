@@ -1,8 +1,8 @@
 """The priors, and the map from unconstrained numbers to coefficients, as one program.
 
 A point is [ar | ma | linear | log-Cholesky factor of cov], for the standardised series. The lags
-are a bijection's raw weights. Under a mask they are the free coefficients themselves, and the
-density is zero outside the region.
+are a bijection's raw weights, for each factor alone. Under a mask they are the free coefficients
+themselves, and the density is zero outside the region.
 """
 
 from dataclasses import dataclass
@@ -15,18 +15,19 @@ import torch
 from torchvarma._bijections.forward import Chart, StableMap
 from torchvarma._bijections.limits import limits_for
 from torchvarma._systems.algebra import Algebra, Value
-from torchvarma.estimation._problem import Structure
+from torchvarma.estimation._problem import Coefficients, Structure
+from torchvarma.estimation._search.direct import BlockProgram
 
 Array = np.ndarray
 
 _LINEAR_SCALE = 5.0
-"""The prior standard deviation of a standardised mean, trend, season or input coefficient."""
+"""The prior standard deviation of a standardised mean, trend, season or input's coefficient."""
 ABSENT = -1
 """The place of a number that is zero, and so not in the point."""
 
 
-class Part(NamedTuple):
-    """`ar` or `ma`."""
+class Factor(NamedTuple):
+    """The ordinary or the seasonal lags, of `ar` or of `ma`."""
 
     places: Array
     """Of each entry in the point."""
@@ -40,23 +41,29 @@ def _numbered(mask: Array, first: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Prior:
+class PriorProgram:
     """`chart` is "symmetric" for the PACF prior, and "free" or "cayley" for the VQ prior."""
 
     structure: Structure
     chart: Chart
     scale: float
+    assembles: bool = False
+    """Whether it gives the block of `BlockProgram`, in place of the flattened `Coefficients`."""
 
     @cached_property
-    def parts(self) -> list[Part]:
+    def factors(self) -> list[Factor]:
         s = self.structure
-        parts = []
-        first = 0
-        for (order, sign, space), lags in zip(s.parts, (slice(s.p), slice(s.p, None)), strict=True):
+        orders = (s.orders[0], s.season.p, s.orders[1], s.season.q)
+        spaces = (s.ordinary_spaces[0], None, s.ordinary_spaces[1], None)
+        factors = []
+        first = lag = 0
+        for order, sign, space in zip(orders, (1, 1, -1, -1), spaces, strict=True):
             mask = np.ones((order, s.dim, s.dim), bool) if space is None else space.mask
-            parts.append(Part(_numbered(mask, first), sign, space is None and order > 0, lags))
+            is_mapped = space is None and order > 0
+            factors.append(Factor(_numbered(mask, first), sign, is_mapped, slice(lag, lag + order)))
             first += mask.sum()
-        return parts
+            lag += order
+        return factors
 
     @cached_property
     def linear_places(self) -> Array:
@@ -88,7 +95,7 @@ class Prior:
     def __call__(self, ops: Algebra, point: Value) -> Value:
         """A program from a row of a point and its reflections, to a row of two things.
 
-        They are the coefficients, as `direct.as_blocks` orders them, and the log prior.
+        They are the coefficients, and the log prior.
         """
         dim = self.structure.dim
         numbers = ops.join([point, ops.zeros(1, 1)])[0]
@@ -99,8 +106,8 @@ class Prior:
         factor = entries.tril(-1) + ops.eye(dim) * logs.clamp(min=-40.0, max=40.0).exp()
         log_prior = self._log_factor_prior(ops, logs, entries.tril(-1))
 
-        matrices = []
-        for part in self.parts:
+        polynomials = []
+        for part in self.factors:
             lags = numbers[part.places]
             for lag, raw in enumerate(lags.unbind(-3), 1):
                 spread = self.scale / (lag if self.chart == "symmetric" else 1)
@@ -109,12 +116,15 @@ class Prior:
                 further = {"symmetric": factor[None], "cayley": reflections[part.reflections]}
                 stable = StableMap(self.chart, limits_for(torch.float64))
                 lags = stable(ops, lags, further.get(self.chart)) * float(part.sign)
-            matrices += lags.unbind(-3)
-        matrices.append(factor @ factor.mT)
-        if not self.structure.mean:
-            matrices.append(ops.zeros(1, dim))
+            polynomials.append(lags)
+        linear = numbers[self.linear_places]
         if self.structure.linear:
-            matrices.append(numbers[self.linear_places].mT)
-            log_prior = log_prior - ops.sum_of_squares(matrices[-1]) * (0.5 / _LINEAR_SCALE**2)
-        rows = [each[row : row + 1] for each in matrices for row in range(each.shape[0])]
-        return ops.join([*rows, log_prior])
+            log_prior = log_prior - ops.sum_of_squares(linear) * (0.5 / _LINEAR_SCALE**2)
+        ar = ops.concatenate(polynomials[:2], 0)
+        ma = ops.concatenate(polynomials[2:], 0)
+        at = Coefficients(ar, ma, factor @ factor.mT, linear)
+        if self.assembles:
+            parts = [BlockProgram(self.structure.searched)(ops, *at)]
+        else:
+            parts = [part.reshape(-1) for part in at]
+        return ops.concatenate([*parts, log_prior[0]], 0)

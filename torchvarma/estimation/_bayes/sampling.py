@@ -1,23 +1,28 @@
 """`sample_posterior`."""
 
 import math
-from typing import Any, Literal
+from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
+from torch import Tensor
 
 from torchvarma._checks import check_choice, check_count, check_memory
+from torchvarma._padding import Lengths
 from torchvarma._progress import Progress
+from torchvarma._seasons import SeasonalSpec
 from torchvarma._warnings import ConvergenceWarning, warn
+from torchvarma.data._table import Data
 from torchvarma.data._transforms import TransformSpec
 from torchvarma.estimation._bayes.posterior import Posterior
-from torchvarma.estimation._problem.sample import Sample
+from torchvarma.estimation._problem.reading import Sample
 
 _LARGEST_R_HAT = 1.05
 _MOST_DIVERGENT = 0.01
 
 
 def sample_posterior(
-    y: Any,
+    y: Data,
     p: int,
     q: int = 0,
     *,
@@ -32,19 +37,22 @@ def sample_posterior(
     chart: Literal["free", "cayley"] = "free",
     mean: bool = True,
     pooled: bool = False,
-    lengths: Any = None,
-    exog: Any = None,
+    lengths: Lengths = None,
+    exog: Data = None,
+    regressors: Data = None,
     trend: int = 0,
-    seasonal: int = 0,
+    seasonal: SeasonalSpec = 0,
+    d: int = 0,
+    seasonal_order: Sequence[int] | None = None,
     transform: TransformSpec = None,
-    restrict_ar: Any = None,
-    restrict_ma: Any = None,
+    restrict_ar: Tensor | None = None,
+    restrict_ma: Tensor | None = None,
     progress: bool = True,
 ) -> Posterior:
     """Draw from the posterior under the exact likelihood. Every draw is stable and invertible.
 
     Priors apply to the standardised series, so they do not depend on units. That of a mean, or of
-    a trend's, season's or input's coefficient, is N(0, 5^2).
+    a trend's, season's, input's or regressor's coefficient, is N(0, 5^2).
     A `ConvergenceWarning` reports an R-hat above 1.05, or more than 1% of divergent draws.
 
     Args:
@@ -68,8 +76,11 @@ def sample_posterior(
         pooled: As in `fit`.
         lengths: As in `fit`.
         exog: As in `fit`.
+        regressors: As in `fit`.
         trend: As in `fit`.
         seasonal: As in `fit`.
+        d: As in `fit`. The posterior is given the first rows, which differences use up.
+        seasonal_order: As in `fit`. Each factor has the prior of a polynomial of its own.
         transform: As in `fit`.
         restrict_ar: A mask, as in `fit`. The free coefficients themselves then get the raw weights'
             normal prior, cut to the stable region.
@@ -89,16 +100,19 @@ def sample_posterior(
     scale = (1.0 if prior == "pacf" else math.sqrt(5)) if prior_scale is None else prior_scale
     if not 0 < scale < math.inf:
         raise ValueError(f"prior_scale must be positive and finite, got {prior_scale!r}.")
-    sample = Sample.read(y, exog, lengths, transform, pooled)
+    sample = Sample.read(y, {"exog": exog, "regressors": regressors}, lengths, transform, pooled)
     structure = sample.structure(
         p,
         q,
         mean=mean,
         trend=trend,
         seasonal=seasonal,
+        d=d,
+        seasonal_order=seasonal_order,
         restrict_ar=restrict_ar,
         restrict_ma=restrict_ma,
     )
+    sample.warn_of_closed_days(structure)
     if any(space is not None and space.basis is not None for _, _, space in structure.parts):
         raise ValueError(
             "sample_posterior takes a boolean mask, not a LinearRestriction; use fit for that."

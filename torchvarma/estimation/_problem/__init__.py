@@ -1,6 +1,5 @@
 """What is to be fitted: the structure, its restrictions, and checked, standardised data."""
 
-# Released pickles of fits look for these classes here.
 from torchvarma.estimation._problem.problem import Coefficients, Problem
 from torchvarma.estimation._problem.structure import Structure
 

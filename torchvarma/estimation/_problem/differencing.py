@@ -5,12 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchvarma._padding import fill_padding
-from torchvarma._systems.integration import Differences, interpolated
+from torchvarma._padding import check_enough_rows, fill_padding
+from torchvarma._systems.integration import Differences, from_first_complete_row, interpolated
 from torchvarma.data._calendar import Clock
 from torchvarma.data._table import Table
 from torchvarma.estimation._problem.structure import Structure
-from torchvarma.functional._integrated import check_enough_rows, from_first_complete_row
 
 
 class Series(NamedTuple):
@@ -18,7 +17,8 @@ class Series(NamedTuple):
 
     y: Table
     exog: Table | None
-    regressors: Table | None
+    level_columns: Table | None
+    """Those that move y itself, and so are differenced with it."""
     clock: Clock | None
     levels: Tensor | None = None
     """y before it was differenced, with zeros for padding, if it has gaps."""
@@ -43,8 +43,8 @@ def rounding_of_differences(values: Tensor, differences: Differences) -> Tensor:
     return 2 ** (len(differences.factors) + 1) * torch.finfo(values.dtype).eps * size
 
 
-def _rounding_of_regressors(values: Tensor, differences: Differences) -> Tensor:
-    """A regressor is often computed, as a sine of a large angle is, and so has lost more digits.
+def _rounding_of_columns(values: Tensor, differences: Differences) -> Tensor:
+    """A column is often computed, as a sine of a large angle is, and so has lost more digits.
 
     One that float32 holds exactly, whole numbers apart, is taken to have been rounded to it.
     """
@@ -86,12 +86,13 @@ def _guide(y: Table, changes: Table, differences: Differences) -> Table:
 
 
 def differenced(series: Series, s: Structure, pooled: bool) -> Series:
-    y, exog, regressors, clock, _ = series
-    if s.rank is not None and s.method == "exact":
+    y, exog, level_columns, clock, _ = series
+    if s.lags.estimates_unit_roots and s.method == "exact":
         values = from_first_complete_row(y.values)
         if not (~values.isnan()).any():
             raise ValueError(
-                "No row of y is complete, and a cointegrated model starts from one. Drop a column."
+                "No row of y is complete, and a model that estimates unit roots starts from one. "
+                "Drop a column."
             )
         return series._replace(y=y._replace(values=values))
     differences = s.differences
@@ -108,16 +109,16 @@ def differenced(series: Series, s: Structure, pooled: bool) -> Series:
     if clock is None and s.calendar_terms:
         time = torch.arange(y.values.shape[-2], device="cpu").numpy()
         clock = Clock(time, time)
-    if regressors is not None:
-        values = regressors.values
+    if level_columns is not None:
+        values = level_columns.values
         if y.lengths is not None:
             values = fill_padding(values, y.lengths, torch.nan)
-        rounding = _rounding_of_regressors(values, differences)
-        regressors = _differenced(regressors._replace(values=values), differences, rounding)
+        rounding = _rounding_of_columns(values, differences)
+        level_columns = _differenced(level_columns._replace(values=values), differences, rounding)
     return Series(
         y=_guide(y, changes, differences) if has_gaps else changes,
         exog=None if exog is None else _after(exog, degree),
-        regressors=regressors,
+        level_columns=level_columns,
         clock=clock and Clock(*(part[..., degree:] for part in clock)),
         levels=levels if has_gaps else None,
     )

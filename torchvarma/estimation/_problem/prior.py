@@ -62,11 +62,11 @@ class Prior(NamedTuple):
         ) @ weight / 2
 
 
-def _residual_variance(y: Tensor, inside: Tensor, regressors: Tensor, lags: int) -> Tensor:
+def _residual_variance(y: Tensor, inside: Tensor, design: Tensor, lags: int) -> Tensor:
     """For one series of each model, (models, sequences, T). NaN where too few rows are whole."""
     steps = y.shape[-1]
     columns = [y[..., lags - lag : steps - lag, None] for lag in range(lags + 1)]
-    rows = torch.cat([regressors[:, :, lags:], *reversed(columns)], -1)
+    rows = torch.cat([design[:, :, lags:], *reversed(columns)], -1)
     whole = inside[:, :, lags:] & ~rows.isnan().any(-1)
     rows = torch.where(whole[..., None], rows, 0).flatten(1, 2)
     moments = rows.mT @ rows
@@ -77,19 +77,19 @@ def _residual_variance(y: Tensor, inside: Tensor, regressors: Tensor, lags: int)
     return torch.where(usable, factor[:, -1, -1].square() / freedom, torch.nan)
 
 
-def _own_variance(y: Tensor, lengths: Tensor, regressors: Tensor, order: int) -> Tensor:
+def _own_variance(y: Tensor, lengths: Tensor, design: Tensor, order: int) -> Tensor:
     """A series with too few whole rows gets no lags, and failing that keeps its variance of 1."""
     inside = torch.arange(y.shape[2], device=y.device) < lengths[..., None]
     most = min(order, _MOST_LAGS, y.shape[2] // 4)
     columns = []
     for series in y.unbind(-1):
-        variance = _residual_variance(series, inside, regressors, most)
-        plain = _residual_variance(series, inside, regressors, 0) if most else variance
+        variance = _residual_variance(series, inside, design, most)
+        plain = _residual_variance(series, inside, design, 0) if most else variance
         columns.append(torch.where(variance.isnan(), plain, variance))
     return torch.stack(columns, -1).nan_to_num(1.0).clamp(min=_FLOOR)
 
 
-def make_prior(structure: Structure, y: Tensor, lengths: Tensor, regressors: Tensor) -> Prior:
+def make_prior(structure: Structure, y: Tensor, lengths: Tensor, design: Tensor) -> Prior:
     s = structure
     penalty = structure.penalty
     assert penalty is not None
@@ -98,9 +98,10 @@ def make_prior(structure: Structure, y: Tensor, lengths: Tensor, regressors: Ten
     eye = eye_like(y)
     weights = (lags**penalty.decay)[:, None, None] * (eye + penalty.cross * (1 - eye))
     is_first = torch.arange(s.p + s.q, device=y.device) < min(s.orders[0], 1)
+    own_lag = 0.0 if s.lags.estimates_unit_roots else penalty.own_lag
     return Prior(
-        _own_variance(y, lengths, regressors, s.p + s.q),
+        _own_variance(y, lengths, design, s.p + s.q),
         y.new_full((len(y),), penalty.strength),
         weights,
-        penalty.own_lag * eye * is_first[:, None, None],
+        own_lag * eye * is_first[:, None, None],
     )

@@ -7,11 +7,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchvarma._arrays import Values
+from torchvarma._engines import (
+    Columns,
+    Engine,
+    Extent,
+    Observations,
+    System,
+    Task,
+    choose,
+    situation_of,
+)
 from torchvarma._padding import fill_padding
-from torchvarma._systems.autoregression import Gaps
-from torchvarma._systems.integration import interpolated
+from torchvarma._systems.integration import Differences, interpolated
+from torchvarma._terms import assemble
 from torchvarma.estimation._problem.prior import Prior, make_prior
 from torchvarma.estimation._problem.structure import Structure
 
@@ -28,6 +39,10 @@ class Coefficients(NamedTuple):
     def take(self, index: Tensor | slice) -> "Coefficients":
         return Coefficients(*(part[index] for part in self))
 
+    def assembled(self, structure: Structure) -> System:
+        """The system of the differenced data, with the factors multiplied out."""
+        return assemble(structure.searched, structure.searched.named(*self))
+
     def where(self, chosen: Tensor, other: "Coefficients") -> "Coefficients":
         """These coefficients for the chosen models, and the other's for the rest."""
         pairs = zip(self, other, strict=True)
@@ -43,19 +58,8 @@ class TermModes(NamedTuple):
     frequency: Tensor
 
 
-class Extent(NamedTuple):
-    """What the host knows of the data, so that choosing an algorithm needs no wait."""
-
-    shortest: int
-    """The fewest rows in a sequence."""
-    most_missing: int
-    """The most missing cells in a sequence."""
-    densest: int | None = None
-    """The most in a run of p + 1 rows, if that is known."""
-
-
 _PER_MODEL = ("y", "lengths", "exog", "center", "scale", "exog_center", "exog_scale")
-_SOMETIMES_PER_MODEL = ("levels", "regressor_center", "regressor_scale", "free")
+_SOMETIMES_PER_MODEL = ("levels", "level_center", "level_scale", "level_columns", "free")
 
 
 @dataclass(frozen=True)
@@ -79,8 +83,10 @@ class Problem:
     """`y` with a model's expectations in its gaps. `take` drops it."""
     levels: Tensor | None = None
     """If differenced data has gaps: the levels, with K more rows, whose differences are `y`."""
-    regressor_center: Tensor | None = None
-    regressor_scale: Tensor | None = None
+    level_center: Tensor | None = None
+    level_scale: Tensor | None = None
+    level_columns: Tensor | None = None
+    """Those that an estimated difference is still to act on. Any others are among the `terms`."""
     free: Tensor | None = None
     """(models, p + q): which matrices of `ar` and `ma` each model has, if their orders differ."""
 
@@ -112,9 +118,58 @@ class Problem:
         return self.structure.orders[0] if self.free is None else 0
 
     @cached_property
-    def gaps(self) -> Gaps | None:
-        most = self.extent.most_missing
-        return Gaps.find(self.y.isnan(), most, self.extent.densest or most) if most else None
+    def columns(self) -> Columns:
+        """Those of `Structure.searched`, over the rows of `y`."""
+        s = self.structure
+        mean = self.terms[..., int(s.mean) :] if s.terms > s.mean else None
+        return Columns(mean, self.level_columns, self.exog if s.exog_dim else None)
+
+    @property
+    def differences(self) -> Differences:
+        """The fixed differences that `observations` still need: none, unless they have gaps."""
+        is_in_levels = self.levels is not None and self.extent.most_missing
+        return self.structure.differences if is_in_levels else Differences()
+
+    @cached_property
+    def observations(self) -> Observations:
+        """The data as the engines take it."""
+        has_gaps = self.extent.most_missing > 0
+        given = self.differences.degree
+        if self.levels is None or not given:
+            return Observations(
+                self.y, self.count, has_gaps, self.columns, self.extent, self.imputed
+            )
+        columns = Columns(*(x if x is None else pad(x, (0, 0, given, 0)) for x in self.columns))
+        extent = self.extent._replace(shortest=self.extent.shortest + given)
+        return Observations(self.levels, self.count + given, True, columns, extent)
+
+    @cached_property
+    def engine(self) -> Engine:
+        """The one that its likelihood will take."""
+        spec = self.structure.spec if self.differences.factors else self.structure.searched
+        return choose(situation_of(spec.form, self.observations, Task(self.structure.method)))
+
+    def system_at(self, at: Coefficients) -> System:
+        """The system of `y`, with an axis for the sequences after the models'."""
+        by_sequence = Coefficients(
+            at.ar.unsqueeze(-4), at.ma.unsqueeze(-4), at.cov.unsqueeze(-3), at.linear.unsqueeze(-3)
+        )
+        system = by_sequence.assembled(self.structure)
+        system.active_lags = self.structure.active_delays
+        return system
+
+    def observed_system_at(self, at: Coefficients) -> System:
+        """The same, of the `observations`."""
+        system = self.system_at(at)
+        if self.differences.factors:
+            system.differences = self.differences
+        return system
+
+    def penalty_at(self, at: Coefficients) -> Tensor | float:
+        """What is taken from each model's log-likelihood."""
+        if self.prior is None:
+            return 0.0
+        return self.prior.cost(self.structure.lags.penalised(at.ar), at.ma, at.cov)
 
     @property
     def _observed(self) -> Tensor:
@@ -169,16 +224,5 @@ class Problem:
         if s.penalty is None:
             return self
         terms = self.terms.expand(*self.y.shape[:3], s.terms)
-        regressors = torch.cat([terms, self.exog], -1)
-        return replace(self, prior=make_prior(s, self.y, self.lengths, regressors))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "extent" not in state:  # an older pickle, which held NumPy arrays
-            missing = np.isnan(state["y"]).sum((2, 3)).max()
-            arrays = {x.name: state.get(x.name) for x in fields(self)}
-            tensors: dict[str, Any] = {
-                k: torch.tensor(x) for k, x in arrays.items() if isinstance(x, np.ndarray)
-            }
-            extent = Extent(int(state["lengths"].min()), int(missing))
-            state = vars(Problem(state["structure"], extent=extent, **tensors).with_prior())
-        self.__dict__.update(state)
+        columns = [terms, self.exog] + ([] if self.level_columns is None else [self.level_columns])
+        return replace(self, prior=make_prior(s, self.y, self.lengths, torch.cat(columns, -1)))

@@ -104,19 +104,24 @@ def with_free_lags(space: Subspace | None, count: int) -> Subspace | None:
     """For a model with seasonal factors, whose lags follow the ordinary ones and are all free."""
     if space is None:
         return None
-    if space.basis is not None:
-        raise ValueError(
-            "A LinearRestriction cannot be combined with seasonal AR or MA lags. Pass a mask, "
-            "which applies to the ordinary lags."
-        )
-    return Subspace(np.pad(space.mask, ((0, count), (0, 0), (0, 0)), constant_values=True))
+    mask = np.pad(space.mask, ((0, count), (0, 0), (0, 0)), constant_values=True)
+    if space.basis is None or space.offset is None:
+        return Subspace(mask)
+    added = mask.size - space.mask.size
+    basis = np.pad(space.basis, ((0, added), (0, added)))
+    basis[space.mask.size :, space.size :] = np.eye(added)
+    return Subspace(mask, basis, np.pad(space.offset, (0, added)))
 
 
-def cointegration_space(order: int, dim: int, rank: int) -> Subspace:
-    """The free entries of the packed form: the stable lags, and the tilt."""
-    mask = np.ones((order, dim, dim), bool)
-    mask[-1, rank:, rank:] = False
-    return Subspace(mask)
+def without_last_lags(space: Subspace | None, count: int) -> Subspace | None:
+    """The inverse of `with_free_lags`."""
+    if space is None or not count:
+        return space
+    mask = space.mask[:-count]
+    if space.basis is None or space.offset is None:
+        return Subspace(mask)
+    added = space.mask.size - mask.size
+    return Subspace(mask, space.basis[:-added, :-added], space.offset[:-added])
 
 
 @dataclass(frozen=True)
@@ -127,6 +132,8 @@ class Penalty:
     from the log-likelihood, for the coefficient of series j in equation i. Other series'
     coefficients are weighted `cross` times more. s[i] is the residual standard deviation of series
     i's own autoregression (Litterman 1986). The defaults give ridge.
+
+    In a model that estimates unit roots it acts on the short-run lags and on `ma`, toward zero.
 
     The covariance gets `strength / (1 + strength)` of an extra row of errors with those standard
     deviations. Without it, the likelihood of short, wide data has no maximum.

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvarma._terms import Rows
+from torchvarma._terms.calendar import calendar_columns
 from torchvarma.data._table import Table
 from torchvarma.estimation._problem.cost import check_cost
 from torchvarma.estimation._problem.differencing import Series
 from torchvarma.estimation._problem.problem import Extent, Problem, TermModes
 from torchvarma.estimation._problem.structure import Structure
-from torchvarma.functional._regression import calendar
 
 
 class Screened(NamedTuple):
@@ -171,7 +172,7 @@ def _calendar_terms(
 ) -> tuple[Tensor, Tensor]:
     """The constant and the calendar's terms, scaled to at most 1; and their scales."""
     *batch, steps, _ = series.y.values.shape
-    terms = calendar(steps, s.trend, s.seasonal, like, series.clock)
+    terms = calendar_columns(s.spec.terms, Rows.of(steps, like, series.clock))
     terms = torch.cat([terms.new_ones(*terms.shape[:-1], int(s.mean)), terms], -1)
     scale = terms.abs().flatten(0, -2).amax(0).clamp(min=1)
     terms = terms / scale
@@ -187,13 +188,13 @@ def _standardised_levels(levels: Tensor, s: Structure, center: Tensor, scale: Te
 
 
 def build_problem(s: Structure, series: Series, pooled: bool, labels: Sequence[str]) -> Screened:
-    """`labels` name the columns of y, exog and the regressors, as the subject of a sentence."""
+    """`labels` name the columns of y and then of its inputs, as the subject of a sentence."""
     y = series.y
     *batch, steps, m = y.values.shape
     shape = (1, math.prod(batch)) if pooled else (math.prod(batch), 1)
     lengths, known_lengths = _checked_lengths(s, y, shape)
 
-    tables = [x for x in (series.exog, series.regressors) if x is not None]
+    tables = [x for x in (series.exog, series.level_columns) if x is not None]
     x = torch.cat([y.values, *(each.values.expand(*batch, -1, -1) for each in tables)], -1)
     # With rows last, a column's sums do not depend on its place among the columns.
     x = x.reshape(shape[0], -1, x.shape[-1]).mT.contiguous()
@@ -219,14 +220,15 @@ def build_problem(s: Structure, series: Series, pooled: bool, labels: Sequence[s
     x = torch.where(bad[..., None], 0, x.masked_fill(absent, torch.nan))
     center = torch.where(bad, 0, center)
     scale = torch.where(bad, 1, scale)
-    widths = [m, s.exog_dim, s.regressor_dim]
-    values, exog, regressors = x.mT.reshape(*shape, steps, -1).split(widths, -1)
+    widths = [m, s.exog_dim, s.spec.width("level")]
+    values, exog, level_columns = x.mT.reshape(*shape, steps, -1).split(widths, -1)
     centers = center.split(widths, -1)
     scales = scale.split(widths, -1)
-    if s.rank is not None:  # the first row is given, so its inputs move nothing
+    is_estimated = s.lags.estimates_unit_roots
+    if is_estimated:  # the first row is given, so its inputs move nothing
         exog = exog * (torch.arange(steps, device=x.device) > 0)[:, None]
-    if s.regressor_dim:
-        terms = torch.cat([terms.expand(*shape, steps, -1), regressors], -1)
+    elif widths[2]:  # they have been differenced as y has, and so move its mean
+        terms = torch.cat([terms.expand(*shape, steps, -1), level_columns], -1)
     levels = None
     if series.levels is not None:
         levels = series.levels.reshape(*shape, -1, m)
@@ -255,7 +257,8 @@ def build_problem(s: Structure, series: Series, pooled: bool, labels: Sequence[s
         extent=Extent(int(known_lengths.min()), int(known_missing.max()), int(densest.max())),
         modes=_term_modes(terms, s, faults.index("") if "" in faults else 0),
         levels=levels,
-        regressor_center=centers[2] if s.regressor_dim else None,
-        regressor_scale=scales[2] if s.regressor_dim else None,
+        level_center=centers[2] if widths[2] else None,
+        level_scale=scales[2] if widths[2] else None,
+        level_columns=level_columns.contiguous() if widths[2] and is_estimated else None,
     )
     return Screened(problem.with_prior(), faults, known_missing)

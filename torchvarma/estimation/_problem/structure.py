@@ -1,57 +1,96 @@
 """The form of the model that is to be fitted."""
 
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from torchvarma._seasons import Seasonal, SeasonalOrder, effect_count
+from torchvarma._seasons import Seasonal, SeasonalOrder
 from torchvarma._systems.integration import Differences
-from torchvarma.estimation._problem.restrictions import Penalty, Subspace
+from torchvarma._terms import Spec
+from torchvarma._terms.calendar import SeasonalMeans
+from torchvarma._terms.covariance import InnovationCovariance
+from torchvarma._terms.lags import Autoregression
+from torchvarma.estimation._problem.restrictions import Penalty, Subspace, without_last_lags
 
 Array = np.ndarray
 
-_NO_SEASON = SeasonalOrder()
+_with_prepared_columns = lru_cache(maxsize=256)(Spec.with_prepared_columns)
 
 
 @dataclass(frozen=True)
 class Structure:
-    dim: int
-    p: int
-    """The matrices in `Coefficients.ar`: the ordinary lags, and then any seasonal ones."""
-    q: int = 0
-    """The same for `ma`."""
-    mean: bool = True
-    trend: int = 0
-    seasonal: Seasonal = 0
-    exog_dim: int = 0
-    diagonal: bool = False
+    """A model's `Spec`, with the likelihood and the restrictions under which it is fitted.
+
+    The properties say how `Coefficients` lays the model out.
+    """
+
+    spec: Spec
     method: str = "exact"
     max_radius: float = 1.0
     ar_space: Subspace | None = None
     ma_space: Subspace | None = None
     penalty: Penalty | None = None
-    pulses: int = 0
-    """Regressors that stand in for gaps during the search."""
-    d: int = 0
-    season: SeasonalOrder = _NO_SEASON
-    regressor_dim: int = 0
-    rank: int | None = None
-    """Of cointegration. With one, `ar` is in the packed form of `_systems.cointegration`."""
+    dummies: int = 0
+    """Columns of the mean that a search has added, such as one for each row with a gap."""
+
+    @cached_property
+    def searched(self) -> Spec:
+        """The model of a `Problem`'s data, which has been differenced."""
+        return _with_prepared_columns(self.spec, self.terms - self.mean)
 
     @property
-    def differences(self) -> Differences:
-        """Those that are taken before the search."""
-        return Differences.of(self.d, self.season.d, self.season.period)
+    def dim(self) -> int:
+        return self.spec.dim
 
     @property
-    def has_factors(self) -> bool:
-        """Whether the lags must be multiplied out, or unpacked, for the likelihood."""
-        return bool(self.season.p or self.season.q) or self.rank is not None
+    def lags(self) -> Autoregression:
+        return self.spec.lags
+
+    @property
+    def season(self) -> SeasonalOrder:
+        return self.spec.season
 
     @property
     def orders(self) -> tuple[int, int]:
         """p and q as the user gave them, without the seasonal lags."""
-        return self.p - self.season.p, self.q - self.season.q
+        return self.spec.orders
+
+    @property
+    def p(self) -> int:
+        """The matrices in `Coefficients.ar`: the ordinary lags, and then any seasonal ones."""
+        return self.spec.orders[0] + self.spec.season.p
+
+    @property
+    def q(self) -> int:
+        """The same for `ma`."""
+        return self.spec.orders[1] + self.spec.season.q
+
+    @cached_property
+    def mean(self) -> bool:
+        return self.spec.width("constant") > 0
+
+    @cached_property
+    def exog_dim(self) -> int:
+        return self.spec.width("drive")
+
+    @cached_property
+    def diagonal(self) -> bool:
+        return self.spec.term(InnovationCovariance).diagonal
+
+    @property
+    def seasonal(self) -> Seasonal:
+        return self.spec.term(SeasonalMeans).seasonal
+
+    @property
+    def differences(self) -> Differences:
+        """Those that are taken before the search."""
+        return self.spec.differences
+
+    @property
+    def has_factors(self) -> bool:
+        """Whether the lags must be multiplied out, or unpacked, for the likelihood."""
+        return bool(self.season.p or self.season.q) or self.lags.estimates_unit_roots
 
     @property
     def delays(self) -> tuple[list[int], list[int]]:
@@ -66,33 +105,48 @@ class Structure:
     @property
     def degrees(self) -> tuple[int, int]:
         """The lags of the two polynomials, once their factors are multiplied."""
-        p, q = self.orders
-        return p + self.season.p * self.season.period, q + self.season.q * self.season.period
+        return self.spec.form.p, self.spec.form.q
 
     @property
     def rows_given(self) -> int:
         """The first rows of the problem's data, which the likelihood does not count."""
-        return self.degrees[0] if self.method == "conditional" else int(self.rank is not None)
+        return self.degrees[0] if self.method == "conditional" else self.searched.rows_given
 
-    @property
+    @cached_property
     def calendar_terms(self) -> int:
-        return self.trend + effect_count(self.seasonal)
+        return self.spec.width("mean")
+
+    @cached_property
+    def inputs(self) -> int:
+        """The last of the `linear` columns, which a search weighs together with the lags.
+
+        They are those that drive the recursion, after any that an estimated difference acts on.
+        """
+        return self.exog_dim + self.spec.width("level") * self.lags.estimates_unit_roots
 
     @property
     def terms(self) -> int:
-        """What moves the mean directly: the constant, the calendar, regressors, and the pulses."""
-        return self.mean + self.calendar_terms + self.regressor_dim + self.pulses
+        """The first of the `linear` columns, which move the mean of the problem's data directly."""
+        return self.linear - self.inputs
+
+    @cached_property
+    def linear(self) -> int:
+        return self.spec.width("constant", "mean", "level", "drive") + self.dummies
 
     @property
-    def linear(self) -> int:
-        return self.terms + self.exog_dim
+    def ordinary_spaces(self) -> tuple[Subspace | None, Subspace | None]:
+        """The user's own restrictions, which are on the ordinary lags of `ar` and of `ma`."""
+        ar_space = None if self.lags.estimates_unit_roots else self.ar_space
+        return without_last_lags(ar_space, self.season.p), without_last_lags(
+            self.ma_space, self.season.q
+        )
 
     @property
     def parts(self) -> tuple[tuple[int, int, Subspace | None], ...]:
         """The order, the sign that makes it stable, and the restriction of `ar` and of `ma`."""
         return (self.p, 1, self.ar_space), (self.q, -1, self.ma_space)
 
-    @property
+    @cached_property
     def active_lags(self) -> list[int]:
         """The matrices of `ar`, from 1, that may be nonzero."""
         used = (
@@ -102,7 +156,7 @@ class Structure:
         )
         return [int(lag) + 1 for lag in used]
 
-    @property
+    @cached_property
     def active_delays(self) -> list[int]:
         """The lags, from 1, at which the multiplied `ar` may be nonzero."""
         ordinary = [lag for lag in self.active_lags if lag <= self.orders[0]]

@@ -8,8 +8,6 @@ from torch import Tensor
 
 from torchvarma.models import VARMA
 
-_FURTHER = ("seasonal_ar", "seasonal_ma", "regressor_coef")
-
 
 class _Common(NamedTuple):
     ar: Tensor
@@ -49,7 +47,4 @@ class CoefficientSet(_Common):
 
 @torch.no_grad()
 def coefficients_of(model: VARMA) -> dict[str, Tensor]:
-    named = {name: getattr(model, name) for name in (*_Common._fields, *_FURTHER)}
-    if model.cointegration_rank is not None:
-        named |= model.error_correction()._asdict()
-    return named
+    return model._coefficients() | model._spec.lags.derived(model)

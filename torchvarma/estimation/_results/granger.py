@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvarma._terms import Named
 from torchvarma.estimation._problem.structure import Structure
-from torchvarma.estimation._search.units import Named
 
 _LAGS = ("ar", "seasonal_ar", "ma", "seasonal_ma")
 
@@ -33,11 +33,7 @@ def granger_statistic(
     causing: Any,
 ) -> tuple[Tensor, int]:
     """For each model, flat; and the degrees of freedom, which a restriction can lower."""
-    if structure.rank is not None:
-        raise ValueError(
-            "In a cointegrated model the Wald statistic of non-causality need not be chi-square. "
-            "Judge the loadings and the short-run lags by their standard errors instead."
-        )
+    structure.lags.check_wald_test()
     rows = _columns("caused", caused, names)
     others = [j for j in range(len(names)) if j not in rows]
     columns = others if causing is None else _columns("causing", causing, names)

@@ -13,30 +13,26 @@ import torch
 from torch import Tensor
 
 from torchvarma._checks import check_memory
-from torchvarma._kernels import linear
+from torchvarma._engines import autoregress, stationary_covariance
+from torchvarma._engines.filtering import predicted_rows
+from torchvarma._engines.kalman import filter_input
+from torchvarma._engines.observations import centred_changes, stationary_part
 from torchvarma._padding import fill_padding
 from torchvarma._progress import Progress
 from torchvarma._systems import autoregression, kalman
 from torchvarma._systems.algebra import TorchAlgebra
 from torchvarma._systems.autoregression import as_lags, as_row
 from torchvarma._systems.autoregression_hessian import Moments, conditional_products, head_hessian
-from torchvarma._systems.doubling import level_limit
-from torchvarma._systems.integration import started
 from torchvarma._systems.noise import whitener
 from torchvarma.estimation._problem import Coefficients, Problem
 from torchvarma.estimation._search.coordinates import Coordinates
-from torchvarma.estimation._search.factors import multiplied, radius
+from torchvarma.estimation._search.factors import radius
 from torchvarma.estimation._search.objective import (
-    centred,
-    centred_levels,
-    mean_of,
     penalised_log_likelihood,
 )
 from torchvarma.estimation._search.optimizer import value_and_gradient
 from torchvarma.estimation._search.pieces import PIECE, evaluation_size
 from torchvarma.estimation._search.regressions import gram
-from torchvarma.functional._inference import predicted_rows
-from torchvarma.functional._integrated import without_empty_start
 
 _CACHED = PIECE // 16
 """Numbers in one batch of differences. More would gain nothing, and leave the cache."""
@@ -52,7 +48,7 @@ def _conditional_terms(x: Tensor, problem: Problem, ar: Tensor, ma: Tensor, cov:
     s = problem.structure
     whiten, log_det, _ = whitener(cov)
     errors = autoregression.residuals(x, ar, s.active_delays)
-    errors = (linear.autoregress(errors, -ma) if s.q else errors) @ whiten.mT
+    errors = (autoregress(errors, -ma) if s.q else errors) @ whiten.mT
     terms = -(errors.square().sum(-1, keepdim=True) + log_det[..., None, None]) / 2
     return fill_padding(terms, problem.count - s.degrees[0], 0).squeeze(-1)
 
@@ -61,9 +57,7 @@ def _head_terms(x: Tensor, ar: Tensor, cov: Tensor) -> Tensor:
     ops = TorchAlgebra(x)
     order = ar.shape[-3]
     # Reversed, the head's cells are in time order, so its Cholesky factor conditions on the past.
-    root = ops.cholesky(
-        autoregression.head_covariance(ar, cov, linear.stationary_covariance).flip(-2, -1)
-    )
+    root = ops.cholesky(autoregression.head_covariance(ar, cov, stationary_covariance).flip(-2, -1))
     errors = ops.solve_lower(root, x[..., :order, :].flip(-1).flatten(-2).unsqueeze(-1)).squeeze(-1)
     terms = -errors.square() / 2 - root.diagonal(dim1=-2, dim2=-1).log()
     return terms.unflatten(-1, (order, -1)).sum(-1)
@@ -71,26 +65,17 @@ def _head_terms(x: Tensor, ar: Tensor, cov: Tensor) -> Tensor:
 
 def _row_terms(problem: Problem, at: Coefficients) -> Tensor:
     """Each row's log-density given the earlier ones, up to a constant: (..., models, rows)."""
-    whole = multiplied(problem.structure, at)
-    ar = whole.ar.unsqueeze(-4)
-    ma = whole.ma.unsqueeze(-4)
-    cov = at.cov.unsqueeze(-3)
-    levels = centred_levels(problem, at)
-    x, count = centred(problem, at) if levels is None else levels[:2]
-    if problem.structure.method == "conditional":
-        return _conditional_terms(x, problem, ar, ma, cov).flatten(-2)
-    if _is_plain_var(problem):
-        return torch.cat(
-            [_head_terms(x, ar, cov), _conditional_terms(x, problem, ar, ma, cov)], -1
-        ).flatten(-2)
-    x = fill_padding(x, count, torch.nan)
-    state, _ = kalman.stationary_model(ar, ma, cov, level_limit(x.dtype))
-    if levels is not None:
-        x = without_empty_start(x)
-        state = started(state, ar, levels.differences, x).model
-        x = x[..., levels.differences.degree :, :]
-    mean, spread = predicted_rows(x, state)
-    return kalman.row_log_likelihoods(x, mean.unsqueeze(-1), spread).flatten(-2)
+    system = problem.observed_system_at(at)
+    method = problem.structure.method
+    if method == "conditional" or _is_plain_var(problem):
+        x, _ = stationary_part(system, problem.observations, method)
+        terms = _conditional_terms(x, problem, system.ar, system.ma, system.cov)
+        if method != "conditional":
+            terms = torch.cat([_head_terms(x, system.ar, system.cov), terms], -1)
+        return terms.flatten(-2)
+    filtered = filter_input(system, problem.observations)
+    mean, spread = predicted_rows(filtered.x, filtered.model)
+    return kalman.row_log_likelihoods(filtered.x, mean.unsqueeze(-1), spread).flatten(-2)
 
 
 @dataclass(frozen=True)
@@ -143,7 +128,7 @@ class Neighbourhood:
         problem = self.problem
         at = self.at
         s = self.problem.structure
-        x = problem.y - mean_of(problem, at)
+        x = centred_changes(problem.system_at(at), problem.columns, problem.y)
         change = self.coordinates.push(directions)
         products = gram([(x, range(s.p + 1))], problem.count, s.p)
         rows = (problem.lengths - s.p).sum(1)
@@ -165,7 +150,7 @@ class Neighbourhood:
             return hessian
         head = x[:, :, : s.p].flip(2).flatten(2)
         return hessian + head_hessian(
-            head, at.ar, at.cov, row_change, change.cov, linear.stationary_covariance
+            head, at.ar, at.cov, row_change, change.cov, stationary_covariance
         )
 
     def information(self, directions: Tensor, progress: Progress) -> Tensor:

@@ -5,76 +5,55 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from torchvarma._seasons import effect_names
+from torchvarma._terms import Named, Spec
+from torchvarma._terms.base import Entry, Labels
 from torchvarma.analysis._summary import Summary
 from torchvarma.estimation._results.uncertainty import MA_ON_CIRCLE, Uncertainty
 from torchvarma.estimation._search.estimate import Estimate
 from torchvarma.estimation._search.factors import PARTS, radius
-from torchvarma.estimation._search.units import Named
-from torchvarma.functional._estimates import default_names
 
-Entry = tuple[str, str, str, tuple[int, ...]]
-"""The equation, the term, the coefficient's name and its index."""
-
-
-def _of_equation(estimate: Estimate, i: int) -> Iterator[tuple[str, str, tuple[int, ...]]]:
-    s = estimate.problem.structure
-    sample = estimate.sample
-    if s.mean:
-        constant = "mean" if s.rank is None else "intercept"
-        yield constant, constant, (i,)
-    for k in range(s.trend):
-        yield "trend" + f"^{k + 1}" * (k > 0), "trend_coef", (i, k)
-    for k, effect in enumerate(effect_names(s.seasonal)):
-        yield effect, "seasonal_coef", (i, k)
-    regressors = sample.regressors and sample.regressors.names
-    for k, name in enumerate(regressors or default_names(s.regressor_dim, "z")):
-        yield f"regressor {name}", "regressor_coef", (i, k)
-    for k in range(s.rank or 0):
-        yield f"loading {k + 1}", "loadings", (i, k)
-    for part, (order, _, space), ordinary in zip(PARTS, s.parts, s.orders, strict=True):
-        for lag, j in np.ndindex(order, s.dim):
-            series = sample.names[j]
-            if part == "ar" and s.rank is not None:
-                if lag:
-                    yield f"change{lag} {series}", "short_run", (lag - 1, i, j)
-            elif lag >= ordinary:
-                cycle = lag - ordinary
-                yield f"seasonal {part}{cycle + 1} {series}", f"seasonal_{part}", (cycle, i, j)
-            elif space is None or space.mask[lag, i, j]:
-                yield f"{part}{lag + 1} {series}", part, (lag, i, j)
-    for k, name in enumerate((sample.exog and sample.exog.names) or default_names(s.exog_dim, "x")):
-        yield f"input {name}", "exog_coef", (i, k)
+_ROLE_ORDER = ("constant", "mean", "level", "ar", "ma", "drive")
+"""The order of the coefficients within an equation."""
 
 
 def entries(estimate: Estimate) -> Iterator[Entry]:
     """Every coefficient that is not fixed by construction, equation by equation."""
-    s = estimate.problem.structure
-    names = estimate.sample.names
-    for i, equation in enumerate(names):
-        for entry in _of_equation(estimate, i):
-            yield equation, *entry
-    for k in range(s.rank or 0):
-        for i in range(s.rank or 0, s.dim):
-            yield f"relation {k + 1} ({names[k]})", names[i], "cointegrating_vectors", (i, k)
-    for i, equation in enumerate(names):
-        for j in range(i if s.diagonal else 0, i + 1):
-            yield equation, f"cov {names[j]}", "cov", (i, j)
+    structure = estimate.problem.structure
+    spec = structure.spec
+    labels = estimate.sample.column_names() | {"constant": (spec.lags.constant_name,)}
+    masks: dict[str, np.ndarray] = {
+        part: space.mask
+        for part, space in zip(PARTS, structure.ordinary_spaces, strict=True)
+        if space is not None
+    }
+    for row in range(spec.dim):
+        for role in _ROLE_ORDER:
+            for entry in _entries_in(spec, role, row, labels):
+                if entry.name not in masks or masks[entry.name][entry.place]:
+                    yield entry
+    yield from spec.lags.further_entries(labels)
+    for row in range(spec.dim):
+        yield from _entries_in(spec, "cov", row, labels)
+
+
+def _entries_in(spec: Spec, role: str, row: int, labels: Labels) -> Iterator[Entry]:
+    for term, declared in spec.free:
+        if declared.role == role:
+            yield from term.entries(declared, row, labels)
 
 
 def _title(estimate: Estimate) -> str:
     s = estimate.problem.structure
     p, q = s.orders
     order = f"VARMA({p}, {q})" if q else f"VAR({p})"
-    if s.d or s.season.period:
-        order = f"VARIMA({p}, {s.d}, {q})"
+    if s.differences.factors or s.season.period:
+        order = f"VARIMA({p}, {s.spec.options()['d']}, {q})"
     if s.season.period:
         order += "({}, {}, {})[{}]".format(*s.season)
-    rank = "" if s.rank is None else f" with cointegration rank {s.rank}"
     method = {"whittle": "Whittle"}.get(s.method, s.method)
     return (
-        f"{order} of {s.dim} series{rank}, by {'penalised ' * (s.penalty is not None)}{method} "
-        "maximum likelihood"
+        f"{order} of {s.dim} series{s.lags.title()}, by "
+        f"{'penalised ' * (s.penalty is not None)}{method} maximum likelihood"
     )
 
 
@@ -121,7 +100,7 @@ def one_model(
     axis = estimate.sample.y.axis
     span = ""
     if axis is not None and axis.is_dated:
-        lost = estimate.sample.transform.rows_lost + s.differences.degree + (s.rank is not None)
+        lost = estimate.sample.transform.rows_lost + s.spec.rows_given
         first, last = axis.labels[[lost, -1]].astype(str)
         span = f", {first} to {last}"
     sizes = (float(radius(s, part, getattr(estimate.at, part)[index])) for part in PARTS)

@@ -10,12 +10,13 @@ from torch import Tensor
 from torchvarma import analysis
 from torchvarma import functional as F
 from torchvarma._checks import check_count, check_level, make_generator
+from torchvarma._terms import Named
 from torchvarma._warnings import InferenceWarning, warn
 from torchvarma.analysis import Backtest, Bands, ChiSquareTest, Forecaster
 from torchvarma.analysis._diagnostics import chi_square_test
 from torchvarma.analysis._responses import Shock, bands
 from torchvarma.analysis._summary import Summary
-from torchvarma.data._table import as_table
+from torchvarma.data._table import Data, as_table
 from torchvarma.estimation._results import report
 from torchvarma.estimation._results.coefficients import CoefficientSet, coefficients_of
 from torchvarma.estimation._results.granger import granger_statistic
@@ -26,10 +27,10 @@ from torchvarma.estimation._results.uncertainty import (
 )
 from torchvarma.estimation._search.estimate import Estimate, estimate, evidence_record
 from torchvarma.estimation._search.messages import warn_of
-from torchvarma.estimation._search.units import Named
 from torchvarma.functional._estimates import default_names
+from torchvarma.models import ErrorCorrection
 from torchvarma.models._estimation_error import EVIDENCE_KEY
-from torchvarma.models._polynomials import Dynamics, ErrorCorrection, in_levels
+from torchvarma.models._varma import in_levels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -74,20 +75,16 @@ class FitResult(Forecaster):
         y = found.sample.y
         usable = usable.bool()
         keep = usable[..., None, None]
-        exog, regressors = (
-            None if table is None else torch.where(keep, table.values, 0)
-            for table in (found.sample.exog, found.sample.regressors)
-        )
+        inputs = {name: torch.where(keep, x.values, 0) for name, x in found.sample.inputs.items()}
         if y.lengths is not None:  # a failed series may be shorter than its differences
-            least = self.model._rows_given + found.sample.transform.rows_lost + 1
+            least = self.model._spec.rows_given + found.sample.transform.rows_lost + 1
             y = y._replace(lengths=y.lengths.clamp(min=least))
-        self._bind(y._replace(values=torch.where(keep, y.values, torch.nan)), exog, regressors)
+        self._bind(y._replace(values=torch.where(keep, y.values, torch.nan)), inputs)
         self._usable = None if found.usable.all() else usable
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        cache = state["_uncertainties"].items()
-        current = {kind: x for kind, x in cache if isinstance(x, Uncertainty)}
-        self.__dict__.update(state, _uncertainties=current)
+    def _stored_fields(self) -> dict[str, Any]:
+        """The standard errors are computed again when they are asked for."""
+        return vars(self) | {"_uncertainties": {}}
 
     @property
     def penalty_strength(self) -> Tensor:
@@ -100,7 +97,7 @@ class FitResult(Forecaster):
         )
 
     def _recorded_evidence(self) -> dict[str, list[float]]:
-        """An older pickle's model has no record."""
+        """A fit knows its own sample, whatever the model's metadata says."""
         record = self.model.metadata.get(EVIDENCE_KEY)
         return record or evidence_record(self._estimate.problem, self._estimate.at)
 
@@ -164,10 +161,7 @@ class FitResult(Forecaster):
         MA root on the circle, those of the MA coefficients tied to it are NaN. With an AR root
         there, or a singular information matrix, all are. An `InferenceWarning` says which.
         """
-        slopes = self._uncertainty(kind).sensitivities
-        return CoefficientSet._of(
-            {key: self._unflatten(x.norm(dim=1)) for key, x in slopes.items()}
-        )
+        return self._uncertainty(kind).standard_errors()
 
     @property
     def stderr(self) -> CoefficientSet:
@@ -207,12 +201,14 @@ class FitResult(Forecaster):
         return report.one_model(self._uncertainties[kind], flat, criteria, rows)
 
     def _responses(self, named: Named, steps: int, kind: Shock, cumulative: bool) -> Tensor:
-        ar, ma = in_levels(self.model, named)
+        ar, ma = in_levels(self.model._spec, named)
         options: dict[str, Any] = {"cumulative": cumulative, "exog_coef": named["exog_coef"]}
         return analysis.impulse_response(ar, ma, named["cov"], steps, kind=kind, **options)
 
     def _shares(self, named: Named, steps: int) -> Tensor:
-        return analysis.variance_decomposition(*in_levels(self.model, named), named["cov"], steps)
+        return analysis.variance_decomposition(
+            *in_levels(self.model._spec, named), named["cov"], steps
+        )
 
     def irf(self, steps: int, *, kind: Shock = "plain", cumulative: bool = False) -> Tensor:
         """`analysis.impulse_response` of the fitted model: `(..., steps + 1, m, shocks)`.
@@ -273,8 +269,8 @@ class FitResult(Forecaster):
 
     @torch.no_grad()
     def _stationary(self) -> tuple[Tensor, Tensor, Tensor]:
-        ar, ma, _ = Dynamics.of(self.model)
-        return ar, ma, self.model.cov
+        system = self.model._system()
+        return system.ar, system.ma, self.model.cov
 
     def spectral_density(self, frequencies: Any) -> Tensor:
         """`functional.spectral_density` of the fitted model; of its differences, if it has any."""
@@ -304,8 +300,8 @@ class FitResult(Forecaster):
         s = self._estimate.problem.structure
         if lags is None:
             lags = max(s.p + s.q + 10, min(2 * s.season.period, int(self.nobs.max()) // 3))
-        # Cointegrating vectors are estimated too closely to change the residuals' correlations.
-        fitted = s.lag_count - (0 if s.rank is None else s.rank * (s.dim - s.rank))
+        # What is estimated at the rate T does not change the residuals' correlations.
+        fitted = s.lag_count - s.lags.superconsistent_count(s.dim)
         return self._residual_test(
             analysis.portmanteau_test, lags=lags, fitted=fitted, adjusted=adjusted
         )
@@ -347,13 +343,13 @@ class FitResult(Forecaster):
             )
         parts = []
         findings = []
-        inputs: dict[str, Any] = self._original_inputs
+        inputs = {name: x for name, x in self._original_inputs.items() if x is not None}
         for some in self._origins(steps, start, stride):
             values = self._original.values.expand(len(some), *self._original.values.shape)
             past = as_table(values, some)._replace(
                 names=self._original.names, axes=self._original.axes
             )
-            sample = found.sample._replace(y=past, **inputs)
+            sample = found.sample._replace(y=past, inputs=inputs)
             refitted = estimate(sample, found.problem.structure, found.settings)
             findings += refitted.findings()
             blanking = copy.copy(self)
@@ -366,7 +362,7 @@ class FitResult(Forecaster):
         return whole
 
     def plot_forecast(
-        self, steps: int, *, exog: Any = None, regressors: Any = None, **options: Any
+        self, steps: int, *, exog: Data = None, regressors: Data = None, **options: Any
     ) -> Any:
         """`analysis.plot_forecast`, in the original units."""
         forecast = self.forecast(steps, exog=exog, regressors=regressors)
@@ -386,7 +382,9 @@ class FitResult(Forecaster):
 
     def plot_roots(self, *, axes: Any = None) -> Any:
         """`analysis.plot_roots` of the fitted model."""
-        return analysis.plot_roots(*in_levels(self.model, coefficients_of(self.model)), axes=axes)
+        return analysis.plot_roots(
+            *in_levels(self.model._spec, coefficients_of(self.model)), axes=axes
+        )
 
     def plot_residuals(self, *, axes: Any = None) -> Any:
         """`analysis.plot_residuals` of the standardised residuals."""

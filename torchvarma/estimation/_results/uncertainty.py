@@ -14,6 +14,7 @@ from torchvarma._systems.autoregression import as_lags, top_row_companion
 from torchvarma._systems.doubling import eye_like
 from torchvarma._systems.noise import whitener
 from torchvarma._systems.stationary import is_stable
+from torchvarma._terms import Named
 from torchvarma.estimation._problem import Problem
 from torchvarma.estimation._results.coefficients import CoefficientSet
 from torchvarma.estimation._results.information import Neighbourhood
@@ -21,14 +22,7 @@ from torchvarma.estimation._search.estimate import Estimate
 from torchvarma.estimation._search.factors import PARTS, SIGNS, factors, split
 from torchvarma.estimation._search.local import NEAR_CIRCLE
 from torchvarma.estimation._search.pieces import PIECE, evaluation_size, pieces
-from torchvarma.estimation._search.units import Named, change_in_units, in_units
-
-__all__ = [
-    "MA_ON_CIRCLE",
-    "CoefficientSet",
-    "Kind",
-    "Uncertainty",
-]  # released pickles name the second
+from torchvarma.estimation._search.units import change_in_units, in_units
 
 Kind = Literal["hessian", "sandwich"]
 
@@ -174,6 +168,14 @@ class Uncertainty:
             named[name] = named[name].masked_fill(lacks, torch.nan)
         absent = self.root[:, 0, 0] * 0  # NaN, even for what a restriction fixes
         return {key: (x.movedim(1, -1) + absent).movedim(-1, 0) for key, x in named.items()}
+
+    def standard_errors(self) -> CoefficientSet:
+        """Each is shaped as its coefficient, after the axes of the batch."""
+        batch = self.estimate.model.batch_shape
+        errors = {name: slopes.norm(dim=1) for name, slopes in self.sensitivities.items()}
+        return CoefficientSet._of(
+            {name: x.reshape(batch + x.shape[1:]) for name, x in errors.items()}
+        )
 
     @torch.no_grad()
     def draw(self, count: int, generator: torch.Generator) -> Named:

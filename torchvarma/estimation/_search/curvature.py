@@ -13,22 +13,23 @@ from torchvarma._bijections.shrink import radius_without_wait
 from torchvarma._padding import fill_padding
 from torchvarma._systems.autoregression import as_lags, as_row
 from torchvarma._systems.doubling import eye_like
+from torchvarma._systems.integration import Difference
 from torchvarma._systems.likelihood import solve
 from torchvarma._systems.noise import precision_matrix, whitener
 from torchvarma._systems.polynomials import multiply
+from torchvarma._systems.spectrum import polynomial
+from torchvarma._terms.base import Block
 from torchvarma.estimation._problem import Coefficients, Problem
 from torchvarma.estimation._search.coordinates import Coordinates
-from torchvarma.estimation._search.factors import PARTS, SIGNS, multiplied, split
+from torchvarma.estimation._search.factors import PARTS, SIGNS, split
 from torchvarma.estimation._search.quasi_newton import BFGS, Curvature, LimitedBFGS
 from torchvarma.estimation._search.regressions import (
-    Block,
     gram,
     innovations,
     invert_ma,
     lagged,
     subtract_lags,
 )
-from torchvarma.functional._spectral import polynomial
 
 DENSE_LIMIT = 500
 """Coordinates up to which a dense matrix is worth its cost."""
@@ -45,7 +46,7 @@ def _inverse(matrix: Tensor) -> Tensor:
     return precision_matrix(matrix * (1 + 1e4 * torch.finfo(matrix.dtype).eps * eye_like(matrix)))
 
 
-def _regressors(problem: Problem, at: Coefficients, steps: int) -> list[Block]:
+def _design(problem: Problem, at: Coefficients, steps: int) -> list[Block]:
     """What each matrix of `ar` and `ma`, and the inputs' coefficients, multiply.
 
     That of one factor has passed through the other. This is exact where the two commute.
@@ -64,6 +65,8 @@ def _regressors(problem: Problem, at: Coefficients, steps: int) -> list[Block]:
         spaced = multiply(seasonal[:, :0], seasonal, s.season.period)
         blocks.append((subtract_lags(series, spaced, delays[-count:]), delays[:-count]))
         blocks.append((subtract_lags(series, ordinary, delays[:-count]), delays[-count:]))
+    if problem.level_columns is not None:  # a plain difference stands in for the estimated one
+        blocks.append((Difference(1).apply(problem.level_columns[:, :, :steps]), range(1)))
     return [*blocks, (problem.exog[:, :, :steps], range(1))]
 
 
@@ -76,16 +79,16 @@ def _sampled_share(problem: Problem, steps: int) -> Tensor:
 
 
 def _weigh_derivatives(problem: Problem, at: Coefficients, blocks: list[Block]) -> Tensor:
-    """sum_t D[t]' cov^-1 D[t], where D is the residual's derivative, by (equation, regressor)."""
+    """sum_t D[t]' cov^-1 D[t], where D is the residual's derivative, by (equation, column)."""
     s = problem.structure
     whiten = whitener(at.cov)[0]
     first = problem.unsettled_rows  # a short series may have few whole cycles
-    ma = multiplied(s, at).ma
+    ma = at.assembled(s).ma
     if s.q == 0:
         moments = gram(blocks, problem.count, first)
         weight = whiten.mT @ whiten
         return (weight[:, :, None, :, None] * moments[:, None, :, None, :]).flatten(3).flatten(1, 2)
-    # A regressor in equation i moves the residuals by Theta(B)^-1 e_i times it, at each lag alike.
+    # A column in equation i moves the residuals by Theta(B)^-1 e_i times it, at each lag alike.
     filtered: list[Block] = []
     for series, lags in blocks:
         if len(lags) and series.shape[-1]:
@@ -99,27 +102,42 @@ def _weigh_derivatives(problem: Problem, at: Coefficients, blocks: list[Block]) 
     return d @ d.mT
 
 
-def _weigh_differences(problem: Problem, coordinates: Coordinates, at: Coefficients) -> Tensor:
-    """The same sum by coordinate, for a cointegrated model. Its D is a finite difference."""
-    s = problem.structure
-    models = len(problem)
+def _nudged(
+    problem: Problem, coordinates: Coordinates, at: Coefficients
+) -> tuple[Coefficients, float]:
+    """`at`, and then `at` moved along each coordinate of the lags and inputs; and that step."""
     step = torch.finfo(at.cov.dtype).eps ** 0.5
     every = eye_like(at.cov, sum(coordinates.sizes))
     ar, ma, linear, _ = coordinates.split(every)
-    directions = torch.cat([every[:1] * 0, ar.mT, ma.mT, linear[..., s.terms :].flatten(1).mT])
-    change = coordinates.push(step * directions.unsqueeze(1).expand(-1, models, -1))
-    moved = Coefficients(
-        *((part + delta).flatten(0, 1) for part, delta in zip(at, change, strict=True))
-    )
-    copies = torch.arange(models, device=at.cov.device).tile(len(directions))
-    errors = innovations(problem.take(copies), moved)[1].unflatten(0, (-1, models))
+    inputs = linear[..., problem.structure.terms :].flatten(1)
+    directions = torch.cat([every[:1] * 0, ar.mT, ma.mT, inputs.mT])
+    change = coordinates.push(step * directions.unsqueeze(1).expand(-1, len(problem), -1))
+    return Coefficients(*map(torch.add, at, change)), step
+
+
+def _weigh_differences(problem: Problem, coordinates: Coordinates, at: Coefficients) -> Tensor:
+    """The same sum by coordinate, where the lags enter nonlinearly. D is a finite difference."""
+    moved, step = _nudged(problem, coordinates, at)
+    copies = torch.arange(len(problem), device=at.cov.device).tile(len(moved.cov))
+    flat = Coefficients(*(part.flatten(0, 1) for part in moved))
+    errors = innovations(problem.take(copies), flat)[1].unflatten(0, (-1, len(problem)))
     d = fill_padding(errors[1:] - errors[:1], problem.count, 0) @ whitener(at.cov)[0].mT[:, None]
     d = d.flatten(2).transpose(0, 1) / step
     return d @ d.mT
 
 
+def _penalty_by_differences(problem: Problem, coordinates: Coordinates, at: Coefficients) -> Tensor:
+    """J' P J, for the prior's precision P and the Jacobian J of what it shrinks."""
+    assert problem.prior is not None
+    moved, step = _nudged(problem, coordinates, at)
+    shrunk = torch.cat([problem.structure.lags.penalised(moved.ar), moved.ma], -3)
+    d = (shrunk[1:] - shrunk[:1]) * problem.prior.precision.sqrt()
+    d = d.flatten(2).transpose(0, 1) / step
+    return d @ d.mT
+
+
 def _in_row(problem: Problem, lags: Tensor, inputs: Tensor) -> Tensor:
-    """The lags of `ar` and `ma` and the inputs, as (..., equation, regressor)."""
+    """The lags of `ar` and `ma` and the inputs, as (..., equation, column)."""
     s = problem.structure
     if len(s.active_lags) < s.p:
         used = [*(lag - 1 for lag in s.active_lags), *range(s.p, s.p + s.q)]
@@ -144,29 +162,31 @@ class _DenseRegression(NamedTuple):
         s = problem.structure
         m = problem.structure.dim
         _, sequences, steps, _ = problem.y.shape
-        size = s.lag_count + m * s.exog_dim
+        size = s.lag_count + m * s.inputs
         if problem.free is not None:  # the same rows for a model, whichever others share its batch
             cycles = max(s.season.p, s.season.q)
             steps = min(steps, max(rows, 10 * s.season.period * cycles))
-        elif s.q and s.rank is None:  # levels have no typical stretch
+        elif s.q and not s.lags.estimates_unit_roots:  # levels have no typical stretch
             steps = min(steps, max(rows // sequences, 4 * size // m, 10 * s.degrees[0], 20))
             steps = min(problem.y.shape[2], max(steps, 10 * s.season.period * s.season.q))
-        # Each coordinate's direction among the (equation, regressor) entries.
+        # Each coordinate's direction among the (equation, column) entries.
         unit = torch.eye(size, dtype=at.cov.dtype, device=at.cov.device).unsqueeze(1)
-        ar, ma, inputs = unit.split([coordinates.ar.size, coordinates.ma.size, m * s.exog_dim], -1)
+        ar, ma, inputs = unit.split([coordinates.ar.size, coordinates.ma.size, m * s.inputs], -1)
         ar = coordinates.ar.push(ar)
         ma = coordinates.ma.push(ma)
         models = max(ar.shape[1], ma.shape[1])
         lags = torch.cat([x.expand(-1, models, -1, -1, -1) for x in (ar, ma)], -3)
-        inputs = inputs.reshape(size, 1, m, s.exog_dim).expand(-1, models, -1, -1)
+        inputs = inputs.reshape(size, 1, m, s.inputs).expand(-1, models, -1, -1)
         directions = _in_row(problem, lags, inputs).flatten(2).transpose(0, 1)
-        if s.rank is not None:
+        if s.lags.estimates_unit_roots:
             information = _weigh_differences(problem, coordinates, at)
         else:
-            by_entry = _weigh_derivatives(problem, at, _regressors(problem, at, steps))
+            by_entry = _weigh_derivatives(problem, at, _design(problem, at, steps))
             information = directions @ by_entry @ directions.mT
         information = information * _sampled_share(problem, steps)
-        if problem.prior is not None:
+        if problem.prior is not None and s.lags.estimates_unit_roots:
+            information = information + _penalty_by_differences(problem, coordinates, at)
+        elif problem.prior is not None:
             precision = _in_row(problem, problem.prior.precision, at.linear[..., s.terms :] * 0)
             information = information + (directions * precision.flatten(1)[:, None]) @ directions.mT
         return cls(_inverse(information + damping * eye_like(information)))
@@ -186,10 +206,10 @@ class _DenseRegression(NamedTuple):
 
 class _KroneckerRegression(NamedTuple):
     """Treats the model as a regression, whose information is cov^-1 (x) X'X. A prior adds a second
-    Kronecker product. A basis for the equations and one for the regressors diagonalise both."""
+    Kronecker product. A basis for the equations and one for the columns diagonalise both."""
 
     by_equation: Tensor
-    by_regressor: Tensor
+    by_column: Tensor
     values: Tensor
 
     @classmethod
@@ -197,7 +217,7 @@ class _KroneckerRegression(NamedTuple):
         s = problem.structure
         m = problem.structure.dim
         steps = min(problem.y.shape[2], max(5000, 50 * m * (s.p + s.q)))
-        blocks = _regressors(problem, at, steps)
+        blocks = _design(problem, at, steps)
         blocks[0] = (blocks[0][0], range(1, s.orders[0] + 1))
         moments = gram(blocks, problem.count, s.orders[0]) * _sampled_share(problem, steps)
         variance = at.cov.diagonal(dim1=1, dim2=2)
@@ -205,20 +225,20 @@ class _KroneckerRegression(NamedTuple):
         if problem.prior is not None:
             variance = problem.prior.variance
             by_lag = as_row(problem.prior.precision * variance[:, None, :, None]).mean(1)
-            ridge = ridge * 1e-3 + torch.nn.functional.pad(by_lag, (0, s.exog_dim))
+            ridge = ridge * 1e-3 + torch.nn.functional.pad(by_lag, (0, s.inputs))
         spread = variance.sqrt()[..., None]
         unit = ridge.rsqrt()[..., None]
         noise, equations = _eigenpairs(at.cov / spread / spread.mT)
-        signal, regressors = _eigenpairs(moments * unit * unit.mT)
+        signal, columns = _eigenpairs(moments * unit * unit.mT)
         values = signal.clamp(min=0)[:, None, :] / noise.clamp(min=1e-12)[:, :, None] + 1
-        return cls(spread * equations, unit * regressors, values)
+        return cls(spread * equations, unit * columns, values)
 
     def solve(
         self, coordinates: Coordinates, ar: Tensor, ma: Tensor, inputs: Tensor
     ) -> list[Tensor]:
         lags = torch.cat([coordinates.ar.push(ar), coordinates.ma.push(ma)], -3)
-        row = self.by_equation.mT @ torch.cat([as_row(lags), inputs], -1) @ self.by_regressor
-        row = self.by_equation @ (row / self.values) @ self.by_regressor.mT
+        row = self.by_equation.mT @ torch.cat([as_row(lags), inputs], -1) @ self.by_column
+        row = self.by_equation @ (row / self.values) @ self.by_column.mT
         width = row.shape[-1] - inputs.shape[-1]
         p = coordinates.ar.shape[0]
         lags = as_lags(row[..., :width], lags.shape[-3])
@@ -240,10 +260,10 @@ def _term_inverses(problem: Problem, at: Coefficients) -> Tensor:
     assert problem.modes is not None
     frequency = problem.modes.frequency
     whiten = whitener(at.cov)[0].unsqueeze(1)
-    at = multiplied(problem.structure, at)
-    gain = polynomial(-at.ar, frequency)
+    system = at.assembled(problem.structure)
+    gain = polynomial(-system.ar, frequency)
     if problem.structure.q:
-        gain = solve(polynomial(at.ma, frequency), gain)
+        gain = solve(polynomial(system.ma, frequency), gain)
     whitened = torch.cat([whiten @ gain.real, whiten @ gain.imag], -2)
     information = whitened.mT @ whitened * problem.rows[:, None, None, None]
     return _inverse(information + _DAMPING * eye_like(information))
@@ -277,13 +297,13 @@ def initial_curvature(
 ) -> Curvature:
     s = problem.structure
     size = sum(coordinates.sizes)
-    entries = s.dim * (s.dim * (len(s.active_lags) + s.q) + s.exog_dim)
+    entries = s.dim * (s.dim * (len(s.active_lags) + s.q) + s.inputs)
     dense = _DENSE_REGRESSION_LIMIT if s.q == 0 and s.is_restricted else DENSE_LIMIT if s.q else 100
-    dense = _DENSE_REGRESSION_LIMIT if s.rank is not None else dense
+    dense = _DENSE_REGRESSION_LIMIT if s.lags.estimates_unit_roots else dense
     regression: _DenseRegression | _KroneckerRegression | None = None
     if entries > dense:
         regression = _KroneckerRegression.build(problem, at)
-    elif s.lag_count + s.exog_dim:
+    elif s.lag_count + s.inputs:
         regression = _DenseRegression.build(
             problem, coordinates, at, _ROUGH_ROWS if is_rough else _ROWS
         )
@@ -314,12 +334,16 @@ def effective_coefficients(problem: Problem, at: Coefficients) -> Tensor:
     s = problem.structure
     prior = problem.prior
     assert prior is not None
-    if s.dim * (s.dim * (len(s.active_lags) + s.q) + s.exog_dim) > _DENSE_REGRESSION_LIMIT:
+    if s.dim * (s.dim * (len(s.active_lags) + s.q) + s.inputs) > _DENSE_REGRESSION_LIMIT:
         values = _KroneckerRegression.build(problem, at).values
-        determined = (1 - 1 / values).sum((1, 2)) - s.dim * s.exog_dim
+        determined = (1 - 1 / values).sum((1, 2)) - s.dim * s.inputs
         return determined * s.lag_count / (s.dim**2 * (s.p + s.q))
     coordinates = Coordinates.build(problem)
     inverse = _DenseRegression.build(problem, coordinates, at, damping=1e-6).inverse
+    if s.lags.estimates_unit_roots:
+        return s.lag_count - (inverse * _penalty_by_differences(problem, coordinates, at)).sum(
+            (1, 2)
+        )
     sizes = [coordinates.ar.size, coordinates.ma.size]
     columns = inverse[:, : s.lag_count, : s.lag_count].transpose(0, 1).split(sizes, -1)
     parts = zip(

@@ -1,146 +1,97 @@
-"""The likelihood and its gradient straight from the CPU kernel, with no autograd in between.
+"""A problem's likelihood and its gradient in NumPy arrays, with no autograd in between.
 
-A search, or a sampler, asks for them thousands of times, and on a small model autograd costs many
-times what the kernel does.
+The model's `assemble` is recorded once, and is replayed with its adjoint around the CPU kernel.
 """
 
-from collections.abc import Callable
-from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+import math
+from dataclasses import dataclass
 
 import numpy as np
-import torch
 
-from torchvarma._kernels.backends import pack, unpack
-from torchvarma._kernels.dispatch import kernels_apply
+from torchvarma._engines import Task, for_arrays, kernels_apply
+from torchvarma._engines.arrays import Array, ArrayLikelihood
+from torchvarma._engines.design import flat_block, regression_data
+from torchvarma._systems.algebra import Algebra, Value
+from torchvarma._terms import Spec, assemble
 from torchvarma.estimation._problem import Coefficients, Problem, Structure
 
-if TYPE_CHECKING:
-    from torchvarma._kernels.cpu.likelihood import Likelihood, Series
 
-_MOST_KERNEL_TERMS = 24
-"""The kernel copies its terms into lanes at each call, which past this costs more than it saves."""
+@dataclass(unsafe_hash=True)
+class BlockProgram:
+    """A program from one model's four `Coefficients` to the kernel's block, as a vector."""
 
+    spec: Spec
 
-def as_blocks(s: Structure, at: Coefficients) -> np.ndarray:
-    """As the kernel takes them, which is with a mean."""
-    linear = at.linear.mT
-    if not s.mean:
-        linear = np.concatenate([np.zeros((len(linear), 1, s.dim)), linear], 1)
-    return pack(at.ar, at.ma, at.cov, linear)
+    def __call__(self, ops: Algebra, *coefficients: Value) -> Value:
+        return flat_block(assemble(self.spec, self.spec.named(*coefficients)))
 
 
-def from_blocks(s: Structure, blocks: np.ndarray) -> Coefficients:
-    extra = int(not s.mean)
-    ar, ma, cov, linear = unpack(blocks, s.degrees[0], s.linear + extra)
-    return Coefficients(ar, ma, cov, linear[:, extra:].mT)
+def shapes_of(structure: Structure) -> tuple[tuple[int, ...], ...]:
+    """Those of one model's `Coefficients`."""
+    dim = structure.dim
+    return (structure.p, dim, dim), (structure.q, dim, dim), (dim, dim), (dim, structure.linear)
 
 
-class _TermsOutside(NamedTuple):
-    """The kernel on y less its trend and seasons, which are one matrix product for all models.
+def flattened(at: Coefficients, out: Array | None = None) -> Array:
+    """Each model's coefficients side by side in one row."""
+    rows = [part.reshape(len(part), part[0].size) for part in at]
+    return np.concatenate(rows, 1, out=out)
 
-    With x = y - terms @ coefs, the gradient in the coefs is -terms' times that in x.
-    """
 
-    series: "Series"
-    terms: np.ndarray
-    """(T, terms)."""
-    kernel_of: Callable[["Series"], "Likelihood"]
-    first_row: int
-    """Of the terms' coefficients in a block."""
-
-    def __call__(self, blocks: np.ndarray, gradient: bool) -> tuple[np.ndarray, np.ndarray]:
-        rows = slice(self.first_row, self.first_row + self.terms.shape[1])
-        source = self.series.source
-        x = self.series.y[source] - np.tensordot(blocks[:, rows], self.terms, (1, 1)).swapaxes(1, 2)
-        own = self.series._replace(
-            y=np.ascontiguousarray(x),
-            source=np.arange(len(x)),
-            regressors=self.series.regressors[source],
-        )
-        found = self.kernel_of(own)(np.delete(blocks, rows, 1), gradient, gradient)
-        if not gradient:
-            return found.value, blocks
-        by_terms = -np.tensordot(found.data_gradient, self.terms, (1, 0)).swapaxes(1, 2)
-        before, after = np.split(found.gradient, [self.first_row], 1)
-        return found.value, np.concatenate([before, by_terms, after], 1)
+def unflattened(rows: Array, shapes: tuple[tuple[int, ...], ...]) -> Coefficients:
+    """The inverse of `flattened`."""
+    parts = []
+    first = 0
+    for shape in shapes:
+        last = first + math.prod(shape)
+        parts.append(rows[:, first:last].reshape(len(rows), *shape))
+        first = last
+    return Coefficients(*parts)
 
 
 class DirectLikelihood:
-    """Of each model of a problem. Coefficients are NumPy arrays, with factors multiplied out."""
+    """The log-likelihood of each model of a problem."""
 
     def __init__(
-        self,
-        s: Structure,
-        series: "Series",
-        sequences: int,
-        tolerant: bool,
-        terms: np.ndarray | None,
+        self, structure: Structure, kernel: ArrayLikelihood, models: int, sequences: int
     ) -> None:
-        """The `source` and `lengths` of the series list each model's sequences in turn.
-
-        `terms` are those that are not among the series' regressors.
-        """
-        from torchvarma._kernels.cpu.likelihood import Likelihood
-
-        self._structure = s
-        self._series = series
+        """The kernel's batch lists each model's sequences in turn."""
+        self._structure = structure
+        self._kernel = kernel
+        self._models = models
         self._sequences = sequences
-        self._tolerant = tolerant
-        self._terms = terms
-        p, q = s.degrees
-        kernel_of = partial(Likelihood, p=p, q=q, exact=s.method == "exact", tolerant=tolerant)
-        self._kernel = (
-            kernel_of(series)
-            if terms is None
-            else _TermsOutside(series, terms, kernel_of, first_row=(p + q + 1) * s.dim + 1)
-        )
+        self._shapes = shapes_of(structure)
+        self._program = for_arrays(BlockProgram(structure.searched), self._shapes, self._models)
 
     @staticmethod
     def applies(problem: Problem) -> bool:
-        is_complete = not problem.extent.most_missing and problem.structure.method != "whittle"
-        return is_complete and problem.structure.rank is None and kernels_apply(problem.y)
+        return problem.engine.has_kernel and kernels_apply(problem.y)
 
     @classmethod
     def build(cls, problem: Problem, *, tolerant: bool) -> "DirectLikelihood":
-        from torchvarma._kernels.cpu.likelihood import Series
+        structure = problem.structure
+        form = structure.searched.form
+        batch = problem.y.shape[:2]
+        data = regression_data(form, problem.observations, structure.method)
+        kernel = ArrayLikelihood.build(form, Task(structure.method, tolerant=tolerant), data, batch)
+        return cls(structure, kernel, *batch)
 
-        s = problem.structure
-        models, sequences, steps, _ = problem.y.shape
-        terms = problem.terms[..., int(s.mean) :]
-        outside = None
-        if terms.dim() == 2 and terms.shape[1] > _MOST_KERNEL_TERMS:
-            outside = terms.contiguous().numpy()
-            terms = terms[:, :0]
-        terms = terms.expand(models, sequences, steps, -1)
-        series = Series(
-            y=problem.y.flatten(0, 1).contiguous().numpy(),
-            source=np.arange(models * sequences),
-            lengths=problem.lengths.numpy().ravel(),
-            regressors=torch.cat([terms, problem.exog], -1).flatten(0, 1).contiguous().numpy(),
-            inputs=s.exog_dim,
-        )
-        return cls(s, series, sequences, tolerant, outside)
-
-    def take(self, index: np.ndarray) -> "DirectLikelihood":
+    def take(self, index: Array) -> "DirectLikelihood":
         """For these models. Their data is not copied."""
-        series = self._series._replace(
-            source=self._series.source.reshape(-1, self._sequences)[index].ravel(),
-            lengths=self._series.lengths.reshape(-1, self._sequences)[index].ravel(),
-        )
-        return DirectLikelihood(
-            self._structure, series, self._sequences, self._tolerant, self._terms
-        )
+        items = np.arange(self._models * self._sequences).reshape(self._models, -1)[index]
+        return DirectLikelihood(self._structure, self._kernel.take(items.ravel()), *items.shape)
 
-    def of_blocks(self, blocks: np.ndarray, gradient: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Without `gradient`, the second result has no meaning."""
+    def of_blocks(self, rows: Array, gradient: bool) -> tuple[Array, Array]:
+        """From each model's output of `BlockProgram`. Without `gradient`, the second is not one."""
+        blocks = rows.reshape(len(rows), -1, self._structure.dim)
         if self._sequences == 1:
             return self._kernel(blocks, gradient)[:2]
-        value, slopes = self._kernel(blocks.repeat(self._sequences, 0), gradient)[:2]
+        value, slopes, _ = self._kernel(blocks.repeat(self._sequences, 0), gradient)
         if gradient:
             slopes = slopes.reshape(-1, self._sequences, *blocks.shape[1:]).sum(1)
         return value.reshape(-1, self._sequences).sum(1), slopes
 
-    def __call__(self, at: Coefficients) -> tuple[np.ndarray, Coefficients]:
-        value, slopes = self.of_blocks(as_blocks(self._structure, at), True)
-        return value, from_blocks(self._structure, slopes)
+    def __call__(self, at: Coefficients) -> tuple[Array, Coefficients]:
+        flattened(at, self._program.inputs)
+        value, slopes = self.of_blocks(self._program.forward(), True)
+        return value, unflattened(self._program.backward(slopes), self._shapes)

@@ -1,7 +1,7 @@
 """Runs the search for a sample, builds the model, and records how each fit ended."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from torchvarma._progress import Progress
 from torchvarma._runtime import no_autocast
 from torchvarma._systems.doubling import eye_like
 from torchvarma.estimation._problem import Coefficients, Problem, Structure
-from torchvarma.estimation._problem.sample import Sample
+from torchvarma.estimation._problem.reading import Sample
 from torchvarma.estimation._problem.screening import collinear_share, residual_shares
 from torchvarma.estimation._search import messages
 from torchvarma.estimation._search.curvature import effective_coefficients
@@ -80,8 +80,7 @@ class Estimate:
             else messages.STALLED
         )
         texts = list(messages.ON_BOUNDARY)
-        if self.problem.structure.rank is not None:
-            texts[0] = messages.ANOTHER_UNIT_ROOT
+        texts[0] = self.problem.structure.lags.boundary_message or texts[0]
         edges = zip(texts, self.boundary[index], strict=True)
         return messages.Findings(
             "" if self.converged[index] else self.faults[index] or why,
@@ -98,16 +97,6 @@ class Estimate:
 
     def warn(self) -> None:
         messages.warn_of(self.findings(), self.sample.batch)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "missing" not in state:  # an older pickle, which held NumPy arrays
-            state |= {
-                "at": Coefficients(*map(torch.tensor, state["at"])),
-                "exhausted": ~state["converged"],
-                "missing": state["problem"].y.isnan().sum((2, 3)).amax(1).numpy(),
-                "outliers": {},
-            }
-        self.__dict__.update(state)
 
 
 def _white_noise(problem: Problem) -> Coefficients:
@@ -150,7 +139,7 @@ def _log_jacobian(problem: Problem) -> Tensor:
 def _boundary(problem: Problem, at: Coefficients) -> Tensor:
     edge = on_boundary(problem, at)
     s = problem.structure
-    is_linear = s.rank is not None or not (s.is_restricted or s.has_factors)
+    is_linear = s.lags.estimates_unit_roots or not (s.is_restricted or s.has_factors)
     if s.method == "conditional" and s.p and not s.q and is_linear:
         # Least squares is the maximum. If it is explosive the search nears the circle ever more
         # slowly, with an ever larger mean, and may stop short of it.
@@ -226,7 +215,7 @@ def _estimate(
         stored = held.take(index)
         found = log_likelihood(piece, stored)
         # A maximum that the model cannot hold does not count as reached.
-        cost = 0 if piece.prior is None else piece.prior.cost(*stored[:3])
+        cost = piece.penalty_at(stored)
         flags[index, 0] &= found - cost > best.value[index] - 0.02 - resolution * found.abs()
         value[index] = found + _log_jacobian(piece)
         flags[index, 2:] = _boundary(piece, stored)

@@ -37,7 +37,9 @@ def with_strength(problem: Problem, strength: Tensor) -> Problem:
 def best_strength(problem: Problem, budget: Budget) -> Tensor:
     """For each model."""
     assert problem.prior is not None
-    if problem.structure.lag_count == 0:
+    lags = problem.structure.lags
+    unpenalised = lags.unpenalised_count(problem.structure.dim)
+    if problem.structure.lag_count == unpenalised:
         return problem.prior.strength
     level = problem.prior.strength.log()
     at = default_start(problem)
@@ -46,11 +48,9 @@ def best_strength(problem: Problem, budget: Budget) -> Tensor:
         problem = with_strength(problem, level.exp())
         assert problem.prior is not None
         at = local_search(problem, at, budget).at
-        excess = (
-            (effective_coefficients(problem, at) / problem.prior.distance(at.ar, at.ma))
-            .log()
-            .nan_to_num(0)
-        )
+        determined = (effective_coefficients(problem, at) - unpenalised).clamp(min=0)
+        distance = problem.prior.distance(lags.penalised(at.ar), at.ma)
+        excess = (determined / distance).log().nan_to_num(0)
         slope = ((earlier - excess) / move).clamp(0.1, 2) if done else 0.5
         wanted = (level + (excess / slope).clamp(-_LONGEST_MOVE, _LONGEST_MOVE)).clamp(*_LOG_RANGE)
         move = torch.where(move.abs() < _CLOSE, 0, wanted - level)

@@ -9,14 +9,14 @@ from torch import Tensor
 from torchvarma._bijections.limits import limits_for
 from torchvarma._bijections.shrink import radius_without_wait as radius
 from torchvarma._bijections.shrink import shrink
-from torchvarma._kernels.linear import stationary_covariance
+from torchvarma._engines import stationary_covariance
 from torchvarma._progress import Progress
 from torchvarma._runtime import known
 from torchvarma._systems.autoregression import head_covariance
 from torchvarma._systems.doubling import eye_like
 from torchvarma.estimation._problem import Coefficients, Problem
 from torchvarma.estimation._search.coordinates import Lags
-from torchvarma.estimation._search.factors import PARTS, factors, map_factors, with_factors
+from torchvarma.estimation._search.factors import PARTS, factors, map_factors, split, with_factors
 from torchvarma.estimation._search.objective import log_barrier
 from torchvarma.estimation._search.optimizer import Tolerance, minimize, value_and_gradient
 from torchvarma.estimation._search.quasi_newton import BFGS
@@ -122,9 +122,10 @@ def make_feasible(problem: Problem, start: Coefficients, margin: float = 0.0) ->
             shrunk = partial(shrink_to, sign=sign, largest=target)
             moved.append(map_factors(s, name, space.decode(space.pull(lags)), shrunk))
         else:
-            moved.append(
-                _into_subspace(lags, space, sign, target, s.max_radius, f"restrict_{name}")
-            )
+            ordinary, seasonal = split(s, name, lags)
+            own = Lags.build(s.ordinary_spaces[PARTS.index(name)], ordinary.shape[1], problem.scale)
+            ordinary = _into_subspace(ordinary, own, sign, target, s.max_radius, f"restrict_{name}")
+            moved.append(torch.cat([ordinary, shrink_to(seasonal, sign, target)], 1))
     start = start._replace(ar=moved[0], ma=moved[1])
     return start._replace(cov=_residual_covariance(problem, start))
 

@@ -7,9 +7,8 @@ from torch import Tensor
 
 from torchvarma._arrays import as_arrays, as_tensors
 from torchvarma._bijections.shrink import radius_without_wait
-from torchvarma._kernels.dispatch import is_on_host
 from torchvarma._progress import Progress
-from torchvarma._runtime import known
+from torchvarma._runtime import is_on_host, known
 from torchvarma._systems.reflection import invertible_twin
 from torchvarma.estimation._problem import Coefficients, Problem
 from torchvarma.estimation._search.coordinates import Coordinates

@@ -13,7 +13,7 @@ from torchvarma._warnings import (
     warn,
 )
 from torchvarma.estimation._problem import Structure
-from torchvarma.estimation._problem.sample import Sample
+from torchvarma.estimation._problem.reading import Sample
 from torchvarma.estimation._search.outliers import Outliers
 
 ON_BOUNDARY = (
@@ -21,10 +21,6 @@ ON_BOUNDARY = (
     "difference it, or add a trend.",
     "The MA part ended on the boundary of the invertible region: the series may be "
     "over-differenced, or the orders too high.",
-)
-ANOTHER_UNIT_ROOT = (
-    "The stable part of the AR polynomial ended on the boundary, so the series may have more unit "
-    "roots than this rank leaves, or be explosive: lower cointegration_rank, or take logs."
 )
 STALLED = (
     "The fit did not converge: it stalled where the likelihood is flat, as when AR and MA factors "

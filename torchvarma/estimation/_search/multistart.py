@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchvarma.estimation._problem import Coefficients, Problem
 from torchvarma.estimation._search.curvature import DENSE_LIMIT, largest_variance
+from torchvarma.estimation._search.dummies import has_few_gaps, with_dummies, without_dummies
 from torchvarma.estimation._search.feasibility import make_feasible
 from torchvarma.estimation._search.local import Budget, Optimum, local_search
 from torchvarma.estimation._search.pieces import searches_in_a_piece
-from torchvarma.estimation._search.pulses import has_few_gaps, with_pulses, without_pulses
 from torchvarma.estimation._search.ridge import ridge_starts
 from torchvarma.estimation._search.starts import default_start, regression_start
 
@@ -177,14 +177,14 @@ def _search(problem: Problem, starts: int | None, budget: Budget) -> Optimum:
     if not has_few_gaps(problem):
         return list(_stages(problem, starts, budget))[-1]
     # The modes are found under the stand-in, and the exact likelihood takes over near each.
-    *earlier, last = _stages(with_pulses(problem), starts, budget)
-    best = local_search(problem, without_pulses(problem, last.at), budget)
+    *earlier, last = _stages(with_dummies(problem), starts, budget)
+    best = local_search(problem, without_dummies(problem, last.at), budget)
     best = best._replace(steps=best.steps + last.steps)
     for stage in earlier:
         gap = last.value - stage.value
         rivals = ((gap > 1e-6) & (gap < _RIVAL)).nonzero().squeeze(1)
         if len(rivals):
-            start = without_pulses(problem, stage.at.take(rivals))
+            start = without_dummies(problem, stage.at.take(rivals))
             found = local_search(problem.take(rivals), start, budget)
             held = best.take(rivals)
             best = best.put(rivals, held.replaced(found.value > held.value, found))

@@ -5,185 +5,52 @@ Coefficients may have further axes before the models'. A value is NaN outside th
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchvarma import _engines
 from torchvarma._arrays import Values, as_arrays, as_tensors
 from torchvarma._bijections.shrink import shrink
-from torchvarma._checks import broadcast_batch
-from torchvarma._kernels import backends, linear
-from torchvarma._kernels.dispatch import fused, kernels_apply
-from torchvarma._systems import autoregression, kalman, likelihood
-from torchvarma._systems.doubling import eye_like, level_limit
-from torchvarma._systems.integration import Differences
-from torchvarma._systems.noise import Noise
-from torchvarma.estimation._problem import Coefficients, Problem, Structure
+from torchvarma._engines import Observations, System, Task
+from torchvarma._engines.regression import Regression, gap_corrections
+from torchvarma._systems.doubling import eye_like
+from torchvarma._systems.likelihood import LOG_2PI
+from torchvarma.estimation._problem import Coefficients, Problem
 from torchvarma.estimation._problem.prior import Prior
 from torchvarma.estimation._search.coordinates import Coordinates
 from torchvarma.estimation._search.direct import DirectLikelihood
-from torchvarma.estimation._search.factors import (
-    PARTS,
-    SIGNS,
-    factors,
-    multiplied,
-    through_product,
-    unit_roots,
-)
-from torchvarma.functional._integrated import likelihood_with_gaps
-from torchvarma.functional._likelihood import filtered_likelihood
-from torchvarma.functional._regression import moving_mean
-from torchvarma.functional._spectral import whittle
-
-_LARGEST_KERNEL_STATE = 64
-
-
-def mean_of(problem: Problem, at: Coefficients) -> Tensor:
-    """(..., models, sequences or 1, T or 1, m)."""
-    s = problem.structure
-    coefs = at.linear.unsqueeze(-3)
-    if s.linear == s.mean:
-        return coefs.sum(-1).unsqueeze(-2)
-    exog = problem.exog if s.exog_dim else None
-    ar = (multiplied(s, at) if s.exog_dim else at).ar.unsqueeze(-4)
-    return moving_mean(ar, problem.terms, coefs[..., : s.terms], exog, coefs[..., s.terms :])
-
-
-class Levels(NamedTuple):
-    """An integrated series with gaps, less its known path."""
-
-    x: Tensor
-    lengths: int | Tensor
-    differences: Differences
-
-
-def centred_levels(problem: Problem, at: Coefficients) -> Levels | None:
-    """None unless the data must be filtered in levels."""
-    s = problem.structure
-    if not problem.extent.most_missing or (problem.levels is None and s.rank is None):
-        return None
-    drift = mean_of(problem, at)
-    drift = drift.expand(*drift.shape[:-2], problem.y.shape[2], -1)
-    if problem.levels is None:
-        differences = unit_roots(s, at)
-        return Levels(problem.y - differences.undo(drift), problem.count, differences)
-    degree = s.differences.degree
-    path = s.differences.undo(torch.nn.functional.pad(drift, (0, 0, degree, 0)))
-    return Levels(problem.levels - path, problem.count + degree, s.differences)
-
-
-def centred(problem: Problem, at: Coefficients) -> tuple[Tensor, int | Tensor]:
-    """The stationary series less its mean, and the rows of it that count."""
-    s = problem.structure
-    x = unit_roots(s, at).apply(problem.y) - mean_of(problem, at)
-    if s.rank is None or s.method == "conditional":  # there the first row enters by Y_p, not by U
-        return x, problem.count
-    return x[..., 1:, :], problem.count - 1
-
-
-def _complete_in_torch(method: str, count: int | Tensor, tolerant: bool, *inputs: Tensor) -> Tensor:
-    y, ar, ma, cov, mean = inputs
-    formulas = {
-        "exact": partial(likelihood.exact, tolerant=tolerant),
-        "conditional": likelihood.conditional,
-        "whittle": whittle,
-    }
-    x = y - mean.unsqueeze(-2)
-    noise = Noise.from_covariance(cov)
-    value, health = formulas[method](x, ar, ma, noise, count, level_limit(y.dtype))  # type: ignore[operator]
-    return torch.where(health.holds(), value, torch.nan)
-
-
-def _complete(method: str, count: int | Tensor, tolerant: bool, *inputs: Tensor) -> Tensor:
-    """Of (y, ar, ma, cov, mean), for data with no gaps."""
-    twin = partial(_complete_in_torch, method, count, tolerant)
-    if method == "whittle" or not kernels_apply(*inputs):
-        return twin(*inputs)
-    batch = broadcast_batch(inputs[0].shape[:-2], inputs[3].shape[:-2])
-    kernel = partial(
-        backends.complete_likelihood, method == "exact", count, batch, tolerant=tolerant
-    )
-    return fused(kernel, twin, *inputs)
-
-
-def _filtered(x: Tensor, count: int | Tensor, ar: Tensor, ma: Tensor, cov: Tensor) -> Tensor:
-    levels = level_limit(x.dtype)
-    model, stable = kalman.stationary_model(ar, ma, cov, levels, linear.stationary_covariance)
-    value = filtered_likelihood(x, count, model, kernels_apply(x, *model))
-    return torch.where(stable, value, torch.nan)
-
-
-def suits_regression_form(problem: Problem) -> bool:
-    """Whether `autoregression.exact` applies, and is the quicker way."""
-    s = problem.structure
-    shortest, missing, _ = problem.extent
-    if s.q or s.method != "exact" or not 0 < s.p < shortest:
-        return False
-    if s.has_factors or (missing and problem.levels is not None):
-        return False
-    state = s.p * s.dim
-    if not missing:
-        return state > _LARGEST_KERNEL_STATE
-    filtering = problem.y.shape[2] * s.dim * state**2
-    overhead = 3e5 if problem.y.is_cpu else 0  # of its many small operations, beside a kernel
-    return overhead + 10 * missing**2 * (s.p + 1) + missing**3 / 30 < filtering
+from torchvarma.estimation._search.factors import PARTS, SIGNS, factors
 
 
 def has_long_gaps(problem: Problem) -> bool:
-    return problem.extent.most_missing > problem.y.shape[2] / 20 and suits_regression_form(problem)
+    """Whether a VAR has so many gaps that straight lines across them would mislead a regression."""
+    has_many = problem.extent.most_missing > problem.y.shape[2] / 20
+    return has_many and isinstance(problem.engine, Regression)
 
 
 def log_likelihood(problem: Problem, at: Coefficients) -> Tensor:
-    """Of each model's standardised data."""
-    s = problem.structure
-    whole = multiplied(s, at)
-    ar = whole.ar.unsqueeze(-4)
-    ma = whole.ma.unsqueeze(-4)
-    cov = at.cov.unsqueeze(-3)
-    if (levels := centred_levels(problem, at)) is not None:
-        value = likelihood_with_gaps(levels.x, levels.lengths, ar, ma, cov, levels.differences)
-    elif suits_regression_form(problem):
-        x = problem.filled - mean_of(problem, at)
-        value = autoregression.exact(
-            x, ar, cov, problem.count, s.active_lags, problem.gaps, linear.stationary_covariance
-        )
-    elif problem.extent.most_missing:
-        value = _filtered(*centred(problem, at), ar, ma, cov)
-    elif s.linear == s.mean and s.rank is None:  # the kernel takes a constant, and shares the data
-        mean = mean_of(problem, at)[..., 0, :]
-        value = _complete(
-            s.method, problem.count, s.allows_reflection, problem.y, ar, ma, cov, mean
-        )
-    else:
-        x, count = centred(problem, at)
-        zero = cov.new_zeros(s.dim)
-        value = _complete(s.method, count, s.allows_reflection, x, ar, ma, cov, zero)
-    return value.sum(-1)
+    """The log-likelihood (..., models) of each model's standardised sequences together."""
+    structure = problem.structure
+    task = Task(structure.method, tolerant=structure.allows_reflection)
+    result = _engines.log_likelihood(problem.observed_system_at(at), problem.observations, task)
+    return result.where_defined().sum(-1)
 
 
 def with_gaps_imputed(problem: Problem, at: Coefficients) -> Problem:
-    """For a VAR with long gaps, where straight lines would mislead the regressions."""
+    """The problem with the model's expectations in its gaps, if those are long."""
     if problem.free is not None or not has_long_gaps(problem):
         return problem
-    assert problem.gaps is not None
-    corrections = autoregression.gap_corrections(
-        problem.filled - mean_of(problem, at),
-        at.ar.unsqueeze(-4),
-        at.cov.unsqueeze(-3),
-        problem.count,
-        problem.structure.active_lags,
-        problem.gaps,
-        linear.stationary_covariance,
-    )
-    return replace(problem, imputed=problem.filled + corrections.nan_to_num(0, 0, 0))
+    data = problem.observations
+    corrections = gap_corrections(problem.system_at(at), data)
+    return replace(problem, imputed=data.filled + corrections.nan_to_num(0, 0, 0))
 
 
 def penalised_log_likelihood(problem: Problem, at: Coefficients) -> Tensor:
     value = log_likelihood(problem, at)
-    return value if problem.prior is None else value - problem.prior.cost(*at[:3])
+    return value if problem.prior is None else value - problem.penalty_at(at)
 
 
 def log_barrier(lags: Tensor, largest: Tensor) -> Tensor:
@@ -194,10 +61,9 @@ def log_barrier(lags: Tensor, largest: Tensor) -> Tensor:
     order, dim = lags.shape[-3:-1]
     zeros = lags.new_zeros(order, dim)
     cov = eye_like(lags).expand(*lags.shape[:-3], -1, -1)
-    value = _complete(
-        "exact", order, False, zeros, shrink(lags, 1 / largest), lags[..., :0, :, :], cov, zeros[0]
-    )
-    return value + order * dim * likelihood.LOG_2PI / 2
+    system = System(shrink(lags, 1 / largest), lags[..., :0, :, :], cov, zeros[0])
+    value = _engines.log_likelihood(system, Observations(zeros, order), Task()).where_defined()
+    return value + order * dim * LOG_2PI / 2
 
 
 def value_and_gradients(
@@ -212,24 +78,10 @@ def value_and_gradients(
     return value.detach(), Coefficients(*found)
 
 
-class _Seasonal(NamedTuple):
-    """The direct likelihood of the product of the factors."""
-
-    likelihood: DirectLikelihood
-    structure: Structure
-
-    def take(self, index: Values) -> "_Seasonal":
-        return _Seasonal(self.likelihood.take(index), self.structure)
-
-    def __call__(self, at: Coefficients) -> tuple[Values, Coefficients]:
-        value, gradient = self.likelihood(multiplied(self.structure, at))
-        return value, through_product(self.structure, at, gradient)
-
-
 class _Penalised(NamedTuple):
     """The direct likelihood less a prior's cost, in NumPy arrays."""
 
-    likelihood: DirectLikelihood | _Seasonal
+    likelihood: DirectLikelihood
     prior: Prior
 
     def take(self, index: Values) -> "_Penalised":
@@ -289,16 +141,16 @@ class Target:
         problem = self.problem
         s = self.problem.structure
         is_bare = not any(map(self._needs_barrier, PARTS))
-        if not (is_bare and DirectLikelihood.applies(problem)) or suits_regression_form(problem):
+        has_plain_penalty = problem.prior is None or not s.lags.estimates_unit_roots
+        if not (is_bare and has_plain_penalty and DirectLikelihood.applies(problem)):
             return self
-        direct = DirectLikelihood.build(problem, tolerant=s.allows_reflection)
-        likelihood = _Seasonal(direct, s) if s.has_factors else direct
+        likelihood = DirectLikelihood.build(problem, tolerant=s.allows_reflection)
         if problem.prior is None:
             return likelihood
         return _Penalised(likelihood, as_arrays(problem.prior))
 
 
-Differentiated = Target | DirectLikelihood | _Seasonal | _Penalised
+Differentiated = Target | DirectLikelihood | _Penalised
 """A function from coefficients to an objective and its gradient."""
 
 

@@ -7,7 +7,6 @@ import torch
 
 from torchvarma._bijections.shrink import radius_without_wait
 from torchvarma.estimation._problem import Coefficients, Problem
-from torchvarma.estimation._search.factors import multiplied
 from torchvarma.estimation._search.regressions import innovations
 
 _EXTREME = 10.0
@@ -36,7 +35,7 @@ def find_outliers(problem: Problem, at: Coefficients) -> dict[int, Outliers]:
     time = torch.arange(steps, device=problem.y.device)[:, None]
     # The errors are computed from rest, so with an MA part the first ones are wrong for a while.
     s = problem.structure
-    decay = radius_without_wait(-multiplied(s, at).ma)
+    decay = radius_without_wait(-at.assembled(s).ma)
     settling = (math.log(1e-3) / decay.log()).nan_to_num(0).clamp(0, steps / 4)
     first = s.degrees[0] + settling[:, None, None, None]
     counted = (time >= first) & (time < problem.lengths[..., None, None]) & ~problem.y.isnan()

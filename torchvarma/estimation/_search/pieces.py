@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchvarma.estimation._problem import Problem
 from torchvarma.estimation._search.curvature import DENSE_LIMIT
-from torchvarma.estimation._search.pulses import most_pulses
+from torchvarma.estimation._search.dummies import most_dummies
 
 PIECE = 2**26
 """Numbers, of 8 bytes, that the work on one piece may use."""
@@ -49,7 +49,7 @@ def pieces(
 
     `missing` counts each model's missing cells. No gaps, few gaps and many do not share a piece.
     """
-    kinds = np.digitize(missing, [1, most_pulses(problem) + 1])
+    kinds = np.digitize(missing, [1, most_dummies(problem) + 1])
     for kind in range(3):
         members = np.flatnonzero(chosen & (kinds == kind))
         for first in range(0, len(members), most):

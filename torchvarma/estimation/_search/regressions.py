@@ -7,14 +7,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchvarma._bijections.shrink import shrink
-from torchvarma._kernels.linear import autoregress
+from torchvarma._engines import Columns, autoregress
+from torchvarma._engines.observations import centred_changes
 from torchvarma._padding import fill_padding
 from torchvarma._systems.autoregression import residuals
+from torchvarma._terms.base import Block
 from torchvarma.estimation._problem import Coefficients, Problem
-from torchvarma.estimation._search.factors import multiplied, unit_roots
-
-Block = tuple[Tensor, Sequence[int]]
-"""A series (models, sequences, T, k), and the lags at which it enters."""
 
 _CHUNK = 2**20
 """Numbers in one piece of a regression matrix."""
@@ -61,12 +59,11 @@ def innovations(
 ) -> tuple[Tensor, Tensor]:
     """The first `steps` rows less their calendar terms, and their conditional residuals."""
     s = problem.structure
-    coefs = at.linear.unsqueeze(1).mT
-    x = unit_roots(s, at).apply(problem.filled[:, :, :steps])
-    x = x - problem.terms[..., :steps, :] @ coefs[:, :, : s.terms]
-    whole = multiplied(s, at)
-    e = subtract_lags(x, whole.ar, s.active_delays)
-    if s.exog_dim:
-        e = e - problem.exog[:, :, :steps] @ coefs[:, :, s.terms :]
+    system = problem.system_at(at)
+    mean, level, drive = (x if x is None else x[..., :steps, :] for x in problem.columns)
+    x = centred_changes(system, Columns(mean, level), problem.filled[:, :, :steps])
+    e = subtract_lags(x, system.ar[:, 0], s.active_delays)
+    if drive is not None:
+        e = e - drive @ system.drive_weights.mT
     settled = torch.arange(x.shape[2], device=x.device)[:, None] >= problem.unsettled_rows
-    return x, invert_ma(e * settled, whole.ma, problem.lengths)
+    return x, invert_ma(e * settled, system.ma[:, 0], problem.lengths)

@@ -1,29 +1,21 @@
-"""Where searches begin: Hannan and Rissanen's (1982) regressions, and Johansen's."""
+"""Where searches begin: Hannan and Rissanen's (1982) regressions, which terms may build on."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchvarma._bijections.shrink import radius_without_wait
 from torchvarma._systems.autoregression import as_lags, as_row
-from torchvarma._systems.cointegration import (
-    basis,
-    long_run,
-    pack,
-    reduced_rank,
-    stable_mask,
-    tilt_of,
-)
 from torchvarma._systems.doubling import eye_like
-from torchvarma._systems.integration import Difference
-from torchvarma._systems.likelihood import solve
-from torchvarma._systems.polynomials import multiply
+from torchvarma._terms import describe
+from torchvarma._terms.base import Block, Start
 from torchvarma.estimation._problem import Coefficients, Problem, Structure
 from torchvarma.estimation._problem.restrictions import Subspace
 from torchvarma.estimation._search.feasibility import make_feasible
-from torchvarma.estimation._search.regressions import Block, gram, subtract_lags
+from torchvarma.estimation._search.regressions import gram, subtract_lags
 
 _SAMPLE_ROWS = 5000
 """Rows enough for the long autoregression."""
@@ -50,7 +42,7 @@ def _regress(
     """The first `dim` columns on the others: (models, dim, k).
 
     `ridge` is (..., 1 or dim, k), and shrinks toward `target`. `free` (..., dim, k) marks the
-    regressors that each equation has.
+    columns that each equation has.
     """
     left = moments[:, dim:, dim:]
     right = moments[:, :dim, dim:] + ridge * target
@@ -151,76 +143,54 @@ def _plain_start(problem: Problem, moving_average: bool, damping: float = 1e-3) 
     return Coefficients(lags[:, : s.p], lags[:, s.p :], x.new_zeros(len(x), m, m), linear)
 
 
-def _of_ordinary_lags(
-    problem: Problem, x: Tensor, inputs: Tensor, moving_average: bool, space: Subspace | None = None
-) -> Coefficients:
-    """The start for x, which has no terms left in it, in a model with no factors."""
-    s = problem.structure
-    plain = Structure(s.dim, *s.orders, mean=False, exog_dim=inputs.shape[-1], ar_space=space)
-    complete = replace(problem, structure=plain, y=x, exog=inputs, prior=None, imputed=x)
-    return _plain_start(complete, moving_average, damping=1e-10)  # x may be far below size 1
+class _Guide:
+    """The `_terms.base.Guide` of a problem."""
 
+    def __init__(self, problem: Problem, moving_average: bool) -> None:
+        self._problem = problem
+        self._moving_average = moving_average
+        self.series = y = problem.filled
+        self.mean_columns = problem.terms.expand(*y.shape[:3], problem.structure.terms)
+        self.level_columns = y[..., :0] if problem.level_columns is None else problem.level_columns
+        self.drive_columns = problem.exog
+        self.shortest = problem.extent.shortest
+        self.is_conditional = problem.structure.method == "conditional"
 
-def _seasonal_start(problem: Problem, moving_average: bool) -> Coefficients:
-    """The seasonal AR lags alone, and then the ordinary lags. Seasonal MA lags start at zero."""
-    s = problem.structure
-    m = problem.structure.dim
-    x, terms = _without_terms(problem, problem.filled)
-    seasonal_ar = x.new_zeros(len(x), 0, m, m)
-    if s.season.p:
-        delays = s.delays[0][s.orders[0] :]
-        moments = gram([(x, [0, *delays])], problem.count, 0)
-        seasonal_ar = as_lags(_regress(moments, m, x.new_ones(1, s.season.p * m)), s.season.p)
-        x = subtract_lags(x, multiply(seasonal_ar[:, :0], seasonal_ar, s.season.period), delays)
-    found = _of_ordinary_lags(problem, x, problem.exog, moving_average)
-    return found._replace(
-        ar=torch.cat([found.ar, seasonal_ar], 1),
-        ma=torch.nn.functional.pad(found.ma, (0, 0, 0, 0, 0, s.season.q)),
-        linear=torch.cat([terms, found.linear], -1),
-    )
+    def moments(self, blocks: Sequence[Block], first: int) -> Tensor:
+        return gram(blocks, self._problem.count, first)
 
+    def regress(
+        self, x: Tensor, blocks: Sequence[Block], first: int = 0, ridge: float = 0.0
+    ) -> Tensor:
+        moments = self.moments([(x, [0]), *blocks], first)
+        dim = x.shape[-1]
+        return _regress(moments, dim, x.new_full((1, moments.shape[-1] - dim), ridge))
 
-def _johansen_tilt(problem: Problem, rank: int, terms: Tensor) -> Tensor:
-    """Of Johansen's cointegrating vectors. Further lags stand in for an MA part."""
-    s = problem.structure
-    y = problem.filled
-    spare_lags = max(problem.extent.shortest // (3 * s.dim) - s.p, 0)
-    order = s.p + min(2 * s.q, spare_lags)
-    changes = Difference(1).apply(y)
-    others: list[Block] = [(terms, [0]), (problem.exog, [0]), (changes, range(1, order))]
-    moments = gram([*others, (y, [1]), (changes, [0])], problem.count, order)
-    return tilt_of(reduced_rank(moments, s.dim).vectors[..., :rank])
+    def subtract_mean_columns(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return _without_terms(self._problem, x)
 
-
-def _cointegrated_start(problem: Problem, rank: int, moving_average: bool) -> Coefficients:
-    """The cointegrating vectors, and then the lags of the series that they make stationary.
-
-    For a VAR with a constant this is Johansen's estimate, which is the conditional maximum.
-    """
-    s = problem.structure
-    y = problem.filled
-    columns = problem.terms.expand(*y.shape[:3], s.terms)
-    tilt = _johansen_tilt(problem, rank, columns)
-    rotation = basis(tilt).unsqueeze(1)
-    changes = torch.nn.functional.pad(y.diff(dim=2), (0, 0, 1, 0))
-    rotated = torch.cat([y @ rotation[..., :rank], changes @ rotation[..., rank:]], -1)
-    x, terms = _without_terms(problem, rotated)
-    space = Subspace(stable_mask(s.p, s.dim, rank).numpy())
-    inputs = torch.cat([columns, problem.exog], -1)
-    ar, ma, cov, linear = _of_ordinary_lags(problem, x, inputs, moving_average, space)
-    if s.mean and s.method == "conditional":  # an intercept c is the mean Y(1)^-1 c
-        shift = solve(-long_run(ar), linear[..., :1]).nan_to_num(0, 0, 0)
-        terms[..., :1] += shift * (radius_without_wait(ar) < 1)[:, None, None]
-    linear = rotation[:, 0] @ torch.cat([terms, linear[..., s.terms :]], -1)
-    return Coefficients(pack(ar, tilt), rotation @ ma @ rotation.mT, cov, linear)
+    def ordinary_lags(self, x: Tensor, drive: Tensor, mask: Tensor | None = None) -> Start:
+        problem = self._problem
+        p, q = problem.structure.orders
+        sizes = {"dim": x.shape[-1], "p": p, "q": q, "mean": False, "exog_dim": drive.shape[-1]}
+        plain = Structure(
+            describe(sizes), ar_space=None if mask is None else Subspace(mask.numpy())
+        )
+        complete = replace(problem, structure=plain, y=x, exog=drive, prior=None, imputed=x)
+        start = _plain_start(complete, self._moving_average, damping=1e-10)  # x may be far below 1
+        return Start(start.ar, start.ma, start.linear)
 
 
 def regression_start(problem: Problem, *, moving_average: bool = True) -> Coefficients:
-    """Not yet stable, and with no cov. Without `moving_average`, ma is zero."""
-    s = problem.structure
-    if s.rank is not None:
-        return _cointegrated_start(problem, s.rank, moving_average)
-    return (_seasonal_start if s.has_factors else _plain_start)(problem, moving_average)
+    """A start that is not yet stable, and has no cov. Without `moving_average`, ma is zero."""
+    structure = problem.structure
+    guide = _Guide(problem, moving_average)
+    for term in structure.spec.present:
+        if (start := term.start(structure.spec, guide)) is not None:
+            ma = pad(start.ma, (0, 0, 0, 0, 0, structure.q - start.ma.shape[1]))
+            no_cov = ma.new_zeros(len(ma), structure.dim, structure.dim)
+            return Coefficients(start.ar, ma, no_cov, start.linear)
+    return _plain_start(problem, moving_average)
 
 
 def default_start(problem: Problem, margin: float = 0.0) -> Coefficients:

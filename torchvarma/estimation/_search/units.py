@@ -3,73 +3,58 @@
 import torch
 from torch import Tensor
 
-from torchvarma._seasons import effect_count
-from torchvarma._systems.cointegration import Factored
-from torchvarma.estimation._problem import Coefficients, Problem, Structure
-from torchvarma.estimation._search.factors import PARTS, multiplied, split
-from torchvarma.functional._regression import steady_response
-from torchvarma.models._polynomials import error_correction
-
-Named = dict[str, Tensor]
-"""Coefficients by the names that a model gives them."""
-
-_LINEAR = ("mean", "trend_coef", "seasonal_coef", "regressor_coef", "exog_coef")
+from torchvarma._systems.polynomials import steady_response
+from torchvarma._terms import Named, assemble
+from torchvarma.estimation._problem import Coefficients, Problem
+from torchvarma.parametrizations._units import unit_ratios
 
 
 def linear_scales(problem: Problem) -> Tensor:
     """What one standardised unit of each linear coefficient is worth, (models, m, linear)."""
-    scales = [
-        problem.term_scale.expand(len(problem), -1),
-        problem.regressor_scale,
-        problem.exog_scale,
-    ]
+    scales = [problem.term_scale.expand(len(problem), -1), problem.level_scale, problem.exog_scale]
     columns = torch.cat([scale for scale in scales if scale is not None], 1)
     return problem.scale[:, :, None] / columns[:, None, :]
 
 
-def split_linear(s: Structure, linear: Tensor) -> Named:
-    widths = [int(s.mean), s.trend, effect_count(s.seasonal), s.regressor_dim, s.exog_dim]
-    named = dict(zip(_LINEAR, linear.split(widths, -1), strict=True))
-    return named | {"mean": named["mean"].sum(-1)}
-
-
-def _ratio(problem: Problem) -> Tensor:
-    """What a standardised lag coefficient is worth, (models, 1, m, m)."""
-    return (problem.scale[:, :, None] / problem.scale[:, None, :]).unsqueeze(1)
-
-
 def _rescaled(problem: Problem, at: Coefficients) -> Named:
-    """The part of `in_units` that is linear."""
-    s = problem.structure
-    named = split_linear(s, at.linear * linear_scales(problem))
-    named["cov"] = at.cov * problem.scale[:, :, None] * problem.scale[:, None, :]
-    for part in PARTS:
-        named[part], named[f"seasonal_{part}"] = split(s, part, getattr(at, part) * _ratio(problem))
-    if problem.regressor_center is not None:
-        explained = named["regressor_coef"] @ problem.regressor_center.unsqueeze(-1)
-        named["mean"] = named["mean"] - explained.squeeze(-1)
+    """The values for `assemble`, but for the centres of y and of the driving inputs."""
+    spec = problem.structure.spec
+    cov = at.cov * problem.scale[:, :, None] * problem.scale[:, None, :]
+    named = spec.with_absent(spec.named(at.ar, at.ma, cov, at.linear * linear_scales(problem)))
+    named["center"] = torch.zeros_like(named["mean"])
+    ratios = unit_ratios(problem.scale)
+    for _, (name, role, _) in spec.free:
+        if role in ("ar", "ma"):
+            named[name] = named[name] * ratios
+        elif role == "level" and problem.level_center is not None:
+            named["center"] = -(named[name] @ problem.level_center.unsqueeze(-1)).squeeze(-1)
     return named
 
 
-def in_units(problem: Problem, at: Coefficients) -> Named:
-    """A cointegrated model also gets the fields of its `ErrorCorrection`."""
-    s = problem.structure
+def as_assembled(problem: Problem, at: Coefficients) -> Named:
+    """The values for `assemble`, with "center" for what the standardisation took from y."""
     named = _rescaled(problem, at)
-    if s.exog_dim:  # the inputs were centred
-        ar = multiplied(s, at).ar * _ratio(problem)
-        named["mean"] = named["mean"] - steady_response(ar, named["exog_coef"], problem.exog_center)
-    if s.rank is None:
-        return named | {"mean": named["mean"] + problem.center}
-    stable, projector = Factored.of(at.ar, s.rank)
-    factored = Factored(stable * _ratio(problem), projector * _ratio(problem)[:, 0])
-    correction = error_correction(factored, s.rank, named["mean"], problem.center)
-    return named | {"ar": factored.in_levels} | correction._asdict()
+    if problem.structure.exog_dim:  # the inputs were centred
+        system = assemble(problem.structure.spec, named)
+        response = steady_response(system.ar, system.drive_weights, problem.exog_center)
+        named["mean"] = named["mean"] - response
+    return named | {"center": named["center"] + problem.center}
+
+
+def _reported(problem: Problem, named: Named) -> Named:
+    reported = problem.structure.lags.reported(named)
+    return {name: value for name, value in reported.items() if name != "center"}
+
+
+def in_units(problem: Problem, at: Coefficients) -> Named:
+    """The coefficients as users see them, and any that a term derives from those."""
+    return _reported(problem, as_assembled(problem, at))
 
 
 def change_in_units(problem: Problem, at: Coefficients, change: Coefficients) -> Named:
     """The derivative of `in_units` at `at`, along `change`."""
-    s = problem.structure
-    if s.rank is not None or (s.has_factors and s.exog_dim):
+    structure = problem.structure
+    if structure.lags.estimates_unit_roots or (structure.has_factors and structure.exog_dim):
         step = torch.finfo(at.cov.dtype).eps ** (1 / 3)
         ahead, behind = (
             in_units(
@@ -78,8 +63,8 @@ def change_in_units(problem: Problem, at: Coefficients, change: Coefficients) ->
             for size in (step, -step)
         )
         return {name: (ahead[name] - behind[name]) / (2 * step) for name in ahead}
-    moved = _rescaled(problem, change)
-    if problem.structure.exog_dim:
+    moved = _reported(problem, _rescaled(problem, change))  # both are linear here
+    if structure.exog_dim:
         # The steady response r solves (I - sum A) r = B level.
         # So (I - sum A) dr = dB level + sum dA r.
         named = _rescaled(problem, at)

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from torchvarma._checks import as_tensor, check_count
+from torchvarma._compat.modules import with_later_attributes
 from torchvarma._padding import fill_padding
 from torchvarma._runtime import widest_dtype
 from torchvarma.data._table import Table
@@ -116,9 +117,7 @@ class SeriesDataMixin(LightningDataModule):
         self._known_names: dict[str, list[str]] = {}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Older pickles lack these."""
-        absent = dict.fromkeys(("context", "horizon", "_future_inputs", "_labels"))
-        self.__dict__.update({"_names": {}, "_known_names": {}} | absent | state)
+        self.__dict__.update(with_later_attributes("SeriesDataModule", state))
 
     def _read(self) -> dict[str, Table]:
         data, columns, inputs, lengths, options = self._source

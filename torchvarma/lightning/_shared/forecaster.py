@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchvarma._checks import check_choice, check_count, check_level
+from torchvarma._compat.modules import upgrade_forecaster
 from torchvarma._runtime import moved_to, widen
 from torchvarma.distributions import VARMAProcess
 from torchvarma.functional import Forecast
@@ -136,8 +137,7 @@ class ForecasterMixin(Trainable):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if self._sizes is not None and "spreads" not in self._modules:  # an older pickle
-            self.spreads = WindowSpreads(self._sizes.dim).to(self._units.scale)
+        upgrade_forecaster(self, WindowSpreads)
 
     def reset_parameters(self) -> None:
         """Initialise every part anew. The next training takes its units from the data again."""

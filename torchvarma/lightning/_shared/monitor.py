@@ -13,8 +13,6 @@ from torchvarma.functional import spectral_radius
 from torchvarma.lightning._shared import Callback
 from torchvarma.nn import StateSpace
 from torchvarma.parametrizations._base import StableParametrization
-from torchvarma.parametrizations._cointegrated import Cointegrated
-from torchvarma.parametrizations._layers import Arranged
 
 
 def _radii(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
@@ -24,11 +22,11 @@ def _radii(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
         elif isinstance(child, ParametrizationList) and child.is_tensor:
             value = child.original
             for link in child:
-                if isinstance(link, Arranged | Cointegrated | StableParametrization):
+                if isinstance(link, StableParametrization) or hasattr(link, "stable_lags"):
                     if isinstance(link, StableParametrization):
                         lags = link(value)
                     else:
-                        lags = link.stable_lags(value)
+                        lags = link.stable_lags(value)  # type: ignore[operator]
                     yield (
                         name.replace("parametrizations.", ""),
                         spectral_radius(lags.cpu().double()).max(),

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchvarma._checks import check_choice, check_count
+from torchvarma._compat.modules import with_later_attributes
 from torchvarma._padding import fill_padding
 from torchvarma._systems.scan import last_row
 from torchvarma.lightning._shared import losses
@@ -87,6 +88,9 @@ class SequenceMixin(Trainable):
         }
         self._remember(plain | optimizer_options(optimizer, lr, decay_steps))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(with_later_attributes("LitSequenceModel", state))
+
     def forward(self, x: Tensor, lengths: Tensor | None = None) -> Tensor:
         """The network's outputs from rest, pooled if so set. It gets `lengths` if it takes them."""
         is_tokens = not x.is_floating_point() and x.dim() == 2
@@ -122,7 +126,7 @@ class SequenceMixin(Trainable):
 
     def _scores(self, batch: Any, training: bool) -> Scores:
         y, x, lengths, weight = found = Batch.of(batch)
-        loss = getattr(self, "loss", "mse")  # an older pickle has none
+        loss = self.loss
         if x is None and (self.hparams.get("pooling") or losses.takes_classes(loss)):
             raise ValueError(
                 "The batch has no labels. Give SeriesDataModule labels=, or use (x, y)."

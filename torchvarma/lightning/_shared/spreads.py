@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchvarma._compat.modules import fill_missing_part
 from torchvarma.lightning._shared.forecast_parts import Window
 
 _FIXED_FLOOR = 0.03
@@ -69,11 +70,7 @@ class WindowSpreads(nn.Module):
         self.is_panel.zero_()
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
-        """An older state dict has none of the buffers, and keeps the scaling that it had."""
-        if not any(key.startswith(prefix) for key in state):
-            with torch.device("cpu"):
-                fixed = WindowSpreads(len(self.usual))
-            state.update({prefix + name: value for name, value in fixed.state_dict().items()})
+        fill_missing_part(state, prefix, lambda: WindowSpreads(len(self.usual)))
         super()._load_from_state_dict(state, prefix, *others)
 
     def _usual_for(self, window: Window, center: Tensor, variance: Tensor) -> Tensor:

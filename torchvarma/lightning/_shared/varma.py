@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchvarma._padding import fill_padding
-from torchvarma.estimation._problem.sample import Sample
+from torchvarma.estimation._problem.reading import Sample
 from torchvarma.estimation._search.starts import default_start
 from torchvarma.estimation._search.storing import write_into
 from torchvarma.lightning._shared.base import Batch, Scores, Trainable, optimizer_options
@@ -128,7 +128,7 @@ class VARMAMixin(Trainable):
     def _scores(self, batch: Any, training: bool) -> Scores:
         y, _, lengths, weight = found = Batch.of(batch)
         seen = fill_padding(~y.isnan(), y.shape[-2] if lengths is None else lengths, False)
-        cells = (seen.sum(-2) - self.model._rows_given).clamp(min=0).sum(-1)
+        cells = (seen.sum(-2) - self.model._spec.rows_given).clamp(min=0).sum(-1)
         return Scores(-self._log_likelihoods(found), cells, weight)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
@@ -170,7 +170,7 @@ class VARMAMixin(Trainable):
                 f"The model has exog_dim={self.model.exog_dim} and regressor_dim="
                 f"{self.model.regressor_dim}, whose sum is not the data's number of inputs."
             )
-        sample = Sample.read(y, lengths=lengths, transform=None, pooled=True, **self._inputs(x))
+        sample = Sample.read(y, self._inputs(x), lengths, transform=None, pooled=True)
         self.model._series(sample.y.values, self.model.exog_level)
         config = self.model._config()
         choices = {key: config[key] for key in _STRUCTURE}

@@ -28,9 +28,9 @@ class Plan(NamedTuple):
     p: int
     q: int
     terms: int
-    """Regressors that move the mean."""
+    """Columns of the design that move the mean."""
     inputs: int
-    """Regressors that enter the recursion."""
+    """Columns of the design that enter the recursion."""
     exact: bool
     model_lanes: int
     series_lanes: int
@@ -92,7 +92,7 @@ class Parts(NamedTuple):
     cov: View
     mean: View
     terms: View
-    """A row for each regressor, as for the inputs."""
+    """A row for each column, as for the inputs."""
     inputs: View
 
     @classmethod
@@ -123,7 +123,7 @@ class Group(NamedTuple):
     target: View
     """The same as `source`, for the data's gradient."""
     data: View
-    regressors: View
+    design: View
     deviance: View
     """-2 log L, so far."""
     gradient: Parts
@@ -157,7 +157,7 @@ class Group(NamedTuple):
             source=places[:1],
             lengths=places[1:2],
             target=places[2:],
-            regressors=code.input(6, 0, plan.terms + plan.inputs, 1),
+            design=code.input(6, 0, plan.terms + plan.inputs, 1),
             data=code.input(2, 0, m, 1),
             deviance=code.input(3, 1, 1, lanes),
             gradient=Parts.of(plan, code.input(4, plan.height, m, lanes)),

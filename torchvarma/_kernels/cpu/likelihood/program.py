@@ -119,7 +119,7 @@ class Series(NamedTuple):
     y: Array
     source: Array
     lengths: Array
-    regressors: Array = np.empty((1, 0, 0))
+    design: Array = np.empty((1, 0, 0))
     """The terms and then the inputs, with a row for each row of y."""
     inputs: int = 0
 
@@ -142,12 +142,12 @@ class Likelihood:
     def __init__(self, series: Series, p: int, q: int, *, exact: bool, tolerant: bool) -> None:
         _, steps, dim = series.y.shape
         models = len(series.source)
-        terms = series.regressors.shape[2] - series.inputs
+        terms = series.design.shape[2] - series.inputs
         self._plan = make_plan(models, steps, dim, p, q, terms, series.inputs, exact)
         self._tolerant = tolerant
         self._steps = steps
         self._data = series.y.reshape(1, -1)
-        self._regressors = series.regressors.reshape(1, -1)
+        self._design = series.design.reshape(1, -1)
         lanes = self._plan.model_lanes
         places = np.empty((-(-models // lanes), 3, lanes))
         places[:, 0] = _into_lanes(series.source * steps, lanes)
@@ -156,7 +156,7 @@ class Likelihood:
         self._places = places.reshape(len(places), 3 * lanes)
 
     def __call__(self, blocks: Array, gradient: bool = True, for_data: bool = False) -> Evaluation:
-        """blocks[b] has the rows of model b's ar, ma, cov and mean, and one for each regressor.
+        """blocks[b] has the rows of model b's ar, ma, cov and mean, and one for each column.
 
         So has its gradient. The value is not finite for a model outside the domain.
         """
@@ -173,7 +173,7 @@ class Likelihood:
             deviances,
             gradients,
             by_data,
-            self._regressors,
+            self._design,
         )
         _program(self._plan, self._tolerant, gradient, for_data).run(groups, inputs)
         if lanes > 1:

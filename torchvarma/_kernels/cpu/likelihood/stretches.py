@@ -22,9 +22,9 @@ class Stretches:
         self.code = group.code
         self.x = self._for_each_tile(plan.p + plan.length, plan.dim)
         """The centred data, behind the p rows before it."""
-        self.regressors = self._for_each_tile(plan.p + plan.length, plan.terms + plan.inputs)
-        self.terms = self.regressors[:, : plan.terms]
-        self.inputs = self.regressors[plan.p :, plan.terms :]
+        self.design = self._for_each_tile(plan.p + plan.length, plan.terms + plan.inputs)
+        self.terms = self.design[:, : plan.terms]
+        self.inputs = self.design[plan.p :, plan.terms :]
         self.errors = self._for_each_tile(plan.length, plan.dim)
         self.sums = Parts.of(plan, self._for_each_tile(plan.height, plan.dim))
         """The tile's share of the gradient, with the errors' squares in place of cov."""
@@ -77,8 +77,8 @@ class Stretches:
         self.code.emit(op.GATHER, self.group.data, places, self.x)
         self.x -= taps.mean.repeated(len(self.x))
         if self.plan.terms + self.plan.inputs:
-            self.code.emit(op.GATHER, self.group.regressors, places, self.regressors)
-            self.code.emit(op.MASK, b=places, out=self.regressors)
+            self.code.emit(op.GATHER, self.group.design, places, self.design)
+            self.code.emit(op.MASK, b=places, out=self.design)
         self.x -= self.terms @ taps.terms
         self.code.emit(op.MASK, b=places, out=self.x)
         self.errors[:] = self._lagged(0)

@@ -10,18 +10,20 @@ from types import ModuleType
 
 _MOVED = {
     "_kernels.lti": "_systems.lti",
-    "data._tables": "data._released",
-    "estimation._coordinates": "estimation._results.released",
+    "data._tables": "_compat.stand_ins",
+    "estimation._coordinates": "_compat.stand_ins",
     "estimation._estimate": "estimation._search.estimate",
     "estimation._posterior": "estimation._bayes.posterior",
+    "estimation._problem.sample": "_compat.stand_ins",
     "estimation._restrictions": "estimation._problem.restrictions",
     "estimation._result": "estimation._results.result",
-    "estimation._setup": "estimation._problem.sample",
-    "estimation._uncertainty": "estimation._results.released",
+    "estimation._setup": "_compat.stand_ins",
+    "estimation._uncertainty": "_compat.stand_ins",
     "lightning._data": "lightning._standalone",
     "lightning._monitor": "lightning._standalone",
     "lightning._sequence": "lightning._standalone",
     "lightning._varma": "lightning._standalone",
+    "models._polynomials": "models",
 }
 
 

@@ -1,63 +1,79 @@
 """From a user's data and options to a `Problem`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
 
-from torchvarma._checks import check_choice, check_count, check_max_radius
-from torchvarma._seasons import SeasonalOrder, SeasonalSpec
+from torchvarma._checks import check_choice, check_max_radius
+from torchvarma._padding import Lengths
+from torchvarma._terms import INPUTS, NAME_KEYS, describe
 from torchvarma._warnings import warn
 from torchvarma.data._alignment import aligned_inputs
 from torchvarma.data._calendar import Calendar, calendars_of, read_clocks
 from torchvarma.data._spacing import DAY
-from torchvarma.data._table import Table, as_table
-from torchvarma.data._transforms import Transform
+from torchvarma.data._table import Data, Table, as_table
+from torchvarma.data._transforms import Transform, TransformSpec
 from torchvarma.estimation._problem.differencing import Series, differenced
 from torchvarma.estimation._problem.problem import Problem
 from torchvarma.estimation._problem.restrictions import (
+    Subspace,
     as_penalty,
     as_subspace,
-    cointegration_space,
     with_free_lags,
 )
 from torchvarma.estimation._problem.screening import Screened, build_problem
 from torchvarma.estimation._problem.structure import Structure
 from torchvarma.functional._estimates import default_names
 from torchvarma.functional._likelihood import METHODS
-from torchvarma.models._driven import NAME_KEYS
-from torchvarma.models._options import check_calendar, check_cointegration, check_structure
 
 
 class Sample(NamedTuple):
     """The data as given, before any transform."""
 
     y: Table
-    exog: Table | None
+    inputs: Mapping[str, Table]
+    """Those that were passed, on y's rows, by the name of their argument."""
     transform: Transform
     pooled: bool
-    regressors: Table | None = None
 
     @classmethod
     def read(
-        cls, y: Any, exog: Any, lengths: Any, transform: Any, pooled: bool, regressors: Any = None
+        cls,
+        y: Data,
+        inputs: Mapping[str, Data] | None = None,
+        lengths: Lengths = None,
+        transform: TransformSpec = None,
+        pooled: bool = False,
     ) -> "Sample":
         table = as_table(y, lengths)
         if table.values.numel() == 0:
             raise ValueError(f"y holds no series: its shape is {tuple(table.values.shape)}.")
         names = table.names or default_names(table.values.shape[-1])
-        return cls(
-            table,
-            None if exog is None else aligned_inputs(exog, table),
-            Transform.parse(transform, names),
-            bool(pooled),
-            None if regressors is None else aligned_inputs(regressors, table, name="regressors"),
-        )
+        aligned = {
+            name: aligned_inputs(given, table, name=name)
+            for name in INPUTS
+            if (given := (inputs or {}).get(name)) is not None
+        }
+        return cls(table, aligned, Transform.parse(transform, names), bool(pooled))
 
     @property
     def _tables(self) -> dict[str, Table]:
-        given = {"y": self.y, "exog": self.exog, "regressors": self.regressors}
-        return {name: table for name, table in given.items() if table is not None}
+        return {"y": self.y, **self.inputs}
+
+    def _input(self, role: str) -> Table | None:
+        """The input in this role, over the rows of the transformed series."""
+        tables = (table for name, table in self.inputs.items() if INPUTS[name].role == role)
+        table = next(tables, None)
+        return None if table is None else table.drop_rows(self.transform.rows_lost)
+
+    def column_names(self) -> dict[str, tuple[str, ...]]:
+        """Those of y and of each input, with made-up ones where there are none."""
+        inputs = {
+            name: table.names or default_names(table.values.shape[-1], INPUTS[name].letter)
+            for name, table in self.inputs.items()
+        }
+        return {"y": self.names} | inputs
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -97,62 +113,40 @@ class Sample(NamedTuple):
         p: int,
         q: int,
         *,
-        mean: bool = True,
-        covariance: str = "full",
         method: str = "exact",
-        trend: int = 0,
-        seasonal: SeasonalSpec = 0,
-        d: int = 0,
-        seasonal_order: Sequence[int] | None = None,
-        cointegration_rank: int | None = None,
         max_radius: float = 1.0,
         restrict_ar: Any = None,
         restrict_ma: Any = None,
         penalty: Any = None,
+        **options: object,
     ) -> Structure:
-        p = check_count("p", p)
-        q = check_count("q", q)
+        """`options` are those of `VARMA` that say what the model is. The data gives its sizes."""
         dim = self.y.values.shape[-1]
-        check_structure("pacf", "cholesky", "free", covariance, mean)
+        widths = {
+            f"{INPUTS[name].stem}_dim": table.values.shape[-1]
+            for name, table in self.inputs.items()
+        }
+        spec = describe({"dim": dim, "p": p, "q": q, **options, **widths})
         check_choice("method", method, METHODS)
         check_max_radius(max_radius)
         if method == "whittle" and self.y.lengths is not None:
-            raise ValueError('method="whittle" needs sequences of one length; use "exact".')
-        season = SeasonalOrder.parse(seasonal_order)
-        rank = check_cointegration(
-            cointegration_rank,
-            dim,
-            p,
-            d=check_count("d", d),
-            seasonal_order=season.period,
-            regressors=self.regressors is not None,
-            restrictions_on_ar=restrict_ar is not None,
-            penalty=as_penalty(penalty),
-        )
-        ar_space = as_subspace(restrict_ar, p, dim, "restrict_ar", self.y.names)
-        ma_space = as_subspace(restrict_ma, q, dim, "restrict_ma", self.y.names)
-        if rank is not None:
-            ar_space = cointegration_space(p, dim, rank)
-        if season.p or season.q:
-            ar_space = with_free_lags(ar_space, season.p)
-            ma_space = with_free_lags(ma_space, season.q)
+            raise ValueError(
+                'method="whittle" needs sequences of one length, because it sums over one set of '
+                'Fourier frequencies; use "exact".'
+            )
+        if restrict_ar is not None:
+            spec.lags.check_restriction("restrict_ar")
+        ar_space = as_subspace(restrict_ar, spec.orders[0], dim, "restrict_ar", self.y.names)
+        ma_space = as_subspace(restrict_ma, spec.orders[1], dim, "restrict_ma", self.y.names)
+        if (searched := spec.lags.searched_entries(dim)) is not None:
+            ar_space = Subspace(searched.numpy())
         return Structure(
-            dim,
-            p + season.p,
-            q + season.q,
-            bool(mean),
-            *check_calendar(trend, seasonal),
-            exog_dim=0 if self.exog is None else self.exog.values.shape[-1],
-            diagonal=covariance == "diagonal",
-            method=method,
-            max_radius=float(max_radius),
-            ar_space=ar_space,
-            ma_space=ma_space,
-            penalty=as_penalty(penalty),
-            d=int(d),
-            season=season,
-            regressor_dim=0 if self.regressors is None else self.regressors.values.shape[-1],
-            rank=rank,
+            spec,
+            method,
+            float(max_radius),
+            with_free_lags(ar_space, spec.season.p),
+            with_free_lags(ma_space, spec.season.q),
+            as_penalty(penalty),
         )
 
     def warn_of_closed_days(self, structure: Structure) -> None:
@@ -175,17 +169,14 @@ class Sample(NamedTuple):
     @torch.no_grad()
     def screened(self, structure: Structure) -> Screened:
         """Raises ValueError if no model's data can be fitted."""
-        exog, regressors = (
-            None if table is None else table.drop_rows(self.transform.rows_lost)
-            for table in (self.exog, self.regressors)
-        )
         self.transform.check_differences(self.y, self.names)
         data = self.transform.apply(self.y, self.names, strict=not self.batch)
         clock = None
         if structure.calendar_terms:
             rows = data.values.shape[-2]
             clock = read_clocks(self.calendars(), data.axes, rows, structure.seasonal)
-        series = differenced(Series(data, exog, regressors, clock), structure, self.pooled)
+        series = Series(data, self._input("drive"), self._input("level"), clock)
+        series = differenced(series, structure, self.pooled)
         found = build_problem(structure, series, self.pooled, self.labels(structure))
         if all(found.faults):
             raise ValueError(found.faults[0])

@@ -1,0 +1,38 @@
+"""The ways to a likelihood, behind one interface, and the one function that chooses among them.
+
+`system` says what a model is to an engine, and `observations` what its data is. `interface` says
+what an engine is, and `choice` holds the list of them. The rest of the library reaches the CPU
+kernels of the likelihood and of linear systems through this package.
+"""
+
+from torchvarma._engines.choice import ENGINES, choose, log_likelihood, situation_of
+from torchvarma._engines.interface import Engine, Likelihood, Task
+from torchvarma._engines.observations import Columns, Extent, Observations
+from torchvarma._engines.system import Form, RecordedSystem, System
+from torchvarma._kernels.dispatch import kernels_apply, using_backend, why_no_numba
+from torchvarma._kernels.linear import autoregress, stationary_covariance
+from torchvarma._kernels.programs import for_arrays, run_on_arrays, suits_kernel
+
+__all__ = [
+    "ENGINES",
+    "Columns",
+    "Engine",
+    "Extent",
+    "Form",
+    "Likelihood",
+    "Observations",
+    "RecordedSystem",
+    "System",
+    "Task",
+    "autoregress",
+    "choose",
+    "for_arrays",
+    "kernels_apply",
+    "log_likelihood",
+    "run_on_arrays",
+    "situation_of",
+    "stationary_covariance",
+    "suits_kernel",
+    "using_backend",
+    "why_no_numba",
+]

@@ -1,0 +1,110 @@
+"""A model with its terms multiplied out, which is all that an engine knows of it.
+
+With B the lag operator, and with c, z and x the three kinds of `Columns`,
+
+    w[t] = Delta(B) (y[t] - center - level_weights z[t])
+    Phi(B) (w[t] - mean - mean_weights c[t]) = drive_weights x[t] + Theta(B) e[t],   e ~ N(0, cov)
+
+where Phi is stable, Theta is invertible, and Delta holds the unit roots.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchvarma._checks import broadcast_batch
+from torchvarma._systems.algebra import Program, Value
+from torchvarma._systems.doubling import level_limit
+from torchvarma._systems.integration import Differences
+
+NO_DIFFERENCES = Differences()
+
+
+class Form(NamedTuple):
+    """The sizes of a system, which are known before its values are."""
+
+    dim: int
+    p: int
+    q: int
+    difference_lags: tuple[int, ...]
+    """The lag of each factor of Delta."""
+    has_projector: bool
+    """Whether Delta is I - U B for an estimated U. If not, it differences every series."""
+    batch: tuple[int, ...]
+
+    def rows_given(self, method: str) -> int:
+        """The first rows of y, which the differences use up.
+
+        A likelihood conditional on p rows of levels keeps the first change (I - U B) y[0]. That
+        lacks y[-1], but it enters through the last lag alone, and that lag times U is zero.
+        """
+        return 0 if self.has_projector and method == "conditional" else sum(self.difference_lags)
+
+
+@dataclass(eq=False)
+class System:
+    """Each term of a model writes its part here. The values are tensors, or symbols of a tape."""
+
+    ar: Value
+    """(..., p, m, m): the lags of Phi."""
+    ma: Value
+    """(..., q, m, m): the lags of Theta."""
+    cov: Value
+    mean: Value
+    """(..., m)."""
+    factor: Value = None
+    """cov's Cholesky factor, if cov was formed from that, and may have lost digits by it."""
+    differences: Differences = NO_DIFFERENCES
+    center: Value = None
+    mean_weights: Value = None
+    """(..., m, columns), like the next two."""
+    level_weights: Value = None
+    drive_weights: Value = None
+    active_lags: Sequence[int] | None = None
+    """The lags of `ar`, from 1, that may be nonzero. None stands for all."""
+
+    def _weights(self) -> list[Tensor]:
+        weights = (self.mean_weights, self.level_weights, self.drive_weights)
+        return [each for each in (*weights, self.differences.projector) if each is not None]
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [self.ar, self.ma, self.cov, self.mean, *self._weights()]
+
+    @property
+    def form(self) -> Form:
+        ar = self.ar.shape
+        ma = self.ma.shape
+        shapes = [each.shape[:-2] for each in (self.cov, *self._weights())]
+        return Form(
+            dim=ar[-1],
+            p=ar[-3],
+            q=ma[-3],
+            difference_lags=tuple([factor.lag for factor in self.differences.factors]),
+            has_projector=self.differences.projector is not None,
+            batch=broadcast_batch(ar[:-3], ma[:-3], self.mean.shape[:-1], *shapes),
+        )
+
+    @property
+    def squarings(self) -> int:
+        """How often a transition must be squared to show that it is stable as it is stored."""
+        return level_limit(torch.promote_types(self.ar.dtype, self.ma.dtype))
+
+
+class RecordedSystem(NamedTuple):
+    """A system that has not been evaluated yet: a program, and the tensors that it takes.
+
+    A module's maps and terms are some forty small torch operations, which cost several times what
+    a small likelihood does. The CPU kernel replays the program instead, within its own autograd
+    node. Any other engine calls `in_torch`.
+    """
+
+    form: Form
+    program: Program
+    """A hashable function from an `Algebra` and one model's `tensors` to its `System`."""
+    tensors: Sequence[Tensor]
+    """Each leads with the axes of `form.batch`."""
+    in_torch: Callable[[], System]
