@@ -2,7 +2,9 @@
 
 import lzma
 import pickle
+import pickletools
 
+import numpy as np
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -206,3 +208,24 @@ def test_a_first_format_layer_keeps_its_form_and_its_optimiser():
     assert not torch.equal(layer.rotation, again.rotation)
     with pytest.raises(RuntimeError, match="size mismatch"):
         tv.nn.StateSpace(4, head_dim=4, selective=True).load_state_dict(stored)
+
+
+def test_results_pickle_as_versioned_plain_data():
+    y = torch.randn(60, 2).double().cumsum(0)
+    frame = tv.data.load_macro()[["realgdp", "realcons"]]
+    fit = tv.fit(frame, 1, d=1, transform="log", penalty=1.0, regressors=np.arange(203.0) % 5)
+    fit.summary()
+    auto = tv.auto_fit(frame)
+    posterior = tv.sample_posterior(y, 1, d=1, draws=200, seed=0)
+    for result in (fit, auto, posterior, auto.forecast(2), posterior.forecast(2)):
+        stream = pickle.dumps(result, 2)
+        named = {arg for op, arg, _ in pickletools.genops(stream) if op.name == "GLOBAL"}
+        packages = {
+            name.split()[0].split(".")[1] for name in named if name.startswith("torchvarma")
+        }
+        assert packages <= {"_plain", "_portable", "models", "parametrizations"}
+    close(pickle.loads(pickle.dumps(fit)).stderr.ar, fit.stderr.ar, 1e-12)
+
+    rebuild, arguments, state = auto.__reduce_ex__(4)
+    with pytest.raises(ValueError, match=r"version 99.*upgrade"):
+        rebuild(*arguments).__setstate__(state | {"version": 99})

@@ -92,6 +92,8 @@ def broadcast_batch(*unnamed: Sequence[int], **shapes: Sequence[int]) -> tuple[i
     """The broadcast of leading axes. `torch.broadcast_shapes` is slower, and imports SymPy."""
     batch: list[int] = []
     for shape in (*unnamed, *shapes.values()):
+        if len(shape) == 0:
+            continue
         batch = [1] * (len(shape) - len(batch)) + batch
         for axis in range(-len(shape), 0):
             if batch[axis] == 1:

@@ -2,26 +2,27 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.utils import parametrize
 
+NO_CONTEXT = nullcontext()
+_PLAIN = (Tensor, torch.nn.Parameter)
+_is_batched = torch._C._functorch.is_legacy_batchedtensor
+
 
 def _is_traced() -> bool:
     return (
         torch.compiler.is_compiling()
-        or torch.jit.is_tracing()
+        or torch._C._is_tracing()
         or torch._C._len_torch_dispatch_stack() > 0
     )
 
 
 def _holds_values(tensor: Tensor) -> bool:
-    return (
-        type(tensor) in (Tensor, torch.nn.Parameter)
-        and not tensor.is_meta
-        and not torch._C._functorch.is_legacy_batchedtensor(tensor)
-    )
+    return type(tensor) in _PLAIN and not tensor.is_meta and not _is_batched(tensor)
 
 
 def is_eager(*tensors: Tensor) -> bool:
@@ -30,13 +31,18 @@ def is_eager(*tensors: Tensor) -> bool:
         not _is_traced()
         and not torch._C._are_functorch_transforms_active()
         and torch.autograd.forward_ad._current_level < 0
-        and all([_holds_values(tensor) for tensor in tensors])
+        and (not tensors or all([_holds_values(tensor) for tensor in tensors]))
     )
 
 
 def is_on_host(*tensors: Tensor) -> bool:
     """Whether these are ordinary CPU tensors, which NumPy may read."""
-    return is_eager(*tensors) and all([tensor.is_cpu for tensor in tensors])
+    if not is_eager():
+        return False
+    for tensor in tensors:  # a loop is quicker than `all`, and this runs before every kernel
+        if type(tensor) not in _PLAIN or not tensor.is_cpu or _is_batched(tensor):
+            return False
+    return True
 
 
 def allows_own_gradient() -> bool:
@@ -47,6 +53,11 @@ def allows_own_gradient() -> bool:
         or torch._C._are_functorch_transforms_active()
         or torch.autograd.forward_ad._current_level >= 0
     )
+
+
+def direct_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
+    """`function.apply` for eager callers, without the unwrapping that `torch.func` would need."""
+    return super(torch.autograd.Function, function).apply  # type: ignore[misc]
 
 
 def rounds_products(tensor: Tensor) -> bool:
@@ -90,7 +101,7 @@ def parametrization_cache() -> dict[tuple[int, str], Tensor] | None:
 
 
 def records_gradient(*tensors: Tensor) -> bool:
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return torch.is_grad_enabled() and any([tensor.requires_grad for tensor in tensors])
 
 
 def peek(tensor: Tensor, *, wait: bool = False) -> Tensor | None:
@@ -145,12 +156,13 @@ def moved_to(tensor: Tensor, device: torch.device | None) -> Tensor:
 
 def autocast_dtype(device: torch.device) -> torch.dtype | None:
     """The dtype to which autocast now rounds the factors of products on this device, if any."""
-    if device.type == "meta" or not torch.is_autocast_enabled(device.type):
+    kind = device.type
+    if kind == "meta" or not torch.is_autocast_enabled(kind):
         return None
-    return torch.get_autocast_dtype(device.type)
+    return torch.get_autocast_dtype(kind)
 
 
 def no_autocast(device: torch.device) -> AbstractContextManager[object]:
     if autocast_dtype(device) is None:
-        return nullcontext()
+        return NO_CONTEXT
     return torch.autocast(device.type, enabled=False)

@@ -82,7 +82,7 @@ def _differentiable_radius(ar: Tensor) -> Tensor:
         total = lyapunov(powers, total)
         traces.append(total.diagonal(dim1=-2, dim2=-1).sum(-1))
     scaled = (1 - traces[1] / traces[2]).clamp(min=1e-3).sqrt()
-    return value * (1 + (scaled - scaled.detach()))
+    return value * (scaled / scaled.detach())
 
 
 def _headroom(limits: Limits) -> float:

@@ -11,17 +11,13 @@ State = dict[str, Any]
 
 
 def upgrade_model(state: State) -> State:
-    """The pickled state of a `VARMA`, which may lack later options.
-
-    Format version 1 also held the zeros of absent coefficients as buffers.
-    """
-    later = {"d": 0, "seasonal_order": (0, 0, 0, 0), "regressor_dim": 0, "cointegration_rank": None}
+    """The pickled state of a `VARMA`. Format version 1 held absent coefficients as buffers."""
     if "_absent" not in state:
         zeros = {"ar", "ma", "mean", "exog_coef", "trend_coef", "seasonal_coef", "exog_level"}
         for name in state["_non_persistent_buffers_set"] & zeros:
             state["_non_persistent_buffers_set"].remove(name)
             del state["_buffers"][name]
-    return later | state
+    return state
 
 
 class WithFlags(nn.Module):

@@ -6,6 +6,8 @@ times what the kernel does. `compiled` joins the same object to autograd.
 
 import math
 from collections.abc import Sequence
+from functools import cache
+from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -24,6 +26,14 @@ Array = np.ndarray
 
 _MOST_KERNEL_COLUMNS = 24
 """The kernel copies its columns into lanes at each call. Past this, that costs too much."""
+
+
+@cache
+def _kernels() -> ModuleType:
+    """Numba is imported on first use."""
+    from torchvarma._kernels.cpu import likelihood
+
+    return likelihood
 
 
 class Evaluation(NamedTuple):
@@ -51,8 +61,6 @@ class ArrayLikelihood:
         cls, form: Form, task: Task, data: RegressionData, batch: Sequence[int]
     ) -> "ArrayLikelihood":
         """For these leading axes, to which the data's broadcast."""
-        from torchvarma._kernels.cpu.likelihood import Series
-
         columns = data.columns
         shared = None
         is_shared = len(columns) > bool(data.drives) and columns[0].dim() == 2
@@ -65,7 +73,9 @@ class ArrayLikelihood:
         source = np.arange(math.prod(sequences))  # a series that many models share is not copied
         if sequences != batch:
             source = np.broadcast_to(source.reshape(sequences), batch).ravel()
-        series = Series(flatten(data.y, sequences, 2), source, flat_counts(data.lengths, batch))
+        series = _kernels().Series(
+            flatten(data.y, sequences, 2), source, flat_counts(data.lengths, batch)
+        )
         if columns:
             arrays = [flatten(each, sequences, 2) for each in columns]
             design = arrays[0] if len(arrays) == 1 else np.concatenate(arrays, 2)
@@ -73,11 +83,11 @@ class ArrayLikelihood:
         return cls(form, task, series, shared)
 
     def _kernel_of(self, series: "Series") -> "Likelihood":
-        from torchvarma._kernels.cpu.likelihood import Likelihood
-
         exact = self._task.method == "exact"
         form = self._form
-        return Likelihood(series, form.p, form.q, exact=exact, tolerant=self._task.tolerant)
+        return _kernels().Likelihood(
+            series, form.p, form.q, exact=exact, tolerant=self._task.tolerant
+        )
 
     def take(self, index: Array) -> "ArrayLikelihood":
         """For these items of the batch. Their data is not copied."""

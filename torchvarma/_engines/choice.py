@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -32,6 +33,9 @@ def choose(situation: Situation) -> Engine:
     return min(usable, key=lambda engine: engine.cost(situation))
 
 
+_remembered_choice = lru_cache(maxsize=1024)(choose)
+
+
 def situation_of(
     form: Form, data: Observations, task: Task, system: System | None = None
 ) -> Situation:
@@ -53,7 +57,7 @@ def situation_of(
         from_rest=task.from_rest,
         is_cpu=data.y.is_cpu,
         has_factor=has_factor,
-        can_read_factor=system is not None and square_root.can_read(system, data, task.wait),
+        can_read_factor=has_factor and square_root.can_read(system, data, task.wait),  # type: ignore[arg-type]
         needs_health=task.explains and extent is None,
     )
 
@@ -76,11 +80,14 @@ def _is_finite(value: Tensor) -> bool:
     return bool(np.isfinite(value.numpy(force=True)).all())
 
 
-def log_likelihood(model: System | RecordedSystem, data: Observations, task: Task) -> Likelihood:
+def log_likelihood(
+    model: System | RecordedSystem, data: Observations, task: Task, form: Form | None = None
+) -> Likelihood:
     """The log-likelihood of each sequence under each model, by the engine that `choose` picks.
 
     It checks no values. The quickest routes just return NaN for a model outside their domain. If
     the task asks for an explanation, the work is then done again by a route that gives one.
+    `form` is the model's, if the caller has it at hand.
     """
     system = None
     if isinstance(model, System):
@@ -88,10 +95,11 @@ def log_likelihood(model: System | RecordedSystem, data: Observations, task: Tas
         if task.from_rest and not data.has_gaps:
             conditional = task._replace(method="conditional", from_rest=False)
             return log_likelihood(*after_rows_at_rest(system, data), conditional)
-    form = model.form
+    form = form or model.form
     check_state_size(form.dim * max(form.p, form.q + data.has_gaps))
     situation = situation_of(form, data, task, system)
-    engine = choose(situation)
+    # With an extent the sizes are plain numbers, and no tracer is watching.
+    engine = (choose if data.extent is None else _remembered_choice)(situation)
 
     value = None
     if engine.has_kernel and not situation.has_factor and kernels_apply(data.y, *model.tensors):

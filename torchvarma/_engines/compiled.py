@@ -8,7 +8,8 @@ module's raw weights, and its program is replayed within the node.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
+from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from torchvarma._engines.interface import Engine, Task
 from torchvarma._engines.observations import Columns, Observations, stationary_part
 from torchvarma._engines.system import Form, RecordedSystem, System
 from torchvarma._kernels.dispatch import Evaluated, flatten, fused, unflatten
+from torchvarma._kernels.programs import replay_of
 from torchvarma._runtime import is_on_host, records_gradient, widen
 from torchvarma._systems.algebra import Algebra, Program, TorchAlgebra, Value
 from torchvarma._systems.noise import ILL_CONDITIONED
@@ -35,41 +37,43 @@ if TYPE_CHECKING:
     from torchvarma._kernels.cpu.replay import Replay
 
 
-class _Joined:
-    """Makes blocks of the tensors of `regression_weights`."""
+_Shapes = tuple[tuple[int, ...], ...]
 
-    @staticmethod
-    def blocks(form: Form, tensors: Sequence[Tensor], batch: Sequence[int]) -> Array:
-        axes = (3, 3, 2, 1, *(2,) * (len(tensors) - 4))
-        parts = [flatten(x, batch, count) for x, count in zip(tensors, axes, strict=True)]
-        rows = [x.reshape(len(x), math.prod(x.shape[1:-1]), form.dim) for x in parts]
-        return np.concatenate(rows, 1)
 
-    @staticmethod
-    def gradients(
-        form: Form, tensors: Sequence[Tensor], needs: Sequence[bool], by_blocks: Array
-    ) -> list[Tensor | None]:
-        batch = by_blocks.shape[:-2]
-        dim = form.dim
-        shapes = [(form.p, dim, dim), (form.q, dim, dim), (dim, dim), (dim,)]
-        shapes += [tuple(x.shape[-2:]) for x in tensors[4:]]
-        gradients: list[Tensor | None] = []
-        first = 0
-        for shape, need in zip(shapes, needs, strict=True):
-            last = first + math.prod(shape[:-1])
-            part = by_blocks[..., first:last, :]
-            gradients.append(torch.from_numpy(part.reshape(batch + shape)) if need else None)
-            first = last
-        return gradients
+@lru_cache(maxsize=256)
+def spans(shapes: _Shapes) -> list[tuple[slice, tuple[int, ...]]]:
+    """Where each of these lies, when they are flattened side by side; and its shape."""
+    ends = [0, *accumulate(map(math.prod, shapes))]
+    return [
+        (slice(*pair), tuple(shape)) for pair, shape in zip(pairwise(ends), shapes, strict=True)
+    ]
 
-    @staticmethod
-    def weights(form: Form, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-        return tensors
+
+def _side_by_side(tensors: Sequence[Tensor], shapes: _Shapes, batch: Sequence[int]) -> Array:
+    """A row for each item of the batch. `shapes` are the tensors' trailing axes."""
+    if not batch:
+        parts = [x.numpy(force=True) if x.itemsize > 2 else flatten(x, (), 0) for x in tensors]
+        return np.concatenate(parts, None, dtype=np.float64)[None]
+    count = math.prod(batch)
+    parts = [
+        flatten(x, batch, len(shape)).reshape(count, math.prod(shape))
+        for x, shape in zip(tensors, shapes, strict=True)
+    ]
+    return np.concatenate(parts, 1)
+
+
+def _taken_apart(rows: Array, shapes: _Shapes, needs: Sequence[bool]) -> list[Tensor | None]:
+    """The needed tensors, from rows (*batch, size) as `_side_by_side` lays them out."""
+    batch = rows.shape[:-1]
+    return [
+        torch.from_numpy(rows[..., span].reshape(batch + shape)) if need else None
+        for need, (span, shape) in zip(needs, spans(shapes), strict=True)
+    ]
 
 
 @dataclass(unsafe_hash=True)
-class _Replayed:
-    """Makes blocks by replaying the program of a `RecordedSystem`."""
+class _BlockProgram:
+    """The program of a `RecordedSystem`, continued to the kernel's block."""
 
     program: Program
 
@@ -82,47 +86,12 @@ class _Replayed:
                 determinant = determinant * system.factor[i, i] ** 2.0 / system.cov[i, i]
         return ops.concatenate([flat_block(system), determinant], 0)
 
-    def _replay(self, form: Form, tensors: Sequence[Tensor]) -> "Replay":
-        from torchvarma._kernels.cpu.replay import prepared
 
-        arrays = [x.numpy(force=True) for x in tensors]
-        if not form.batch:
-            return prepared(self, [x[None] for x in arrays])
-        count = math.prod(form.batch)
-        return prepared(self, [x.reshape(count, *x.shape[len(form.batch) :]) for x in arrays])
-
-    def blocks(self, form: Form, tensors: Sequence[Tensor], batch: Sequence[int]) -> Array:
-        rows = self._replay(form, tensors).forward()
-        if not rows[:, -1].min() > 3 / ILL_CONDITIONED:  # the bound of `is_well_conditioned`
-            rows[:] = np.nan
-        blocks = rows[:, :-1].reshape(len(rows), -1, form.dim)
-        if len(rows) == math.prod(batch):
-            return blocks
-        models = np.arange(len(rows)).reshape(form.batch)
-        return blocks[np.broadcast_to(models, batch).ravel()]
-
-    def gradients(
-        self, form: Form, tensors: Sequence[Tensor], needs: Sequence[bool], by_blocks: Array
-    ) -> list[Tensor | None]:
-        replay = self._replay(form, tensors)
-        seeds = np.zeros((len(replay.inputs), replay.output_size))
-        if by_blocks.size > seeds[:, :-1].size:  # a model scores several sequences
-            shape = (*form.batch, *by_blocks.shape[-2:])
-            by_blocks = torch.from_numpy(by_blocks).sum_to_size(shape).numpy()
-        seeds[:, :-1] = by_blocks.reshape(len(seeds), -1)
-        by_inputs = replay.backward(seeds)
-        gradients: list[Tensor | None] = []
-        first = 0
-        for x, need in zip(tensors, needs, strict=True):
-            last = first + x.numel() // len(seeds)
-            part = by_inputs[:, first:last].reshape(x.shape) if need else None
-            gradients.append(None if part is None else torch.from_numpy(part))
-            first = last
-        return gradients
-
-    def weights(self, form: Form, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-        wide = [widen(x) for x in tensors]
-        return regression_weights(self.program(TorchAlgebra(wide[0]), *wide))
+def _summed_by_model(by_blocks: Array, models: tuple[int, ...]) -> Array:
+    """Gradients (*batch, size), summed over the sequences that each model scores."""
+    if by_blocks.shape[:-1] == models:
+        return by_blocks
+    return torch.from_numpy(by_blocks).sum_to_size(*models, by_blocks.shape[-1]).numpy()
 
 
 class _Node(NamedTuple):
@@ -131,35 +100,74 @@ class _Node(NamedTuple):
     form: Form
     task: Task
     engine: Engine
-    source: type[_Joined] | _Replayed
+    program: _BlockProgram | None
+    """None if the last inputs are the `regression_weights` themselves."""
+    shapes: _Shapes
+    """The trailing axes of those last inputs."""
     lengths: int | Tensor
     columns: int
     """How many of the inputs after y are columns of the design."""
     drives: int
     batch: tuple[int, ...]
 
+    def _replay(self, inputs: Array) -> "Replay":
+        assert self.program is not None
+        replay = replay_of(self.program, self.shapes, len(inputs))
+        replay.inputs = inputs
+        return replay
+
+    def _replayed_blocks(self, inputs: Array) -> Array:
+        rows = self._replay(inputs).forward()
+        if not np.minimum.reduce(rows[:, -1]) > 3 / ILL_CONDITIONED:  # as in `is_well_conditioned`
+            rows[:] = np.nan
+        if self.batch == self.form.batch:
+            return rows[:, :-1]
+        models = np.arange(len(rows)).reshape(self.form.batch)
+        return rows[np.broadcast_to(models, self.batch).ravel(), :-1]
+
     def kernel(self, needs: Sequence[bool], y: Tensor, *others: Tensor) -> Evaluated:
-        data = RegressionData(y, self.lengths, list(others[: self.columns]), self.drives)
-        likelihood = ArrayLikelihood.build(self.form, self.task, data, self.batch)
-        blocks = self.source.blocks(self.form, others[self.columns :], self.batch)
-        value, *gradients = likelihood(blocks, any(needs), needs[0])
-        kept = [unflatten(each, self.batch) for each in gradients[: any(needs) + needs[0]]]
-        return Evaluated(unflatten(value, self.batch), partial(self._pull_back, needs), kept)
+        form, task, _, program, shapes, lengths, columns, drives, batch = self
+        data = RegressionData(y, lengths, list(others[:columns]), drives)
+        inputs = _side_by_side(others[columns:], shapes, batch if program is None else form.batch)
+        rows = inputs if program is None else self._replayed_blocks(inputs)
+        blocks = rows.reshape(len(rows), rows.shape[1] // form.dim, form.dim)
+        is_wanted = any(needs)
+        likelihood = ArrayLikelihood.build(form, task, data, batch)
+        value, by_blocks, by_data = likelihood(blocks, is_wanted, needs[0])
+        kept = []
+        if is_wanted:
+            kept.append(torch.from_numpy(by_blocks.reshape(*batch, rows.shape[1])))
+            if program is not None:
+                kept.append(torch.from_numpy(inputs))
+            if needs[0]:
+                kept.append(unflatten(by_data, batch))
+        return Evaluated(
+            torch.from_numpy(value.reshape(batch)), partial(self._pull_back, needs), kept
+        )
 
     def _pull_back(
         self, needs: Sequence[bool], grad: Tensor, inputs: Sequence[Tensor], kept: Sequence[Tensor]
     ) -> list[Tensor | None]:
-        weights = grad.numpy(force=True)[..., None, None]
-        by_data = torch.from_numpy(kept[1].numpy() * weights) if needs[0] else None
-        first = 1 + self.columns
-        by_blocks = kept[0].numpy() * weights
-        by_tensors = self.source.gradients(self.form, inputs[first:], needs[first:], by_blocks)
+        weights = grad.numpy(force=True)[..., None]
+        by_data = torch.from_numpy(kept[-1].numpy() * weights[..., None]) if needs[0] else None
+        rows = kept[0].numpy() * weights
+        if self.program is not None:
+            models = self.form.batch
+            replay = self._replay(kept[1].numpy())
+            seeds = np.zeros((len(replay.inputs), replay.output_size))
+            seeds[:, :-1] = _summed_by_model(rows, models).reshape(len(seeds), -1)
+            rows = replay.backward(seeds).reshape(*models, -1)
+        by_tensors = _taken_apart(rows, self.shapes, needs[1 + self.columns :])
         return [by_data, *[None] * self.columns, *by_tensors]
 
     def twin(self, y: Tensor, *others: Tensor) -> Tensor:
         """The same value in torch operations, for derivatives beyond the first."""
         columns = [widen(x) for x in others[: self.columns]]
-        ar, ma, cov, mean, *rows = self.source.weights(self.form, others[self.columns :])
+        tensors: Sequence[Tensor] = others[self.columns :]
+        if self.program is not None:
+            wide = [widen(x) for x in tensors]
+            tensors = regression_weights(self.program.program(TorchAlgebra(wide[0]), *wide))
+        ar, ma, cov, mean, *rows = tensors
         weights = [widen(x).mT for x in rows]
         system = System(ar, ma, cov, mean)
         drive = None
@@ -186,13 +194,20 @@ def log_likelihood(
         model = System(model.ar, model.ma, model.cov, y.new_zeros(form.dim))
         columns = []
         drives = 0
-    source: type[_Joined] | _Replayed = _Joined
+    batch = form.batch
+    if columns or y.dim() > 2 or not isinstance(count, int):
+        leading = [x.shape[:-2] for x in (y, *columns)]
+        batch = broadcast_batch(batch, *leading, () if isinstance(count, int) else count.shape)
     if isinstance(model, RecordedSystem):
-        source = _Replayed(model.program)
+        program = _BlockProgram(model.program)
         tensors = model.tensors
+        axes = len(form.batch)
+        shapes: _Shapes = tuple([x.shape[axes:] if axes else x.shape for x in tensors])
     else:
+        program = None
         tensors = regression_weights(model)
-    shapes = [x.shape[:-2] for x in (y, *columns)]
-    batch = broadcast_batch(form.batch, *shapes, () if isinstance(count, int) else count.shape)
-    node = _Node(form, task, engine, source, count, len(columns), drives, batch)
+        dim = form.dim
+        weights = [x.shape[-2:] for x in tensors[4:]]
+        shapes = ((form.p, dim, dim), (form.q, dim, dim), (dim, dim), (dim,), *weights)
+    node = _Node(form, task, engine, program, shapes, count, len(columns), drives, batch)
     return fused(node.kernel, node.twin, y, *columns, *tensors)

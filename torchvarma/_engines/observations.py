@@ -1,5 +1,6 @@
 """The data of a likelihood, and what is left of it once a system's known path is taken out."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -32,6 +33,12 @@ class Columns(NamedTuple):
 
 
 NO_COLUMNS = Columns()
+
+
+def holds_nan(y: Tensor) -> bool:
+    """For a tensor on the host. torch's threads, once woken, would spin beside the next kernel."""
+    values = y if y.dtype is torch.float64 or y.dtype is torch.float32 else y.double()
+    return math.isnan(np.minimum.reduce(values.numpy(force=True), None, initial=0))
 
 
 class Extent(NamedTuple):

@@ -56,4 +56,5 @@ class Regression(Engine):
         return overhead + 10 * cells**2 * (situation.p + 1) + cells**3 / 30
 
     def evaluate(self, system: System, data: Observations, task: Task) -> Likelihood:
-        return Likelihood(_call(autoregression.exact, system, data))
+        # The empty `ma` joins the graph, as with the other engines, so that it has a gradient.
+        return Likelihood(_call(autoregression.exact, system, data) + system.ma.sum())

@@ -10,12 +10,14 @@ where Phi is stable, Theta is invertible, and Delta holds the unit roots.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchvarma._checks import broadcast_batch
+from torchvarma._runtime import is_eager
 from torchvarma._systems.algebra import Program, Value
 from torchvarma._systems.doubling import level_limit
 from torchvarma._systems.integration import Differences
@@ -44,6 +46,15 @@ class Form(NamedTuple):
         return 0 if self.has_projector and method == "conditional" else sum(self.difference_lags)
 
 
+def _form(shapes: tuple[torch.Size, ...], lags: tuple[int, ...], has_projector: bool) -> Form:
+    ar, ma, mean, *matrices = shapes
+    batch = broadcast_batch(ar[:-3], ma[:-3], mean[:-1], *[shape[:-2] for shape in matrices])
+    return Form(ar[-1], ar[-3], ma[-3], lags, has_projector, batch)
+
+
+_remembered_form = lru_cache(maxsize=256)(_form)
+
+
 @dataclass(eq=False)
 class System:
     """Each term of a model writes its part here. The values are tensors, or symbols of a tape."""
@@ -66,27 +77,23 @@ class System:
     active_lags: Sequence[int] | None = None
     """The lags of `ar`, from 1, that may be nonzero. None stands for all."""
 
-    def _weights(self) -> list[Tensor]:
-        weights = (self.mean_weights, self.level_weights, self.drive_weights)
-        return [each for each in (*weights, self.differences.projector) if each is not None]
-
     @property
     def tensors(self) -> list[Tensor]:
-        return [self.ar, self.ma, self.cov, self.mean, *self._weights()]
+        """ar, ma and mean; and then cov and the other matrices that it has."""
+        tensors = [self.ar, self.ma, self.mean, self.cov]
+        projector = self.differences.projector if self.differences.factors else None
+        for matrix in (self.mean_weights, self.level_weights, self.drive_weights, projector):
+            if matrix is not None:
+                tensors.append(matrix)
+        return tensors
 
     @property
     def form(self) -> Form:
-        ar = self.ar.shape
-        ma = self.ma.shape
-        shapes = [each.shape[:-2] for each in (self.cov, *self._weights())]
-        return Form(
-            dim=ar[-1],
-            p=ar[-3],
-            q=ma[-3],
-            difference_lags=tuple([factor.lag for factor in self.differences.factors]),
-            has_projector=self.differences.projector is not None,
-            batch=broadcast_batch(ar[:-3], ma[:-3], self.mean.shape[:-1], *shapes),
-        )
+        shapes = tuple([tensor.shape for tensor in self.tensors])
+        factors = self.differences.factors
+        lags = tuple([factor.lag for factor in factors])
+        has_projector = bool(factors) and factors[-1].projector is not None
+        return (_remembered_form if is_eager() else _form)(shapes, lags, has_projector)
 
     @property
     def squarings(self) -> int:

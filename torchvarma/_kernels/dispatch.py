@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchvarma._recompute import gradients_by_rerun
-from torchvarma._runtime import is_eager, is_on_host, records_gradient
+from torchvarma._runtime import NO_CONTEXT, direct_apply, is_eager, is_on_host, records_gradient
 
 
 class Evaluated(NamedTuple):
@@ -65,7 +65,7 @@ def _disallowed() -> Iterator[None]:
 
 def using_backend(backend: str) -> AbstractContextManager[None]:
     """With "torch", no kernel runs within this context, for the maps or for anything else."""
-    return _disallowed() if backend == "torch" and is_eager() else nullcontext()
+    return _disallowed() if backend == "torch" and is_eager() else NO_CONTEXT
 
 
 def kernels_apply(*tensors: Tensor) -> bool:
@@ -112,8 +112,14 @@ class _Fused(torch.autograd.Function):
         return None, None, *[x if need else None for x, need in zip(found, needs, strict=True)]
 
 
+_apply_fused = direct_apply(_Fused)
+
+
 def fused(kernel: Kernel, twin: Callable[..., Any], *inputs: Tensor) -> Any:
-    """Run `kernel`; derivatives beyond the first come from `twin`, its equal in torch."""
+    """Run `kernel`; derivatives beyond the first come from `twin`, its equal in torch.
+
+    The caller has seen that the tensors are eager ones.
+    """
     if records_gradient(*inputs):
-        return _Fused.apply(kernel, twin, *inputs)
+        return _apply_fused(kernel, twin, *inputs)
     return kernel((False,) * len(inputs), *inputs).output

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, lru_cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchvarma._checks import broadcast_batch
 from torchvarma._kernels.dispatch import Evaluated, flatten, fused, kernels_apply, unflatten
+from torchvarma._kernels.tape import record
 from torchvarma._systems.algebra import Program, TorchAlgebra
 
 if TYPE_CHECKING:
@@ -80,15 +81,56 @@ class _TorchReplay:
         return pull(torch.from_numpy(seeds).reshape(output.shape))[0].numpy()
 
 
-def for_arrays(
-    program: Program, shapes: tuple[tuple[int, ...], ...], count: int
-) -> "Replay | _TorchReplay":
-    """A program, ready for `count` items of these shapes at a time, in NumPy arrays."""
-    if not kernels_apply():
-        return _TorchReplay(program, shapes, count)
+class _Permutation:
+    """Stands in for the `Replay` of a program that only rearranges its inputs."""
+
+    def __init__(self, places: np.ndarray, inverse: np.ndarray, count: int) -> None:
+        self._places = places
+        self._inverse = inverse
+        self.inputs = np.empty((count, len(inverse)))
+        self.output_size = len(inverse)
+
+    def forward(self) -> np.ndarray:
+        return self.inputs.take(self._places, 1)
+
+    def backward(self, seeds: np.ndarray) -> np.ndarray:
+        return seeds.reshape(self.inputs.shape).take(self._inverse, 1)
+
+
+@lru_cache(maxsize=256)
+def _permutation(
+    program: Program, shapes: tuple[tuple[int, ...], ...]
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The input that each output is, and the reverse; or None if the program does more."""
+    recording = record(program, shapes)
+    places = recording.output.astype(np.intp)
+    if not np.array_equal(np.sort(places, None), np.arange(recording.input_size)):
+        return None
+    return places, places.argsort(None)
+
+
+@cache
+def _replay_class() -> type["Replay"]:
+    """Numba is imported on first use."""
     from torchvarma._kernels.cpu.replay import Replay
 
-    return Replay(program, shapes, count)
+    return Replay
+
+
+def replay_of(program: Program, shapes: tuple[tuple[int, ...], ...], count: int) -> "Replay":
+    """`for_arrays`, for a caller that has seen that the kernels apply."""
+    return _replay_class()(program, shapes, count)
+
+
+def for_arrays(
+    program: Program, shapes: tuple[tuple[int, ...], ...], count: int
+) -> "Replay | _TorchReplay | _Permutation":
+    """A program, ready for `count` items of these shapes at a time, in NumPy arrays."""
+    if (permutation := _permutation(program, shapes)) is not None:
+        return _Permutation(*permutation, count)
+    if not kernels_apply():
+        return _TorchReplay(program, shapes, count)
+    return replay_of(program, shapes, count)
 
 
 def run_on_arrays(program: Program, inputs: Sequence[np.ndarray]) -> np.ndarray:

@@ -24,6 +24,7 @@ class Recording(NamedTuple):
     memory: np.ndarray
     """The initial memory: the inputs' places, then constants and results."""
     output: np.ndarray
+    input_size: int
 
 
 class Symbol:
@@ -171,12 +172,13 @@ class Tape:
     def inverse(self, x: Symbol) -> Symbol:
         return self.matrixwise(INVERSE, x, x)
 
-    def finish(self, output: Symbol) -> Recording:
+    def finish(self, output: Symbol, input_size: int) -> Recording:
         return Recording(
             np.array(self._instructions, np.int64).reshape(-1, 7),
             np.concatenate([np.empty(0), *self._operands]).astype(np.uint32),
             np.concatenate(self._memory),
             np.ascontiguousarray(output.addresses, np.uint32),
+            input_size,
         )
 
 
@@ -184,4 +186,5 @@ class Tape:
 def record(program: Program, shapes: tuple[tuple[int, ...], ...]) -> Recording:
     """Record a hashable program for inputs of these shapes."""
     tape = Tape()
-    return tape.finish(program(tape, *[tape.constant(np.zeros(shape)) for shape in shapes]))
+    inputs = [tape.constant(np.zeros(shape)) for shape in shapes]
+    return tape.finish(program(tape, *inputs), sum(each.addresses.size for each in inputs))

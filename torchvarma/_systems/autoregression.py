@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchvarma._padding import fill_padding
+from torchvarma._padding import fill_padding, take_rows
 from torchvarma._systems.algebra import TorchAlgebra
 from torchvarma._systems.doubling import companion, eye_like, level_limit
 from torchvarma._systems.likelihood import LOG_2PI
@@ -84,7 +84,7 @@ def _log_det(factor: Tensor) -> Tensor:
 
 def _take(values: Tensor, index: Tensor) -> Tensor:
     """values[..., index, :], with the leading axes broadcast."""
-    return values.take_along_dim(index[(None,) * (values.dim() - index.dim() - 1)][..., None], -2)
+    return take_rows(values, index.unsqueeze(-1))
 
 
 class _Whitened(NamedTuple):

@@ -9,7 +9,7 @@ from torchvarma._engines import Columns, Form, System
 from torchvarma._seasons import SeasonalOrder
 from torchvarma._systems.algebra import TorchAlgebra, Value, algebra_of
 from torchvarma._systems.integration import Differences
-from torchvarma._terms.base import Declared, InputTerm, Named, Role, Rows, Term
+from torchvarma._terms.base import Declared, Named, Role, Rows, Term
 from torchvarma._terms.differences import Differencing
 from torchvarma._terms.lags import Autoregression, MovingAverage
 from torchvarma._terms.mean import PreparedColumns
@@ -33,6 +33,7 @@ class Spec:
         terms: One of each kind, in the order in which they are assembled. Most are absent.
         present: Those that the model has.
         coefficients: Those of all terms, present or not.
+        free: Those of them that the model has.
         lags: The term that owns `ar`.
         orders: p and q, without the seasonal lags.
         differences: Those that are not estimated.
@@ -44,8 +45,8 @@ class Spec:
         self.terms = tuple(terms)
         self.present = tuple(term for term in terms if term.is_present())
         self.coefficients = tuple(Coefficient(t, each) for t in terms for each in t.declared())
+        self.names = frozenset(each.declared.name for each in self.coefficients)
         self.free = tuple(each for each in self.coefficients if each.declared.size)
-        self.inputs = tuple(term for term in terms if isinstance(term, InputTerm))
         self.follows_time = any(term.follows_time for term in self.present)
         self.buffers = {
             name: size for term in self.present for name, size in term.buffers(dim).items()

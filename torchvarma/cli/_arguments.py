@@ -31,6 +31,9 @@ _EXAMPLES = {
     "forecast": ("torchvarma forecast model.pt sales.csv --steps 12 --plot forecast.png",),
 }
 
+DIFFERENCING_OPTIONS = ("d", "seasonal_order", "cointegration_rank")
+"""The options that can give a model unit roots, as its config names them."""
+
 
 def _examples(*lines: str) -> dict[str, Any]:
     """The arguments that end a parser's help with these lines, unwrapped."""

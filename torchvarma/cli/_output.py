@@ -12,6 +12,7 @@ import pandas as pd
 from torchvarma import FitResult, Forecast, InferenceWarning
 from torchvarma._warnings import warn
 from torchvarma.analysis._summary import printable
+from torchvarma.cli._arguments import DIFFERENCING_OPTIONS
 from torchvarma.estimation._results.coefficients import coefficients_of
 from torchvarma.estimation._results.uncertainty import Kind
 
@@ -68,7 +69,7 @@ class Report:
         self._fields |= {"names": result.names, "p": result.model.p, "q": result.model.q}
         self._fields |= {name: getattr(result, name) for name in scalars}
         config = result.model._config()
-        self._fields |= {key: config[key] for key in ("d", "seasonal_order", "cointegration_rank")}
+        self._fields |= {key: config[key] for key in DIFFERENCING_OPTIONS}
         self._fields |= coefficients_of(result.model)
         self._fields |= {
             "transform": result.model.metadata["transform"],

@@ -122,8 +122,8 @@ def _warn_of_unused(frame: "pd.DataFrame", used: Columns) -> None:
     if unused:
         warn(
             f"y's values are in {used.value!r}, and no use is made of "
-            f"{', '.join(map(repr, unused))}. For a regression on such a column use fit, with "
-            "regressors; or drop the column.",
+            f"{', '.join(map(repr, unused))}. For a regression on such a column use fit; or drop "
+            "the column.",
             UserWarning,
         )
 

@@ -3,13 +3,13 @@
 from functools import reduce
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchvarma._bijections.shrink import radius
 from torchvarma._checks import as_tensor, broadcast_batch, check_lags, check_rows, check_shape
-from torchvarma._runtime import is_on_host, known, moved_to, require, widen
+from torchvarma._engines.observations import holds_nan
+from torchvarma._runtime import is_eager, is_on_host, known, moved_to, require, widen
 from torchvarma._systems.doubling import level_limit
 from torchvarma._systems.likelihood import ASYMMETRY
 from torchvarma._systems.noise import whitener
@@ -50,8 +50,46 @@ def check_series(y: Any, name: str = "y", device: torch.device | None = None) ->
     return check_rows(name, as_tensor(name, y, device))
 
 
+class _Agreed(NamedTuple):
+    """What follows from the shapes, dtypes and devices of arguments that fit together."""
+
+    batch: tuple[int, ...]
+    dtype: torch.dtype
+    levels: int
+
+
+_AGREED: dict[tuple[object, ...], _Agreed] = {}
+_MOST_AGREED = 1024
+_PLAIN = (Tensor, torch.nn.Parameter)
+
+
 def as_process(ar: Any, ma: Any, cov: Any, mean: Any = None, *, y: Tensor | None = None) -> Process:
-    """Check shapes and devices. A missing cov is the identity."""
+    """Check shapes and devices. A missing cov is the identity, and any other missing part zero.
+
+    The checks cost a third as much as a small likelihood, so their outcome is remembered.
+    """
+    if type(cov) not in _PLAIN or not is_eager():
+        return _checked_process(ar, ma, cov, mean, y)
+    given: tuple[Any, ...] = (y, ar, ma, cov, mean)
+    key = tuple([(x.shape, x.dtype, x.device) if type(x) in _PLAIN else x is None for x in given])
+    agreed = _AGREED.get(key)
+    if agreed is None:
+        process = _checked_process(ar, ma, cov, mean, y)
+        if len(_AGREED) >= _MOST_AGREED:
+            _AGREED.clear()
+        if False not in key:
+            _AGREED[key] = _Agreed(process.batch, process.dtype, process.levels)
+        return process
+    dim = cov.shape[-1]
+    if ar is None or ma is None:
+        no_lags = cov.new_zeros((0, dim, dim), dtype=agreed.dtype)
+        ar = no_lags if ar is None else ar
+        ma = no_lags if ma is None else ma
+    mean = cov.new_zeros(dim, dtype=agreed.dtype) if mean is None else mean
+    return Process(ar, ma, cov, mean, *agreed)
+
+
+def _checked_process(ar: Any, ma: Any, cov: Any, mean: Any, y: Tensor | None) -> Process:
     named = {"y": y, "cov": cov, "ar": ar, "ma": ma, "mean": mean}
     devices = [x.device for x in named.values() if isinstance(x, Tensor)]
     device = devices[0] if devices else None
@@ -93,9 +131,8 @@ def as_process(ar: Any, ma: Any, cov: Any, mean: Any = None, *, y: Tensor | None
 
 def has_gaps(y: Tensor, *, wait: bool = True) -> bool:
     """Whether y is seen to hold NaN."""
-    if is_on_host(y) and y.dtype in (torch.float32, torch.float64):
-        # torch's threads, once woken, would spin beside the kernel that runs next.
-        return bool(np.isnan(y.numpy(force=True).min(initial=0)))
+    if is_on_host(y):
+        return holds_nan(y)
     return known(~y.detach().isnan(), wait=wait) is False
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchvarma import _engines
 from torchvarma._checks import broadcast_batch, check_choice
 from torchvarma._engines import Columns, Extent, Observations, RecordedSystem, System, Task
-from torchvarma._engines.observations import NO_COLUMNS, stationary_part
+from torchvarma._engines.observations import NO_COLUMNS, holds_nan, stationary_part
 from torchvarma._opaque import opaque
 from torchvarma._padding import Lengths, check_lengths_after, fill_padding
 from torchvarma._runtime import (
@@ -37,6 +37,11 @@ from torchvarma.functional._arguments import (
 Method = Literal["exact", "conditional", "whittle"]
 Backend = Literal["auto", "torch", "numba"]
 METHODS = ("exact", "conditional", "whittle")
+
+WHY_COMPLETE = {
+    "conditional": "The conditional likelihood needs every row's error for the rows after it.",
+    "whittle": "Whittle's likelihood takes the Fourier transform of the whole series.",
+}
 
 _ANY_FAULT = (
     "The log-likelihood is not defined. If y has missing cells (NaN), pass missing=True. For the "
@@ -124,6 +129,8 @@ def compute(
 
 
 def _check_options(options: LikelihoodOptions, y: Tensor, lengths: Lengths) -> None:
+    if options[:2] == ("exact", "auto"):
+        return
     check_choice("method", options.method, METHODS)
     check_choice("backend", options.backend, ("auto", "torch", "numba"))
     if options.backend == "numba" and not y.is_cpu:
@@ -162,16 +169,20 @@ def log_density(
         return _as_one_operation(model, Observations(y, count, False, columns), options)
     with no_autocast(y.device), _engines.using_backend(options.backend):
         y = fill_padding(y, count, 0)
-        gaps = has_gaps(y, wait=wait) if options.missing is None else options.missing
+        on_host = is_on_host(y)
+        gaps = options.missing
+        if gaps is None:
+            gaps = holds_nan(y) if on_host else has_gaps(y, wait=wait)
         if gaps and method != "exact":
             require_finite("y", y, gaps=True, wait=wait)
             raise ValueError(
-                f'y has missing cells (NaN), which need method="exact", not "{method}".'
+                f'y has missing cells (NaN), which need method="exact", not "{method}". '
+                + WHY_COMPLETE[method]
             )
-        extent = Extent.on_host(y, count, gaps, form.p) if is_on_host(y) else None
+        extent = Extent.on_host(y, count, gaps, form.p) if on_host else None
         task = Task(method, options.from_rest, explains=True, wait=wait)
         value, health = _engines.log_likelihood(
-            model, Observations(y, count, gaps, columns, extent), task
+            model, Observations(y, count, gaps, columns, extent), task, form
         )
         if health is None:
             return value

@@ -13,7 +13,7 @@ from torchvarma._compat.modules import upgrade_model
 from torchvarma._engines import RecordedSystem, System
 from torchvarma._portable import Portable, make_portable
 from torchvarma._resetting import is_materialised, reset_buffers
-from torchvarma._runtime import is_eager, no_autocast
+from torchvarma._runtime import is_on_host, no_autocast
 from torchvarma._seasons import Seasonal, SeasonalOrder, SeasonalSpec
 from torchvarma._systems.stationary import is_stable
 from torchvarma._terms import Named, Spec, assemble, describe, stored_options
@@ -121,7 +121,7 @@ class Parameters(Portable):
     ) -> None:
         super().__init__()
         check_maps(parametrization, root, chart)
-        self._spec = spec = describe(
+        spec = describe(
             {
                 "dim": dim,
                 "p": p,
@@ -137,8 +137,8 @@ class Parameters(Portable):
                 "cointegration_rank": cointegration_rank,
             }
         )
-        checked = stored_options(spec)
-        vars(self).update({name: checked[name] for name in _SIZES}, seasonal_order=spec.season)
+        self._take_spec(spec)
+        checked = spec.options()
         self.batch_shape = torch.Size(as_shape("batch_shape", batch_shape))
         state = self.dim * max(spec.form.p, spec.form.q, 1)
         weights = self.dim * (state + spec.width("mean", "level", "drive"))
@@ -163,11 +163,17 @@ class Parameters(Portable):
         self._note_absent()
         make_portable(self)
 
+    def _take_spec(self, spec: Spec) -> None:
+        options = stored_options(spec)
+        vars(self).update({name: options[name] for name in _SIZES})
+        self.seasonal_order = spec.season
+        self._spec = spec
+
     def _register(self, maps: Maps, unit: Tensor) -> None:
         """Give each term its weights, behind their parametrizations, and its buffers."""
         spec = self._spec
         lags = [each for each in spec.free if each.declared.role in ("ar", "ma")]
-        others = [each for each in spec.free if each not in lags]
+        others = [each for each in spec.free if each.declared.role in _WEIGHT_ORDER]
         others.sort(key=lambda each: _WEIGHT_ORDER.index(each.declared.role))
         for term, declared in (*lags, *others):
             zeros = unit.new_zeros(*self.batch_shape, *declared.shape(self.dim))
@@ -199,15 +205,17 @@ class Parameters(Portable):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(upgrade_model(state))
-        self.seasonal_order = SeasonalOrder(*self.seasonal_order)
-        sizes = {name: getattr(self, name) for name in (*_SIZES, "seasonal_order")}
-        self._spec = describe(sizes | self._options)
+        sizes = {name: state[name] for name in (*_SIZES, "seasonal_order") if name in state}
+        self._take_spec(describe(sizes | self._options))
         self._note_absent()
 
     def _raw(self, name: str) -> Tensor:
         """What is stored for a coefficient, also if its parametrization has been removed."""
         chain = links_of(self, name)
-        return getattr(self, name) if isinstance(chain, tuple) else chain.original
+        if isinstance(chain, tuple):
+            return getattr(self, name)
+        raw = chain._parameters.get("original")  # quicker than the attribute
+        return chain.original if raw is None else raw
 
     def _cov_factor(self) -> Tensor:
         """cov's Cholesky factor, in the widest dtype."""
@@ -243,7 +251,7 @@ class Parameters(Portable):
     def _system_for_likelihood(self) -> System | RecordedSystem:
         """Unevaluated, if the CPU kernel can work from the raw weights."""
         recorded = None
-        if is_eager():
+        if is_on_host(self._raw("cov")):
             with no_autocast(_CPU):
                 recorded = record(self, self._spec, tuple(self.batch_shape), self._system)
         return self._system() if recorded is None else recorded
@@ -285,7 +293,7 @@ class Parameters(Portable):
     def __setattr__(self, name: str, value: Any) -> None:
         """Convert an assigned coefficient to the model's dtype, and refuse one that it lacks."""
         spec = self.__dict__.get("_spec")
-        if spec is not None and any(name == each.name for _, each in spec.coefficients):
+        if spec is not None and name in spec.names:
             if name in self.__dict__.get("_absent", ()):
                 value = as_tensor(name, value)
                 if value.shape != self._absent[name] or value.any():

@@ -12,6 +12,8 @@ from torchvarma._systems.algebra import Algebra, Value
 from torchvarma._terms import Spec, assemble
 from torchvarma.parametrizations._chain import steps_of
 
+_DTYPES = (torch.float32, torch.float64)
+
 _Call = tuple[Callable[..., Any], int, tuple[Hashable, ...]]
 """A `Step` without its tensors: its function, how many tensors it takes, and its settings."""
 
@@ -43,16 +45,14 @@ def record(
     enters the program as it is.
     """
     chains = getattr(module._modules.get("parametrizations"), "_modules", {})
-    if "cov" not in chains or not (
-        suits_kernel(1, spec.dim) and kernels_apply(chains["cov"].original)
-    ):
+    if not (suits_kernel(1, spec.dim) and kernels_apply()):
         return None
     readings = []
     tensors: list[Tensor] = []
     for term, declared in spec.free:
         chain = chains.get(declared.name)
         raw = None if chain is None else chain._parameters.get("original")
-        is_usual = raw is not None and raw.dtype in (torch.float32, torch.float64)
+        is_usual = raw is not None and raw.dtype in _DTYPES
         steps = steps_of(chain, raw) if is_usual else None  # type: ignore[arg-type]
         value = term.read(module, declared.name) if steps is None else raw
         if not isinstance(value, Tensor) or value.shape != (*batch, *declared.shape(spec.dim)):

@@ -189,7 +189,8 @@ class VARMA(WithInputs):
             value = log_density(
                 self._system_for_likelihood(), data.y, data.lengths, columns, options
             )
-        return value.to(self._result_dtype(data.y))
+        dtype = self._result_dtype(data.y)
+        return value if value.dtype is dtype else value.to(dtype)
 
     forward = log_prob
 

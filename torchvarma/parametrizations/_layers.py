@@ -57,7 +57,7 @@ class Arranged(ShapeGuard):
         return self.stable(self._signed(_to_lags(raw, self.layout)))
 
     def _step(self, raw: Tensor) -> Step | None:
-        stable = self.stable
+        stable: Any = self._modules["stable"]
         as_program = vars(type(stable)).get("_program")
         is_usual = self.layout == "lags" and as_program and is_unhooked(stable)
         if not (is_usual and suits_kernel(*raw.shape[-3:-1])):

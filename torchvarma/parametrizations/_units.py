@@ -55,6 +55,11 @@ class _InUnits(ShapeGuard):
     def reset_buffers(self) -> None:
         self.scale.fill_(1)
 
+    def _held(self, name: str) -> Tensor:
+        """A buffer, at a fifth of the cost of a module's attribute."""
+        buffer = self._buffers.get(name)
+        return getattr(self, name) if buffer is None else buffer
+
 
 class Similarity(_InUnits):
     """D lags D^-1 with D = diag(scale), which has the same radius."""
@@ -63,7 +68,7 @@ class Similarity(_InUnits):
         return unit_ratios(widen(self.scale))
 
     def _step(self, raw: Tensor) -> Step:
-        return Step(_similar, (self.scale,), (raw.dtype,))
+        return Step(_similar, (self._held("scale"),), (raw.dtype,))
 
     def forward(self, lags: Tensor) -> Tensor:
         return (lags * self._ratio()).to(lags.dtype)
@@ -86,7 +91,7 @@ class Covariance(_InUnits):
 
     def _step(self, raw: Tensor) -> Step:
         """It gives the factor, which is what a likelihood works from."""
-        return Step(_scaled_factor, (self.scale,), (self.diagonal,))
+        return Step(_scaled_factor, (self._held("scale"),), (self.diagonal,))
 
     def forward(self, raw: Tensor) -> Tensor:
         with no_autocast(raw.device):
@@ -124,7 +129,7 @@ class Affine(_InUnits):
         self.offset.zero_()
 
     def _step(self, raw: Tensor) -> Step:
-        return Step(_affine, (self.scale, self.offset), (raw.dtype,))
+        return Step(_affine, (self._held("scale"), self._held("offset")), (raw.dtype,))
 
     def forward(self, raw: Tensor) -> Tensor:
         return self.offset + self.scale * raw

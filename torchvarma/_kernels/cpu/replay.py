@@ -207,7 +207,7 @@ class Replay:
         self._memory = self._new_memory() if count == 1 else None
         self._has_run = False
         self.output_size = len(self._output)
-        self.inputs = np.empty((count, sum(map(math.prod, shapes))))
+        self.inputs = np.empty((count, self._recording.input_size))
 
     def _new_memory(self) -> Array:
         memory = np.empty((2, len(self._recording.memory)))

@@ -15,6 +15,7 @@ from torchvarma.estimation._problem.cost import check_cost
 from torchvarma.estimation._problem.differencing import Series
 from torchvarma.estimation._problem.problem import Extent, Problem, TermModes
 from torchvarma.estimation._problem.structure import Structure
+from torchvarma.functional._likelihood import WHY_COMPLETE
 
 
 class Screened(NamedTuple):
@@ -208,9 +209,8 @@ def build_problem(s: Structure, series: Series, pooled: bool, labels: Sequence[s
     )
     absent = ~seen & inside
     if s.method != "exact":
-        screen.add(
-            absent.any(-1), f'has missing cells, which need method="exact".{y.describe_skips()}'
-        )
+        reason = f'has missing cells, which need method="exact". {WHY_COMPLETE[s.method]}'
+        screen.add(absent.any(-1), reason + y.describe_skips())
     x, center, scale = _standardise(x, seen, s.mean, size)
     terms, term_scale = _calendar_terms(s, series, shape, x)
     _check_rank(x, seen, terms.expand(*shape, steps, -1).flatten(1, 2), s, screen)

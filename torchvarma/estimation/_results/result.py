@@ -138,7 +138,7 @@ class FitResult(Forecaster):
         )
 
     def error_correction(self) -> ErrorCorrection:
-        """The loadings and cointegrating vectors. `stderr` has fields of the same names."""
+        """The loadings and the long-run relations. `stderr` has fields of the same names."""
         with torch.no_grad():
             found = self.model.error_correction()
         axes = len(self.model.batch_shape)
@@ -213,7 +213,7 @@ class FitResult(Forecaster):
     def irf(self, steps: int, *, kind: Shock = "plain", cumulative: bool = False) -> Tensor:
         """`analysis.impulse_response` of the fitted model: `(..., steps + 1, m, shocks)`.
 
-        With `d`, `seasonal_order` or `cointegration_rank`, these are the responses of the levels.
+        With differences or estimated unit roots, these are the responses of the levels.
         """
         named = coefficients_of(self.model)
         return self._blank_failed(self._responses(named, steps, kind, cumulative), 3)

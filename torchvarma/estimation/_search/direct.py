@@ -3,13 +3,13 @@
 The model's `assemble` is recorded once, and is replayed with its adjoint around the CPU kernel.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from torchvarma._engines import Task, for_arrays, kernels_apply
 from torchvarma._engines.arrays import Array, ArrayLikelihood
+from torchvarma._engines.compiled import spans
 from torchvarma._engines.design import flat_block, regression_data
 from torchvarma._systems.algebra import Algebra, Value
 from torchvarma._terms import Spec, assemble
@@ -34,19 +34,16 @@ def shapes_of(structure: Structure) -> tuple[tuple[int, ...], ...]:
 
 def flattened(at: Coefficients, out: Array | None = None) -> Array:
     """Each model's coefficients side by side in one row."""
-    rows = [part.reshape(len(part), part[0].size) for part in at]
+    count = len(at.cov)
+    rows = [part.reshape(count, part.size // count) for part in at]
     return np.concatenate(rows, 1, out=out)
 
 
 def unflattened(rows: Array, shapes: tuple[tuple[int, ...], ...]) -> Coefficients:
     """The inverse of `flattened`."""
-    parts = []
-    first = 0
-    for shape in shapes:
-        last = first + math.prod(shape)
-        parts.append(rows[:, first:last].reshape(len(rows), *shape))
-        first = last
-    return Coefficients(*parts)
+    return Coefficients(
+        *[rows[:, span].reshape(len(rows), *shape) for span, shape in spans(shapes)]
+    )
 
 
 class DirectLikelihood:

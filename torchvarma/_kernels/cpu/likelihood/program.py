@@ -149,6 +149,9 @@ class Likelihood:
         self._data = series.y.reshape(1, -1)
         self._design = series.design.reshape(1, -1)
         lanes = self._plan.model_lanes
+        if models == 1:
+            self._places = np.array([[series.source[0] * steps, series.lengths[0], 0.0]])
+            return
         places = np.empty((-(-models // lanes), 3, lanes))
         places[:, 0] = _into_lanes(series.source * steps, lanes)
         places[:, 1] = _into_lanes(series.lengths, lanes)
