@@ -6,7 +6,7 @@ MARKS ?= not slow
 BIN := $(VENV)/bin
 
 .PHONY: demo test test-slow lint docs bench bench-learning bench-forecasting bench-m3 bench-reading
-.PHONY: bench-competitions test-lowest test-install
+.PHONY: bench-competitions bench-weights test-lowest test-install
 .PRECIOUS: $(VENV)/.with-%
 
 demo: $(VENV)/.base
@@ -30,6 +30,9 @@ docs: $(VENV)/.with-docs
 
 bench: $(VENV)/.with-bench
 	$(BIN)/python benchmarks/run.py $(ARGS)
+
+bench-weights: $(VENV)/.with-bench
+	$(BIN)/python benchmarks/weights.py $(ARGS)
 
 bench-learning: $(VENV)/.base
 	$(BIN)/python benchmarks/learning.py $(ARGS)

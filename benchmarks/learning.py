@@ -25,7 +25,9 @@ POINTS = 10
 
 LAYERS: dict[str, MakeLayer] = {
     "StateSpace": lambda task: tv.nn.StateSpace(
-        task.channels, selective=task.selective, max_memory=task.window
+        task.channels,
+        selective=task.selective,
+        **({"max_memory": task.window} if task.window else {}),
     ),
     "S4D": lambda task: S4D(task.channels),
     "LRU": lambda task: LRU(task.channels),
@@ -60,7 +62,7 @@ def _cell(rate: float, runs: list[Run]) -> str:
 def _draw(curves: dict[str, dict[str, list[float]]], path: Path) -> None:
     import matplotlib.pyplot as plt
 
-    rows = -(-len(curves) // 4)
+    rows = len(curves) // 4 + 1  # the last panel holds the legend
     figure, grid = plt.subplots(rows, 4, figsize=(13, 3 * rows), layout="constrained")
     for ax, (name, by_layer) in zip(grid.flat, curves.items(), strict=False):
         seconds = [_task(name, 0).seconds * (i + 1) / POINTS for i in range(POINTS)]

@@ -24,7 +24,8 @@ class Task:
     channels: int
     blocks: int
     """Residual blocks; 0 is one bare layer between two linear maps."""
-    window: int
+    window: int | None
+    """What `StateSpace` gets as `max_memory`. With None it keeps its default."""
     seconds: float
     loss: Callable[[Network], Tensor]
     """On a new training batch."""
@@ -61,7 +62,7 @@ def delay(seed: int) -> Task:
     def score(network: Network, split: Split) -> float:
         return _simulation_error(network, parts[split], 1500)
 
-    return Task(1, 1, 32, 0, 4000, 4, _regression_loss(rows[:160_000], 4000, 2, 1500), score)
+    return Task(1, 1, 32, 0, None, 4, _regression_loss(rows[:160_000], 4000, 2, 1500), score)
 
 
 def resonances(seed: int) -> Task:
@@ -165,7 +166,7 @@ def adding(seed: int) -> Task:
         x, total = draw(500, torch.Generator().manual_seed(2 * seed + (split == "test")))
         return float(mse_loss(network(x)[:, -1, 0], total))
 
-    return Task(2, 1, 16, 2, 50, 6, loss, score)
+    return Task(2, 1, 16, 2, 50, 6, loss, score, selective=True)
 
 
 def electricity(seed: int) -> Task:
@@ -186,7 +187,54 @@ def electricity(seed: int) -> Task:
     return Task(1, 24, 16, 2, 384, 6, lambda net: error(net, _windows(rows[:8640], 408, 2)), score)
 
 
+def short_record(seed: int) -> Task:
+    """500 rows of the Silverbox, in windows of 200. Scored by the relative RMSE of 1,500 others."""
+    rows = torch.tensor(tv.data.read_series(data_file("silverbox.csv")).to_numpy()).float()
+    rows = rows[60_000 + 4000 * seed :]
+    rows = (rows - rows[:500].mean(0)) / rows[:500].std(0)
+    parts = {"validation": rows[500:2000], "test": rows[2000:3500]}
+
+    def score(network: Network, split: Split) -> float:
+        return _simulation_error(network, parts[split], 30) ** 0.5
+
+    return Task(1, 1, 16, 2, None, 1, _regression_loss(rows[:500], 200, 8, 30), score)
+
+
+def tanks(seed: int) -> Task:
+    """1,024 simulated rows of two tanks that can overflow, in windows of 256. Scored likewise."""
+    rng = np.random.default_rng(100 + seed)
+    harmonics = np.arange(1, 16)
+    records = []
+    for _ in range(3):
+        phases = 2 * np.pi * (harmonics * np.arange(1024)[:, None] / 1024 + rng.random(15))
+        pump = (np.cos(phases) / np.sqrt(harmonics)).sum(1)
+        upper = lower = 4.0
+        record = []
+        for flow in np.clip(2.8 + pump / pump.std(), 0, None):
+            upper = np.clip(upper + 0.16 * flow - 0.18 * upper**0.5, 0, 10)
+            lower = np.clip(lower + 0.18 * (upper**0.5 - lower**0.5), 0, 10)
+            record.append([flow, lower + 0.02 * rng.normal()])
+        records.append(record)
+    rows = torch.tensor(records, dtype=torch.float32)
+    train, validation, test = (rows - rows[0].mean(0)) / rows[0].std(0)
+
+    def score(network: Network, split: Split) -> float:
+        return _simulation_error(network, validation if split == "validation" else test, 30) ** 0.5
+
+    return Task(1, 1, 16, 2, None, 1, _regression_loss(train, 256, 8, 30), score)
+
+
 TASKS = {
     each.__name__: each
-    for each in (delay, selective_copy, resonances, osu_leaf, bouc_wen, adding, electricity)
+    for each in (
+        delay,
+        selective_copy,
+        resonances,
+        osu_leaf,
+        bouc_wen,
+        adding,
+        electricity,
+        short_record,
+        tanks,
+    )
 }

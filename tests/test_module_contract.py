@@ -47,6 +47,9 @@ MODULES = {
     "VARMA cointegrated": lambda: tv.VARMA(4, 2, 1, cointegration_rank=2),
     "VAR masked": lambda: tv.VAR(4, 2, ar_mask=MASK),
     "VAR cayley": lambda: tv.VAR(4, 1, parametrization="vq", chart="cayley"),
+    "VARMA radial": lambda: tv.VARMA(4, 2, 1, parametrization="radial", ar_mask=MASK),
+    "stable radial": lambda: stable(nn.Linear(4, 4), method="radial", max_radius=0.9),
+    "VARMAFilter radial": lambda: tv.nn.VARMAFilter(4, 2, 2, 1, method="radial"),
     "VARMAFilter": lambda: tv.nn.VARMAFilter(4, 2, 2, 1),
     "StateSpace": lambda: tv.nn.StateSpace(4),
     "StateSpace selective": lambda: tv.nn.StateSpace(4, selective=True),
@@ -113,7 +116,12 @@ def gradients(value, module):
 
 def test_every_public_module_is_covered():
     covered = {parametrize.type_before_parametrizations(make()) for make in MODULES.values()}
-    covered |= {PACF, VQ, tv.nn.ExactNLLLoss}  # within the above; and one with no weights
+    covered |= {
+        PACF,
+        VQ,
+        tv.parametrizations.Radial,
+        tv.nn.ExactNLLLoss,
+    }  # within the above; and one with no weights
     for package in (tv, tv.nn, tv.parametrizations, tv.lightning):
         for value in (getattr(package, name) for name in package.__all__):
             assert value in covered or not (

@@ -23,6 +23,7 @@ SCALARS = {
     "VAR": (lambda: tv.VAR(1, 1), "ar"),
     "stable": (lambda: stable(nn.Linear(1, 1)), "weight"),
     "invertible": (lambda: invertible(nn.Linear(1, 1), chart="cayley"), "weight"),
+    "radial": (lambda: stable(nn.Linear(1, 1), method="radial"), "weight"),
     "registered": (lambda: bare(VQ()), "weight"),
     "registered and copied": (lambda: copy.deepcopy(bare(PACF())), "weight"),
     "pickled": (lambda: pickle.loads(pickle.dumps(tv.VAR(1, 1))), "ar"),
@@ -40,7 +41,8 @@ def with_pole(name, pole):
 def test_a_cast_that_loses_a_pole_warns(name):
     module, _ = with_pole(name, 0.99)
     stored = copy.deepcopy(module.state_dict())
-    with pytest.warns(tv.StabilityWarning, match=r"from 0\.9(9|89).* to 0\.97.*autocast"):
+    after = "0.957" if name == "radial" else "0.97"
+    with pytest.warns(tv.StabilityWarning, match=rf"from 0\.9(9|89).* to {after}.*autocast"):
         module.bfloat16()
     with pytest.warns(tv.StabilityWarning, match="bfloat16"):
         module.load_state_dict(stored)

@@ -27,6 +27,7 @@ if _TYPE_CHECKING:
         LinearRestriction,
         auto_fit,
         fit,
+        initialize,
         sample_posterior,
         select_order,
     )
@@ -54,6 +55,7 @@ __all__ = [
     "estimation",
     "fit",
     "functional",
+    "initialize",
     "lightning",
     "load",
     "nn",

@@ -264,7 +264,9 @@ def test_lightning_modules_train_as_on_the_cpu():
     check_lightning(1e-5)
 
 
-@pytest.mark.parametrize("kind", [PACF(), PACF("cholesky"), VQ(), VQ("cayley")], ids=repr)
+@pytest.mark.parametrize(
+    "kind", [PACF(), PACF("cholesky"), VQ(), VQ("cayley"), tv.parametrizations.Radial()], ids=repr
+)
 def test_without_float64_the_maps_keep_their_meaning(kind):
     mock.as_mps()
     raw = torch.randn(2, 3, 3)

@@ -30,6 +30,7 @@ MODULES = {
     "pacf": (lambda: tv.VARMA(4, 2, 1), {}),
     "symmetric": (lambda: tv.VARMA(4, 1, root="symmetric"), {}),
     "vq": (lambda: tv.VARMA(4, 1, 2, parametrization="vq", trend=1, seasonal=3), {}),
+    "radial": (lambda: tv.VARMA(4, 1, 1, parametrization="radial"), {}),
     "cayley": (lambda: tv.VAR(4, 1, parametrization="vq", chart="cayley"), {}),
     "masked": (lambda: tv.VAR(4, 1, ar_mask=torch.ones(1, 4, 4, dtype=torch.bool)), {}),
     "conditional": (lambda: tv.VARMA(4, 1, 1), {"method": "conditional"}),

@@ -14,6 +14,7 @@ CHARTS = [
     {},
     {"root": "symmetric"},
     {"parametrization": "vq"},
+    {"parametrization": "radial"},
     {"parametrization": "vq", "chart": "cayley"},
 ]
 

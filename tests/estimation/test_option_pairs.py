@@ -29,6 +29,7 @@ OPTIONS = {
     "regressors": {"regressors": REGRESSORS},
     "diagonal": {"covariance": "diagonal"},
     "vq": {"parametrization": "vq"},
+    "radial": {"parametrization": "radial"},
     "ar mask": {"restrict_ar": MASK.expand(2, 2, 2)},
     "ar subspace": {"restrict_ar": tv.LinearRestriction(np.eye(8)[:, :7] + np.eye(8, k=-7)[:, :7])},
     "ma mask": {"q": 1, "restrict_ma": MASK[None]},

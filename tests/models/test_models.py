@@ -22,6 +22,7 @@ OPTIONS = [
     {},
     {"root": "symmetric"},
     {"parametrization": "vq"},
+    {"parametrization": "radial"},
     {"parametrization": "vq", "chart": "cayley"},
     {"ar_mask": torch.ones(2, 2, 2, dtype=torch.bool)},
 ]

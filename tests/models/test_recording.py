@@ -118,7 +118,9 @@ def test_every_term_is_recorded_and_agrees_with_torch(feature, inputs_need_gradi
 
 
 @pytest.mark.parametrize("size", [0.2, 0.6, 3.0])
-@pytest.mark.parametrize("shape", [(1, 1, 1), (1, 6, 6), (4, 3, 2, 2), (2, 16, 16)])
+@pytest.mark.parametrize(
+    "shape", [(1, 1, 1), (1, 6, 6), (4, 3, 2, 2), (2, 16, 16), (2, 1, 70, 70), (30, 1, 1)]
+)
 def test_the_masked_maps_kernel_agrees_with_torch(shape, size):
     torch.manual_seed(1)
     raw = (torch.randn(shape, dtype=torch.float64) * size / shape[-1] ** 0.5 * 2).requires_grad_()

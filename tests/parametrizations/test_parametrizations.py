@@ -11,13 +11,14 @@ from torch.nn.utils.parametrize import register_parametrization, remove_parametr
 
 from torchvarma import StabilityWarning
 from torchvarma import functional as F
-from torchvarma.parametrizations import PACF, VQ, invertible, stable
+from torchvarma.parametrizations import PACF, VQ, Radial, invertible, stable
 
 MAPS = {
     "symmetric": PACF,
     "cholesky": lambda **options: PACF("cholesky", **options),
     "free": VQ,
     "cayley": lambda **options: VQ("cayley", **options),
+    "radial": Radial,
 }
 
 
@@ -106,7 +107,8 @@ def test_the_gradient_leads_back_from_saturation(dtype):
 @pytest.mark.parametrize("at", ["zero", "repeated", "random", "saturated"])
 def test_derivatives(make, at):
     eye = torch.eye(2, dtype=torch.float64).expand(2, 2, 2)
-    raw = {"zero": 0 * eye, "repeated": 0.7 * eye, "random": randn(2, 2, 2)}.get(at)
+    repeated = 0.4 if make is Radial else 0.7  # where Radial bends, a tie is a kink
+    raw = {"zero": 0 * eye, "repeated": repeated * eye, "random": randn(2, 2, 2)}.get(at)
     raw = (randn(1, 2, 2) * 3 if raw is None else raw).clone().requires_grad_()
     parametrization, scale = make(), 1e4 if at == "saturated" and make is not MAPS["cayley"] else 1
     assert gradcheck(lambda x: parametrization(x * scale), raw, check_batched_grad=True)
@@ -187,7 +189,7 @@ def quietly(function, *arguments, **options):
         return function(*arguments, **options)
 
 
-@pytest.mark.parametrize("method", ["vq", "pacf"])
+@pytest.mark.parametrize("method", ["vq", "pacf", "radial"])
 @pytest.mark.parametrize(("constrain", "sign"), [(stable, 1), (invertible, -1)])
 def test_layer_layouts(constrain, sign, method):
     linear = quietly(constrain, nn.Linear(6, 2), method=method, max_radius=0.9)

@@ -17,7 +17,22 @@ def upgrade_model(state: State) -> State:
         for name in state["_non_persistent_buffers_set"] & zeros:
             state["_non_persistent_buffers_set"].remove(name)
             del state["_buffers"][name]
+    chains = state["_modules"].get("parametrizations") or {}
+    for chain in chains.values():
+        link = chain[0]
+        if type(link).__name__ == "Arranged" and "raw_unit" not in link._buffers:
+            link.register_buffer(
+                "raw_unit", chain.original.new_ones(*state["batch_shape"], 1, 1, 1)
+            )
     return state
+
+
+def prepare_model(model: nn.Module, state: State, prefix: str) -> None:
+    """Before format version 3, a `VARMA` had no `raw_unit`, which is a unit of 1."""
+    for name, unit in model.named_buffers(prefix.removesuffix(".")):
+        stored = state.get(name.removesuffix("0.raw_unit") + "original")
+        if name.endswith("0.raw_unit") and stored is not None:
+            state.setdefault(name, stored.new_ones(unit.shape))
 
 
 class WithFlags(nn.Module):

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from torchvarma._kernels.dispatch import Evaluated
 from torchvarma._kernels.threads import spread
+from torchvarma._systems.timing import Timing
 
 _WORK = 8
 """The time of one state's step, in the multiply-adds that `spread` counts, over a few: torch's own
@@ -28,9 +30,33 @@ def _kernels() -> ModuleType:
     return cascade
 
 
-def _addresses(tensors: Sequence[Tensor], count: Tensor | None) -> tuple[int, ...]:
+class _Rows(NamedTuple):
+    """What the kernel knows of the rows besides their values, as contiguous tensors."""
+
+    lengths: Tensor | None = None
+    resets: Tensor | None = None
+    clock: Tensor | None = None
+
+    @classmethod
+    def of(cls, count: Tensor | None, timing: Timing, x: Tensor) -> "_Rows":
+        resets, dt = timing
+        if count is None and resets is None and dt is None:
+            return _PLAIN_ROWS
+        if any(each is not None and each.shape != x.shape[:2] for each in timing):
+            raise ValueError(f"resets and dt must have the shape {tuple(x.shape[:2])}.")
+        clock = None if dt is None else torch.stack([dt, dt.sqrt(), dt.log()], -1).to(x.dtype)
+        return cls(
+            *(each if each is None else each.contiguous() for each in (count, resets, clock))
+        )
+
+
+_PLAIN_ROWS = _Rows()
+
+
+def _addresses(tensors: Sequence[Tensor], rows: _Rows) -> tuple[int, ...]:
     found = [each.data_ptr() for each in tensors]
-    return (*found, *[0] * (8 - len(found)), 0 if count is None else count.data_ptr())
+    of_rows = (0, 0, 0) if rows is _PLAIN_ROWS else map(_address, rows)
+    return (*found, *[0] * (8 - len(found)), *of_rows)
 
 
 def _address(tensor: Tensor | None) -> int:
@@ -75,6 +101,7 @@ def _sizes(inputs: Sequence[Tensor]) -> tuple[int, int, int, int]:
 
 def _pull_back(
     count: Tensor | None,
+    timing: Timing,
     grads: Sequence[Tensor | None],
     inputs: Sequence[Tensor],
     kept: Sequence[Tensor],
@@ -84,22 +111,26 @@ def _pull_back(
     d_y, d_final = (None if each is None else each.contiguous() for each in grads)
     found = [torch.empty_like(each) for each in inputs]
     sizes = _sizes(inputs)
+    known = _Rows.of(count, timing, inputs[0])
     batch, _, groups, stages, width = kept[0].shape
     rows = cpu.PER_STAGE * stages + 2
     sums = np.zeros((max(batch, 1), groups, rows, width), _ZERO[inputs[0].dtype].dtype)
-    targets = _addresses(found, None)
-    owned = (inputs, count, d_y, d_final, kept, found)
+    targets = _addresses(found, _PLAIN_ROWS)
+    owned = (inputs, known, d_y, d_final, kept, found)
     seeds = (_address(d_y), _address(d_final), kept[0].data_ptr())
-    _launch(cpu.backward, sizes, owned, _addresses(inputs, count), *seeds, targets, sums)
+    _launch(cpu.backward, sizes, owned, _addresses(inputs, known), *seeds, targets, sums)
     cpu.gather_weight_gradients(sizes, targets, sums)
     return found
 
 
-def evaluate(count: Tensor | None, needs: Sequence[bool], *given: Tensor) -> Evaluated:
+def evaluate(
+    count: Tensor | None, timing: Timing, needs: Sequence[bool], *given: Tensor
+) -> Evaluated:
     """A `dispatch.Kernel` whose outputs are y and the final state. x may lack its time axis."""
     cpu = _kernels()
     inputs = [each.contiguous() for each in given]
     sizes = batch, steps, channels, order = _sizes(inputs)
+    known = _Rows.of(count, timing, inputs[0])
     y = torch.empty_like(inputs[0])
     final = torch.empty_like(inputs[1])
     kept = None
@@ -108,6 +139,6 @@ def evaluate(count: Tensor | None, needs: Sequence[bool], *given: Tensor) -> Eva
         groups = -(-channels // cpu.WIDTH)
         kept = y.new_empty(batch, blocks, groups, order + order % 2, cpu.WIDTH)
     outputs = (y.data_ptr(), final.data_ptr(), _address(kept))
-    owned = (inputs, count, y, final, kept)
-    _launch(cpu.forward, sizes, owned, _addresses(inputs, count), *outputs, _ZERO[y.dtype])
-    return Evaluated((y, final), partial(_pull_back, count), [] if kept is None else [kept])
+    owned = (inputs, known, y, final, kept)
+    _launch(cpu.forward, sizes, owned, _addresses(inputs, known), *outputs, _ZERO[y.dtype])
+    return Evaluated((y, final), partial(_pull_back, count, timing), [] if kept is None else [kept])

@@ -1,8 +1,9 @@
 """The recurrences behind the sequence layers, as functions of plain weights, on every back end.
 
-Each has a `scan(x, state, count, *weights)` for x (batch, T, channels), and a
+Each has a `scan(x, state, count, timing, *weights)` for x (batch, T, channels), and a
 `step(x, state, *weights)` for x (batch, channels). Both return the outputs and the state
-(batch, states). `count` is None, or each sequence's length; x is zero past it.
+(batch, states). `count` is None, or each sequence's length; x is zero past it. The linear
+recurrence takes no `timing.dt`.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,9 +18,10 @@ from torchvarma._kernels import cascade as cascade_kernel
 from torchvarma._kernels import sections, selective
 from torchvarma._kernels.dispatch import fused, kernels_apply
 from torchvarma._kernels.layout import swap_blocks
-from torchvarma._runtime import is_exported, rounds_products, widen
+from torchvarma._runtime import is_exported, records_gradient, rounds_products, widen
 from torchvarma._systems import cascade, lattice, lti
 from torchvarma._systems.scan import LEVELS, last_row, scan_any_length
+from torchvarma._systems.timing import REGULAR, Timing, scan_with_resets
 
 Outputs = tuple[Tensor, Tensor]
 
@@ -59,12 +61,35 @@ def _linear_exported(
     return y.transpose(1, 2).flatten(2), last_row(after.transpose(1, 2).flatten(2), count)
 
 
+def _linear_with_resets(
+    x: Tensor, state: Tensor, count: Tensor | None, resets: Tensor, system: lti.System
+) -> Outputs:
+    heads = int(system.A.shape[0])
+    a, b, c, d = (widen(part).mT for part in system)
+    rows = widen(_by_head(x, heads)).movedim(2, 0)
+    start = widen(_by_head(state, heads)).movedim(1, 0)
+    after = scan_with_resets(a, rows @ b.unsqueeze(1), start, resets)
+    before = torch.where(
+        resets.unsqueeze(-1), 0, torch.cat([start.unsqueeze(2), after[:, :, :-1]], 2)
+    )
+    y = before @ c.unsqueeze(1) + rows @ d.unsqueeze(1)
+    final = last_row(after.movedim(0, 2).flatten(2), count)
+    return y.movedim(0, 2).flatten(2).to(x.dtype), final.to(x.dtype)
+
+
 def _linear_scan(
-    x: Tensor, state: Tensor, count: Tensor | None, matrix: Tensor, powers: Tensor | None = None
+    x: Tensor,
+    state: Tensor,
+    count: Tensor | None,
+    timing: Timing,
+    matrix: Tensor,
+    powers: Tensor | None = None,
 ) -> Outputs:
     """`matrix` is each head's `lti.step_matrix`, and `powers` its `all_powers`, if known."""
     heads = int(matrix.shape[0])
     system = lti.from_step_matrix(matrix, state.shape[-1] // heads)
+    if timing.resets is not None:
+        return _linear_with_resets(x, state, count, timing.resets, system)
     if is_exported():
         powers = all_powers(system.A) if powers is None else powers
         return _linear_exported(x, state, count, system, powers)
@@ -105,20 +130,24 @@ def cascade_matrix(weights: Sequence[Tensor]) -> Tensor:
     return lti.step_matrix(cascade.system(cascade.Cascade(*map(widen, weights))))
 
 
-def _cascade_in_torch(count: Tensor | None, x: Tensor, state: Tensor, *others: Tensor) -> Outputs:
+def _cascade_in_torch(
+    count: Tensor | None, timing: Timing, x: Tensor, state: Tensor, *others: Tensor
+) -> Outputs:
     """The kernel's twin, with the same inputs."""
     weights = cascade.Cascade(*others[:5])
     control = others[5] if len(others) > 5 else None
+    if control is None and timing.dt is not None:
+        control = torch.zeros_like(x)
     if control is None:
         matrix = cascade_matrix(weights)
         if x.dim() == 2:
             return _LINEAR.step(x, state, matrix)
-        return _LINEAR.scan(x, state, count, matrix)
+        return _LINEAR.scan(x, state, count, timing, matrix)
     state = _by_head(state, x.shape[-1])
     if x.dim() == 2:
         y, state = cascade.step(weights, x, state, control)
         return y, state.flatten(1)
-    y, states = cascade.scan(weights, x, state, control, sections.scan_section)
+    y, states = cascade.scan(weights, x, state, control, sections.scan_section, timing)
     return y, last_row(states.flatten(2), count)
 
 
@@ -133,20 +162,24 @@ def _exact_linear(x: Tensor, weight: Tensor) -> Tensor:
     )
 
 
-def _cascade_scan(x: Tensor, state: Tensor, count: Tensor | None, *weights: Tensor) -> Outputs:
+def _cascade_scan(
+    x: Tensor, state: Tensor, count: Tensor | None, timing: Timing, *weights: Tensor
+) -> Outputs:
     """The weights are a `Cascade`'s and then, for a selective layer, the gate."""
     dtype = x.dtype
     inputs = [x, state, *[each if each.dtype is dtype else each.to(dtype) for each in weights]]
     if len(weights) > 5:
         inputs[-1] = _exact_linear(x, inputs[-1])
-    if kernels_apply(*inputs):
-        kernel = partial(cascade_kernel.evaluate, None if count is None else count.contiguous())
-        return fused(kernel, partial(_cascade_in_torch, count), *inputs)
-    return _cascade_in_torch(count, *inputs)
+    given = [each for each in timing if each is not None]
+    # The kernel has no gradient for dt.
+    if kernels_apply(*inputs, *given) and not (given and records_gradient(*given)):
+        kernel = partial(cascade_kernel.evaluate, count, timing)
+        return fused(kernel, partial(_cascade_in_torch, count, timing), *inputs)
+    return _cascade_in_torch(count, timing, *inputs)
 
 
 def _cascade_step(x: Tensor, state: Tensor, *weights: Tensor) -> Outputs:
-    return _cascade_scan(x, state, None, *weights)
+    return _cascade_scan(x, state, None, REGULAR, *weights)
 
 
 class GatedLattice(NamedTuple):
@@ -162,7 +195,7 @@ class GatedLattice(NamedTuple):
 
 
 def _lattice_scan(
-    angles: bool, x: Tensor, state: Tensor, count: Tensor | None, *weights: Tensor
+    angles: bool, x: Tensor, state: Tensor, count: Tensor | None, timing: Timing, *weights: Tensor
 ) -> Outputs:
     """With `angles` the gate moves the stages' angles; without, their hyperbolic sines."""
     w = GatedLattice(*(each.to(x.dtype) for each in weights))
@@ -173,16 +206,22 @@ def _lattice_scan(
         grown = a.clamp(-lattice.LARGEST_ANGLE, lattice.LARGEST_ANGLE).exp()
         a = (grown - grown.reciprocal()) / 2  # sinh, which not every exporter has
     drive = linear(x, w.drive).unflatten(-1, (d, heads))
-    states = (selective.scan if x.dim() == 3 else lattice.step)(state, drive, a, w.q, w.u).flatten(
-        -3
-    )
+    if timing.dt is not None:
+        # Small rotations then grow as dt, and the last stage's leak as its root. The mixers stay.
+        is_last = torch.arange(order, device=x.device)[:, None, None] == order - 1
+        a = a * timing.dt[..., None, None, None] ** torch.where(is_last, -0.5, -1.0).to(x.dtype)
+        a = a.clamp(-1e15, 1e15)
+    if x.dim() == 3:
+        states = selective.scan(state, drive, a, w.q, w.u, timing.resets).flatten(-3)
+    else:
+        states = lattice.step(state, drive, a, w.q, w.u).flatten(-3)
     last = last_row(states, count) if x.dim() == 3 else states
     last = last.unflatten(-1, (order * d, heads)).transpose(1, 2).flatten(1)
     return linear(states, w.readout) + linear(x, w.skip), last
 
 
 def _lattice_step(angles: bool, x: Tensor, state: Tensor, *weights: Tensor) -> Outputs:
-    return _lattice_scan(angles, x, state, None, *weights)
+    return _lattice_scan(angles, x, state, None, REGULAR, *weights)
 
 
 RECURRENCES = {

@@ -1,7 +1,9 @@
 """Runs the lattice whose angles change at every step, through the CPU kernel where it applies."""
 
 from collections.abc import Sequence
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,25 +11,34 @@ from torchvarma._kernels.dispatch import Evaluated, fused, kernels_apply
 from torchvarma._systems.lattice import scan as _scan_in_torch
 
 
-def _pull_back(grad: Tensor, inputs: Sequence[Tensor], kept: Sequence[Tensor]) -> list[Tensor]:
+def _flags(resets: Tensor | None, drive: Tensor) -> np.ndarray:
+    return np.zeros(drive.shape[:2], bool) if resets is None else resets.contiguous().numpy()
+
+
+def _pull_back(
+    resets: Tensor | None, grad: Tensor, inputs: Sequence[Tensor], kept: Sequence[Tensor]
+) -> list[Tensor]:
     from torchvarma._kernels.cpu import lattice
 
     *arrays, states, seeds = (x.detach().contiguous().numpy() for x in (*inputs, *kept, grad))
-    return [torch.from_numpy(x) for x in lattice.adjoint(arrays, states, seeds)]
+    gradients = lattice.adjoint(arrays, _flags(resets, inputs[1]), states, seeds)
+    return [torch.from_numpy(x) for x in gradients]
 
 
-def _scan_in_kernel(needs: Sequence[bool], *inputs: Tensor) -> Evaluated:
+def _scan_in_kernel(resets: Tensor | None, needs: Sequence[bool], *inputs: Tensor) -> Evaluated:
     from torchvarma._kernels.cpu import lattice
 
-    states = torch.from_numpy(lattice.run(*(x.detach().contiguous().numpy() for x in inputs)))
-    return Evaluated(states, _pull_back, [states])
+    arrays = [x.detach().contiguous().numpy() for x in inputs]
+    states = torch.from_numpy(lattice.run(arrays, _flags(resets, inputs[1])))
+    return Evaluated(states, partial(_pull_back, resets), [states])
 
 
-def scan(state: Tensor, drive: Tensor, a: Tensor, q: Tensor, u: Tensor) -> Tensor:
-    """The state after each step, for `drive` and `a` with leading axes (batch, T)."""
+def scan(
+    state: Tensor, drive: Tensor, a: Tensor, q: Tensor, u: Tensor, resets: Tensor | None = None
+) -> Tensor:
+    """The state after each step, for `drive`, `a` and `resets` with leading axes (batch, T)."""
     inputs = (state, drive, a, q, u)
-    return (
-        fused(_scan_in_kernel, _scan_in_torch, *inputs)
-        if kernels_apply(*inputs)
-        else _scan_in_torch(*inputs)
-    )
+    twin = partial(_scan_in_torch, resets=resets)
+    if kernels_apply(*inputs):
+        return fused(partial(_scan_in_kernel, resets), twin, *inputs)
+    return twin(*inputs)

@@ -13,9 +13,21 @@ basis of Kautz (1954). The poles z and z* of a section give
 
 For a slow pole these are about log(2 / |1 - z|) and -log(memory) / 2. So an optimiser's step
 changes frequency and memory by a *ratio*, whatever their size, and leaves other sections alone.
+
+A row that comes a time dt after the last one has its section changed in four ways, none of which
+does anything at dt = 1. With n^2 = 1 + (dt - 1) sech^2(outer angle):
+
+- The inner angle falls by log(dt). That multiplies the frequency by dt, as the bilinear map does.
+- The outer rotation becomes (c1 sqrt(dt), s1) / n. That multiplies a slow decay rate by dt.
+- The first section's input is multiplied by sqrt(dt) / n, since a row stands for a signal that
+  lasts for dt. The factor is at most cosh(outer angle), which keeps the state bounded.
+- Both states shrink by 1 / (1 + max(n^2 - 1, 0)^2 / 16), so a gap longer than the memory forgets.
+
+For poles that are slow beside dt, these discretise one continuous system to first order in dt.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -25,6 +37,7 @@ from torch.nn.functional import pad
 from torchvarma._systems.lattice import DAMPING
 from torchvarma._systems.lti import System
 from torchvarma._systems.scan import run_varying
+from torchvarma._systems.timing import REGULAR, Timing, unless_reset
 
 LARGEST_ANGLE = 20.0
 """Far past where a rotation is a reflection to rounding. Part of the file format."""
@@ -116,23 +129,72 @@ def scan_section(
     signal: Tensor, control: Tensor, start: Tensor, outer: Tensor, inner: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """One section's states after each step, (batch, T, channels, 2), and what it passes on."""
-    c0, s0, c1, s1 = _rotations(outer, inner, control)
+    return _scan_rotations(signal, start, *_rotations(outer, inner, control))
+
+
+def _scan_rotations(
+    signal: Tensor,
+    start: Tensor,
+    c0: Tensor,
+    s0: Tensor,
+    c1: Tensor,
+    s1: Tensor,
+    kept: Tensor | None = None,
+) -> tuple[Tensor, Tensor]:
+    """`kept` multiplies the states before each step."""
     moves = torch.stack([s0, c0 * s1, c0, -s0 * s1], -1).unflatten(-1, (2, 2))
+    if kept is not None:
+        moves = moves * kept[..., None, None]
     shifts = (torch.stack([c0, -s0], -1) * (c1 * signal).unsqueeze(-1)).unsqueeze(-1)
     found = run_varying(moves.transpose(1, 2), shifts.transpose(1, 2), start.unsqueeze(-1))
     states = found[..., 0].transpose(1, 2)
     outer_before = torch.cat([start[:, None, :, 1], states[..., 1]], 1)[:, :-1]
-    return states, c1 * outer_before - s1 * signal
+    return states, c1 * (outer_before if kept is None else outer_before * kept) - s1 * signal
+
+
+def scan_timed_section(
+    timing: Timing,
+    is_first: bool,
+    signal: Tensor,
+    control: Tensor,
+    start: Tensor,
+    outer: Tensor,
+    inner: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    """`scan_section`, for rows with resets or time steps of their own."""
+    c0, s0, c1, s1 = _rotations(outer, inner, control)
+    kept = torch.ones_like(c1)
+    if timing.dt is not None:
+        dt = timing.dt.unsqueeze(-1)
+        if inner is not None:
+            c0, s0 = _rotation(inner + INNER_GAIN * control - dt.log())
+        leak = (c1 / DAMPING).square()
+        # The first form is exactly 1 at dt = 1, and the second does not cancel for a small dt.
+        squared = torch.where(dt >= 1, 1 + (dt - 1) * leak, (s1 / DAMPING).square() + dt * leak)
+        shrink = squared.rsqrt()
+        gain = dt.sqrt() * shrink
+        c1 = c1 * gain
+        s1 = s1 * shrink
+        signal = signal * gain if is_first else signal
+        kept = 1 / (1 + ((dt - 1).clamp(min=0) * leak / 4).square())
+    return _scan_rotations(signal, start, c0, s0, c1, s1, unless_reset(kept, timing.resets))
 
 
 def scan(
-    weights: Cascade, x: Tensor, state: Tensor, control: Tensor, by_section: SectionScan
+    weights: Cascade,
+    x: Tensor,
+    state: Tensor,
+    control: Tensor,
+    by_section: SectionScan,
+    timing: Timing = REGULAR,
 ) -> tuple[Tensor, Tensor]:
     """The outputs, and the states after each step, for x and control (batch, T, channels)."""
     signal = weights.drive * x
     pairs = []
     for section in range(weights.outer.shape[-1]):
         start = _section_states(state, section)
+        if not timing.is_regular:
+            by_section = partial(scan_timed_section, timing, section == 0)
         states, signal = by_section(signal, control, start, *_angles(weights, section))
         pairs.append(states)
     states = _join(pairs, state.shape[-1])

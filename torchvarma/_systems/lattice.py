@@ -23,6 +23,7 @@ from torchvarma._recompute import recomputed
 from torchvarma._runtime import allows_own_gradient
 from torchvarma._systems.algebra import Algebra, Value, cayley
 from torchvarma._systems.scan import run_varying
+from torchvarma._systems.timing import unless_reset
 
 DAMPING = 1 - 1e-6
 """Keeps the mixers contractions after rounding to float32. Part of the file format."""
@@ -89,24 +90,32 @@ def _transition(a: Tensor, q: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
     return matrix[..., : order * d], matrix[..., order * d :]
 
 
-def _scan_piece(state: Tensor, drive: Tensor, a: Tensor, q: Tensor, u: Tensor) -> Tensor:
-    moves, gain = (x.transpose(1, 2) for x in _transition(a, q, u))
+def _scan_piece(
+    resets: Tensor | None, state: Tensor, drive: Tensor, a: Tensor, q: Tensor, u: Tensor
+) -> Tensor:
+    moves, gain = _transition(a, q, u)
+    moves = unless_reset(moves, resets).transpose(1, 2)
+    gain = gain.transpose(1, 2)
     shifts = gain @ drive.permute(0, 3, 1, 2).unsqueeze(-1)
     states = run_varying(moves, shifts, state.flatten(1, 2).transpose(1, 2).unsqueeze(-1))
     return states[..., 0].permute(0, 2, 3, 1).unflatten(2, a.shape[2:4])
 
 
-def scan(state: Tensor, drive: Tensor, a: Tensor, q: Tensor, u: Tensor) -> Tensor:
+def scan(
+    state: Tensor, drive: Tensor, a: Tensor, q: Tensor, u: Tensor, resets: Tensor | None = None
+) -> Tensor:
     """The state after each step, for `drive` and `a` with leading axes (batch, T).
 
     Each step has a dense transition matrix, so time is taken in pieces, which the backward pass
     runs again. With as many pieces as a head has states, memory is linear in the states.
     """
     if not allows_own_gradient():
-        return _scan_piece(state, drive, a, q, u)
+        return _scan_piece(resets, state, drive, a, q, u)
     rows = max(-(-drive.shape[1] // state.shape[1:3].numel()), _SHORTEST_PIECE)
-    pieces = []
+    pieces: list[Tensor] = []
     for drive_rows, a_rows in zip(drive.split(rows, 1), a.split(rows, 1), strict=True):
-        pieces.append(recomputed(_scan_piece, state, drive_rows, a_rows, q, u))
+        first = len(pieces) * rows
+        own_resets = None if resets is None else resets[:, first : first + rows]
+        pieces.append(recomputed(partial(_scan_piece, own_resets), state, drive_rows, a_rows, q, u))
         state = pieces[-1][:, -1]
     return torch.cat(pieces, 1)

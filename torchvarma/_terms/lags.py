@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+import torch
 from torch import Tensor, nn
 
 from torchvarma._checks import check_count
@@ -21,7 +22,7 @@ from torchvarma._terms.base import (
 )
 from torchvarma.parametrizations._base import ShapeGuard
 from torchvarma.parametrizations._layers import Arranged
-from torchvarma.parametrizations._stable import Masked, by_name
+from torchvarma.parametrizations._stable import by_name, masked_by_name
 from torchvarma.parametrizations._units import Similarity
 
 SIGNS = {"ar": 1, "ma": -1}
@@ -38,8 +39,9 @@ class LagTerm(Term):
         stable = by_name(maps.parametrization, maps.max_radius, root=maps.root, chart=maps.chart)
         mask = maps.masks.get(declared.name)
         if mask is not None:
-            stable = Masked(mask, maps.max_radius, like=unit)
-        return [Arranged(stable, "lags", SIGNS[declared.role]), Similarity(unit)]
+            stable = masked_by_name(maps.parametrization, maps.max_radius, mask, unit)
+        raw_unit = torch.ones_like(zeros[..., :1, :1, :1], memory_format=torch.contiguous_format)
+        return [Arranged(stable, "lags", SIGNS[declared.role], raw_unit), Similarity(unit)]
 
     def entries(self, declared: Declared, row: int, labels: Labels) -> Iterator[Entry]:
         prefix = declared.name.replace("_", " ")

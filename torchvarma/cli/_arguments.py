@@ -135,7 +135,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     )
     add("--no-mean", dest="mean", action="store_false", help="fix the mean at zero")
     add("--covariance", choices=["full", "diagonal"], default="full")
-    add("--parametrization", choices=["pacf", "vq"], default="pacf")
+    add("--parametrization", choices=["pacf", "vq", "radial"], default="pacf")
     add("--sandwich", action="store_true", help="robust standard errors")
     add("--diagnostics", action="store_true", help="add residual and Granger tests")
     add("--irf", type=int, metavar="STEPS", help="add orthogonal impulse responses")

@@ -5,6 +5,7 @@ from torchvarma.estimation._auto_fit import auto_fit
 from torchvarma.estimation._bayes.posterior import Posterior
 from torchvarma.estimation._bayes.sampling import sample_posterior
 from torchvarma.estimation._fit import fit
+from torchvarma.estimation._initialize import initialize
 from torchvarma.estimation._linear import LinearEstimate, least_squares, pseudo_true, yule_walker
 from torchvarma.estimation._problem.restrictions import LinearRestriction, Penalty
 from torchvarma.estimation._results.coefficients import CoefficientSet
@@ -24,6 +25,7 @@ __all__ = [
     "auto_fit",
     "fit",
     "from_statsmodels",
+    "initialize",
     "least_squares",
     "pseudo_true",
     "sample_posterior",

@@ -30,7 +30,7 @@ def fit(
     exog: Data = None,
     regressors: Data = None,
     covariance: Literal["full", "diagonal"] = "full",
-    parametrization: Literal["pacf", "vq"] = "pacf",
+    parametrization: Literal["pacf", "vq", "radial"] = "pacf",
     restrict_ar: torch.Tensor | LinearRestriction | None = None,
     restrict_ma: torch.Tensor | LinearRestriction | None = None,
     pooled: bool = False,

@@ -118,7 +118,7 @@ def select_order(
     exog: Data = None,
     regressors: Data = None,
     covariance: Literal["full", "diagonal"] = "full",
-    parametrization: Literal["pacf", "vq"] = "pacf",
+    parametrization: Literal["pacf", "vq", "radial"] = "pacf",
     pooled: bool = False,
     lengths: Lengths = None,
     trend: int = 0,

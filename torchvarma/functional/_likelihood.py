@@ -157,7 +157,7 @@ def log_density(
     form = model.form
     given = form.rows_given(method)
     least = form.p + 1 if method == "conditional" else 1
-    wait = not records_gradient(y, *model.tensors)
+    wait = not records_gradient(y, *model.tensors, *columns.tensors)
     if given < y.shape[-2] < given + least:
         raise ValueError(
             f"y has {y.shape[-2]} rows, too few for a likelihood conditional on the first "
@@ -181,12 +181,11 @@ def log_density(
             )
         extent = Extent.on_host(y, count, gaps, form.p) if on_host else None
         task = Task(method, options.from_rest, explains=True, wait=wait)
-        value, health = _engines.log_likelihood(
-            model, Observations(y, count, gaps, columns, extent), task, form
-        )
+        data = Observations(y, count, gaps, columns, extent)
+        value, health = _engines.log_likelihood(model, data, task, form)
         if health is None:
             return value
-        return _judged(y, model, value, health, gaps, wait, options.strict)
+        return _judged(data, model, value, health, wait, options.strict)
 
 
 def _as_one_operation(system: System, data: Observations, options: LikelihoodOptions) -> Tensor:
@@ -240,15 +239,16 @@ _opaque_likelihood = opaque("log_likelihood", _eagerly, _empty_value)
 
 
 def _judged(
-    y: Tensor,
+    data: Observations,
     model: System | RecordedSystem,
     value: Tensor,
     health: Health,
-    gaps: bool,
     wait: bool,
     strict: bool,
 ) -> Tensor:
     """The value where it is defined. Elsewhere it raises the cause or, unless `strict`, is -inf."""
+    y = data.y
+    gaps = data.has_gaps
     fine = value.isfinite() & health.holds()
     if isinstance(model, System) and model.factor is None:
         fine = fine & is_symmetric(model.cov).all(-1).all(-1)
@@ -260,7 +260,9 @@ def _judged(
     if holds:
         return value
     if holds is None and not torch.compiler.is_compiling():  # each check would be more launches
-        require(fine | has_overflowed(y, *model.tensors), _ANY_FAULT, wait=wait)
+        require(
+            fine | has_overflowed(y, *model.tensors, *data.columns.tensors), _ANY_FAULT, wait=wait
+        )
         return value
     system = model if isinstance(model, System) else model.in_torch()
     cov = system.cov if system.factor is None else positive_product(system.factor)

@@ -10,7 +10,7 @@ from torchvarma._checks import FilePath
 from torchvarma._writing import replacing
 
 FORMAT = "torchvarma.VARMA"
-VERSION = 2
+VERSION = 3
 
 
 def _check_plain(name: str, value: Any) -> None:

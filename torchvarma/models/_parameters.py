@@ -9,7 +9,7 @@ from torch.nn.utils.parametrize import register_parametrization
 
 from torchvarma import functional as F
 from torchvarma._checks import as_shape, as_tensor, check_choice, check_max_radius, check_memory
-from torchvarma._compat.modules import upgrade_model
+from torchvarma._compat.modules import prepare_model, upgrade_model
 from torchvarma._engines import RecordedSystem, System
 from torchvarma._portable import Portable, make_portable
 from torchvarma._resetting import is_materialised, reset_buffers
@@ -42,7 +42,7 @@ _SIZES = (
 
 
 def check_maps(parametrization: str, root: str, chart: str) -> None:
-    check_choice("parametrization", parametrization, ("pacf", "vq"))
+    check_choice("parametrization", parametrization, ("pacf", "vq", "radial"))
     check_choice("root", root, ("cholesky", "symmetric"))
     check_choice("chart", chart, ("free", "cayley"))
     if chart == "cayley" and parametrization != "vq":
@@ -100,7 +100,7 @@ class Parameters(Portable):
         p: int,
         q: int = 0,
         *,
-        parametrization: Literal["pacf", "vq"] = "pacf",
+        parametrization: Literal["pacf", "vq", "radial"] = "pacf",
         max_radius: float = 1.0,
         mean: bool = True,
         exog_dim: int = 0,
@@ -208,6 +208,10 @@ class Parameters(Portable):
         sizes = {name: state[name] for name in (*_SIZES, "seasonal_order") if name in state}
         self._take_spec(describe(sizes | self._options))
         self._note_absent()
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        prepare_model(self, state, prefix)
+        super()._load_from_state_dict(state, prefix, *others)
 
     def _raw(self, name: str) -> Tensor:
         """What is stored for a coefficient, also if its parametrization has been removed."""

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence
 
 from torchvarma._checks import check_choice, check_count, check_shape
-from torchvarma._padding import fill_padding
-from torchvarma.nn._recurrent import lengths_of
+from torchvarma._padding import Lengths, fill_padding
+from torchvarma._systems.timing import Timing
+from torchvarma.nn._rows import Flags, Times, as_arguments, lengths_of, timing_of
 from torchvarma.nn._state_space import StateSpace
 
 
@@ -81,29 +82,45 @@ class StateSpaceBlock(nn.Module):
         _reset_children(self)
 
     def forward(
-        self, x: Tensor, state: Tensor | None = None, *, lengths: Any = None
+        self,
+        x: Tensor,
+        state: Tensor | None = None,
+        *,
+        lengths: Lengths = None,
+        resets: Flags = None,
+        dt: Times = None,
     ) -> tuple[Tensor, Tensor]:
         """The outputs for `x` `(..., T, channels)`, and the state after it.
 
-        With `lengths` `(...)`, later rows are padding and may hold anything. The outputs there are
-        zero, and the state is that after each sequence's own last row.
+        Args:
+            x: The inputs.
+            state: That before the first row; zero if None.
+            lengths: `(...)`. Later rows are padding and may hold anything. The outputs there are
+                zero, and the state is that after each sequence's own last row.
+            resets: Boolean `(..., T)`. Where it is True, the state is zeroed before that row.
+            dt: Positive `(..., T)`: the time since the row before, where 1 is the usual step.
         """
         check_shape("x", x, T=None, channels=self.state_space.channels)
         count = None if lengths is None else lengths_of(lengths, x)
         x = _without_padding(x, count)
         normed = self.norm(x)
-        options = {} if count is None else {"lengths": count}  # a layer of the user's may lack it
-        y, state = self.state_space(normed, state, **options)
+        timing = timing_of(resets, dt, x, count)
+        y, state = self.state_space(normed, state, **as_arguments(timing, count))
         if self.bidirectional:
-            y = y + _reverse(self.reverse(_reverse(normed, count), **options)[0], count)
+            backward = as_arguments(_reverse_timing(timing, count), count)
+            y = y + _reverse(self.reverse(_reverse(normed, count), **backward)[0], count)
         return _without_padding(x + self.mixer(y), count), state
 
-    def step(self, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """One step, for `x` `(..., channels)`."""
+    def step(
+        self, x: Tensor, state: Tensor | None = None, *, resets: Flags = None, dt: Times = None
+    ) -> tuple[Tensor, Tensor]:
+        """One step, for `x` `(..., channels)`, and any `resets` and `dt` `(...)`."""
         if self.bidirectional:
             raise ValueError("A bidirectional block cannot step; call it on the whole sequence.")
         check_shape("x", x, channels=self.state_space.channels)
-        y, state = self.state_space.step(self.norm(x), state)
+        y, state = self.state_space.step(
+            self.norm(x), state, **as_arguments(timing_of(resets, dt, x), None)
+        )
         return x + self.mixer(y), state
 
 
@@ -120,7 +137,47 @@ def _reverse(x: Tensor, count: Tensor | None) -> Tensor:
     return x.gather(-2, source.unsqueeze(-1).expand_as(x))
 
 
-def _run_rnn(layer: nn.RNNBase, x: Tensor, state: Any, count: Tensor | None) -> tuple[Tensor, Any]:
+def _reverse_timing(timing: Timing, count: Tensor | None) -> Timing:
+    """Read backward, a row has the reset and the step of the row that follows it.
+
+    The last row of a sequence has none after it, and gets the usual step.
+    """
+    resets, dt = (
+        each if each is None else _reverse(each.unsqueeze(-1), count).squeeze(-1).roll(1, -1)
+        for each in timing
+    )
+    if dt is not None:
+        begins = torch.arange(dt.shape[-1], device=dt.device) == 0
+        dt = torch.where(begins if resets is None else begins | resets, 1, dt)
+    return Timing(resets, dt)
+
+
+def _chosen_state(chosen: Tensor, state: Any, other: Any) -> Any:
+    """An RNN's `state` for the chosen sequences, and the `other` for the rest. None is zero."""
+    if isinstance(state, tuple):
+        pairs = zip(state, other or (None,) * len(state), strict=True)
+        return tuple(_chosen_state(chosen, *pair) for pair in pairs)
+    return torch.where(chosen.unsqueeze(-1), state, 0 if other is None else other)
+
+
+def _run_rnn_with_resets(
+    layer: nn.RNNBase, x: Tensor, state: Any, count: Tensor | None, resets: Tensor
+) -> tuple[Tensor, Any]:
+    """torch's RNNs take no resets, so this goes a row at a time."""
+    outputs = []
+    for t, row in enumerate(x.split(1, -2)):
+        start = None if state is None else _chosen_state(~resets[..., t], state, None)
+        y, after = layer(row, start)
+        state = after if count is None else _chosen_state(t < count, after, state)
+        outputs.append(y)
+    return _without_padding(torch.cat(outputs, -2), count), state
+
+
+def _run_rnn(
+    layer: nn.RNNBase, x: Tensor, state: Any, count: Tensor | None, resets: Tensor | None
+) -> tuple[Tensor, Any]:
+    if resets is not None:
+        return _run_rnn_with_resets(layer, x, state, count, resets)
     if count is None:
         return layer(x, state)
     if x.dim() == 2:
@@ -150,49 +207,74 @@ class Stack(nn.ModuleList):
         _reset_children(self)
 
     def _through(
-        self, x: Tensor, state: Sequence[Any] | None, count: Tensor | None, stepping: bool
+        self,
+        x: Tensor,
+        state: Sequence[Any] | None,
+        count: Tensor | None,
+        timing: Timing,
+        stepping: bool,
     ) -> tuple[Tensor, list[Any]]:
         states = [None] * len(self) if state is None else list(state)
         if len(states) != len(self):
             raise ValueError(
                 f"state must have an entry for each of the {len(self)} layers, got {len(states)}."
             )
+        options = as_arguments(timing, count)
         for i, layer in enumerate(self):
             if isinstance(layer, nn.RNNBase):
                 if not layer.batch_first or layer.bidirectional:
                     raise ValueError(
                         f"Layer {i} must have batch_first=True and run forward in time alone."
                     )
-                x, states[i] = _run_rnn(layer, x.unsqueeze(-2) if stepping else x, states[i], count)
+                if timing.dt is not None:
+                    raise ValueError(
+                        f"Layer {i} is one of torch's RNNs, which take no dt. Pass the time step "
+                        "to it as a channel, outside this Stack."
+                    )
+                resets = timing.resets
+                if stepping:
+                    x = x.unsqueeze(-2)
+                    resets = None if resets is None else resets.unsqueeze(-1)
+                x, states[i] = _run_rnn(layer, x, states[i], count, resets)
                 x = x.squeeze(-2) if stepping else x
             elif not hasattr(layer, "step"):
                 x = layer(x)
             elif stepping:
-                x, states[i] = layer.step(x, states[i])  # type: ignore[operator]
-            elif count is None:
-                x, states[i] = layer(x, states[i])
+                x, states[i] = layer.step(x, states[i], **options)  # type: ignore[operator]
             else:
-                x, states[i] = layer(x, states[i], lengths=count)
+                x, states[i] = layer(x, states[i], **options)
         return x, states
 
     def forward(
-        self, x: Tensor, state: Sequence[Any] | None = None, *, lengths: Any = None
+        self,
+        x: Tensor,
+        state: Sequence[Any] | None = None,
+        *,
+        lengths: Lengths = None,
+        resets: Flags = None,
+        dt: Times = None,
     ) -> tuple[Tensor, list[Any]]:
         """The outputs for `x` `(batch, T, channels)`, and the states after it.
 
         With `lengths`, the padding may hold anything, the outputs there are finite, and the states
-        are those after each sequence's own last row. A layer of your own with state is then
-        passed `lengths` too.
+        are those after each sequence's own last row. `resets` and `dt` are as for `StateSpace`. A
+        layer of your own with state is passed those of the three that are given.
         """
-        if lengths is None:
-            return self._through(x, state, None, stepping=False)
-        if x.is_floating_point():
-            count = lengths_of(lengths, x)
-            return self._through(fill_padding(x, count, 0), state, count, stepping=False)
-        count = lengths_of(lengths, x.unsqueeze(-1))  # tokens (batch, T), for an embedding
-        tokens = fill_padding(x.unsqueeze(-1), count, 0).squeeze(-1)
-        return self._through(tokens, state, count, stepping=False)
+        rows = x if x.is_floating_point() else x.unsqueeze(-1)  # tokens, for an embedding
+        count = None if lengths is None else lengths_of(lengths, rows)
+        timing = timing_of(resets, dt, rows, count)
+        if count is not None:
+            x = fill_padding(rows, count, 0).reshape(x.shape)
+        return self._through(x, state, count, timing, stepping=False)
 
-    def step(self, x: Tensor, state: Sequence[Any] | None = None) -> tuple[Tensor, list[Any]]:
-        """One step, for `x` `(batch, channels)`."""
-        return self._through(x, state, None, stepping=True)
+    def step(
+        self,
+        x: Tensor,
+        state: Sequence[Any] | None = None,
+        *,
+        resets: Flags = None,
+        dt: Times = None,
+    ) -> tuple[Tensor, list[Any]]:
+        """One step, for `x` `(batch, channels)`, and any `resets` and `dt` `(batch,)`."""
+        timing = timing_of(resets, dt, x if x.is_floating_point() else x.unsqueeze(-1))
+        return self._through(x, state, None, timing, stepping=True)

@@ -15,7 +15,7 @@ from torchvarma._runtime import widen
 from torchvarma._systems import lti
 from torchvarma.nn._initial import spread_polynomials
 from torchvarma.nn._recurrent import Plan, Recurrent
-from torchvarma.parametrizations._stable import by_name
+from torchvarma.parametrizations._stable import MAP_NAMES, by_name
 
 
 class VARMAFilter(Recurrent):
@@ -54,12 +54,12 @@ class VARMAFilter(Recurrent):
         p: int,
         q: int,
         *,
-        method: Literal["vq", "pacf"] = "vq",
+        method: Literal["vq", "pacf", "radial"] = "vq",
         max_radius: float = 1.0,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        check_choice("method", method, ("vq", "pacf"))
+        check_choice("method", method, MAP_NAMES)
         inputs = check_count("in_channels", in_channels, 1)
         outputs = check_count("out_channels", out_channels, 1)
         p = check_count("p", p)
@@ -90,7 +90,8 @@ class VARMAFilter(Recurrent):
         if self.p == 0:
             return
         ar = spread_polynomials(self.out_channels, self.p)[..., None, None]
-        raw = ar_to_raw(ar, "free" if self._config["method"] == "vq" else "cholesky")
+        method = self._config["method"]
+        raw = ar if method == "radial" else ar_to_raw(ar, "free" if method == "vq" else "cholesky")
         self._raw_weights()[1].copy_(torch.diag_embed(raw[..., 0, 0].mT))
         variance = F.autocovariance(ar, None, torch.ones_like(ar[0, 0]), 0).reshape(-1, 1)
         self.numerator.mul_(variance.rsqrt().to(self.numerator))

@@ -10,7 +10,7 @@ from torchvarma._runtime import no_autocast, widen
 from torchvarma._systems.algebra import TorchAlgebra
 from torchvarma.distributions import Start, VARMAProcess
 from torchvarma.nn._output_layer import OutputLayer, start_small
-from torchvarma.parametrizations._stable import by_name
+from torchvarma.parametrizations._stable import MAP_NAMES, by_name
 
 _FLOOR = 1e-5
 """Each variance grows by this share, so that cov stays positive definite in float32."""
@@ -54,14 +54,14 @@ class VARMAHead(nn.Module):
         p: int,
         q: int = 0,
         *,
-        method: Literal["vq", "pacf"] = "vq",
+        method: Literal["vq", "pacf", "radial"] = "vq",
         max_radius: float = 1.0,
         start: Start = "stationary",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        check_choice("method", method, ("vq", "pacf"))
+        check_choice("method", method, MAP_NAMES)
         check_choice("start", start, ("stationary", "rest"))
         self.start = start
         self.dim = check_count("dim", dim, 1)

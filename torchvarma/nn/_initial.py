@@ -11,6 +11,8 @@ _RADIANS = 16.0
 """A slow pole turns by up to this within its memory: enough to tell apart a few delays in it."""
 _RESONANT_MEMORY = 40.0
 """A longer-lived resonance is too narrow to feel a neighbour's gradient, so none starts so."""
+_LOUD_SPAN = 25.0
+"""Memories up to this many times the least start at full size. It was chosen on validation data."""
 
 
 def stratified(count: int) -> Tensor:
@@ -42,6 +44,17 @@ def cascade_angles(channels: int, order: int, least: float, most: float) -> tupl
         real_pole = (-1 / _memories(channels, least, most)).exp()
         outer = torch.cat([outer, real_pole.atanh()[:, None]], 1)
     return outer, inner
+
+
+def loudness(outer: Tensor, least: float) -> Tensor:
+    """For each section, a factor that is 1 for a short memory, and then falls as 1 / memory.
+
+    Within sequences that are shorter than its memory, a section is an integrator. A network that
+    comes to lean on one drifts on longer data. Slow sections therefore start quiet, and are brought
+    in when a task's gradient keeps asking for them.
+    """
+    memory = (2 * outer.abs()).exp()  # see `_systems.cascade`
+    return (_LOUD_SPAN * max(least, 2) / memory).clamp(max=1)
 
 
 def lattice_angles(

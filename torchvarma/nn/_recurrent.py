@@ -9,10 +9,12 @@ from torch import Tensor
 from torchvarma._checks import check_shape
 from torchvarma._kernels.opaque import opaque_scan
 from torchvarma._kernels.recurrences import RECURRENCES, all_powers
-from torchvarma._padding import check_lengths, fill_padding
+from torchvarma._padding import Lengths, fill_padding
 from torchvarma._portable import Portable
 from torchvarma._runtime import is_compiled, is_on_host, no_autocast, records_gradient, widen
 from torchvarma._systems.lti import System, from_step_matrix
+from torchvarma._systems.timing import LONGEST_STEP, REGULAR, SHORTEST_STEP, Timing, unless_reset
+from torchvarma.nn._rows import Flags, Times, lengths_of, timing_of
 
 
 class Plan(NamedTuple):
@@ -20,17 +22,6 @@ class Plan(NamedTuple):
 
     kind: str
     weights: Sequence[Tensor]
-
-
-def lengths_of(lengths: Any, x: Tensor) -> Tensor:
-    """Checked, with one for each sequence of x (..., T, channels)."""
-    counts = check_lengths(lengths, x, wait=False)
-    assert isinstance(counts, Tensor)
-    if counts.dim() > x.dim() - 2:
-        raise ValueError(
-            f"lengths must have x's leading axes, {tuple(x.shape[:-2])}, got {tuple(counts.shape)}."
-        )
-    return counts.expand(x.shape[:-2])
 
 
 class Recurrent(Portable):
@@ -52,6 +43,13 @@ class Recurrent(Portable):
     def _map(self) -> Plan:
         """In the widest dtype."""
         raise NotImplementedError
+
+    def _timed_plan(self, raw: list[Tensor]) -> Plan:
+        """A plan whose recurrence takes `dt`."""
+        raise ValueError(
+            f"{type(self).__name__.removeprefix('Parametrized')} takes no dt, because its lags "
+            "count rows. Use a StateSpace, or pass the time step as a channel."
+        )
 
     def _plan(self, raw: list[Tensor], stepping: bool) -> Plan:
         if self._frozen is not None:
@@ -86,7 +84,7 @@ class Recurrent(Portable):
         raise NotImplementedError
 
     def _run(
-        self, x: Tensor, state: Tensor | None, count: Tensor | None, axes: int
+        self, x: Tensor, state: Tensor | None, count: Tensor | None, timing: Timing, axes: int
     ) -> tuple[Tensor, Tensor]:
         """For x with one batch axis, and then `axes` more."""
         raw = self._raw_weights()
@@ -99,17 +97,23 @@ class Recurrent(Portable):
         elif state.dtype is not wide:
             state = state.to(wide)
         with no_autocast(x.device):
-            kind, weights = self._plan(raw, stepping=axes == 1)
+            if timing.dt is None:
+                kind, weights = self._plan(raw, stepping=axes == 1)
+            else:
+                kind, weights = self._timed_plan(raw)
+                timing = Timing(
+                    timing.resets, timing.dt.to(wide).clamp(SHORTEST_STEP, LONGEST_STEP)
+                )
             if axes == 1:
                 y, state = RECURRENCES[kind].step(x, state, *weights)
             elif is_compiled():
-                y, state = opaque_scan(kind, count, [x, state, *weights])
+                y, state = opaque_scan(kind, x, state, count, timing, *weights)
             else:
-                y, state = RECURRENCES[kind].scan(x, state, count, *weights)
+                y, state = RECURRENCES[kind].scan(x, state, count, timing, *weights)
         return y if dtype is wide else y.to(dtype), state
 
     def _run_batched(
-        self, x: Tensor, state: Tensor | None, count: Tensor | None, axes: int
+        self, x: Tensor, state: Tensor | None, count: Tensor | None, timing: Timing, axes: int
     ) -> tuple[Tensor, Tensor]:
         batch = x.shape[:-axes]
         if state is not None and (
@@ -118,41 +122,68 @@ class Recurrent(Portable):
             found = tuple(state.shape) if isinstance(state, Tensor) else type(state).__name__
             raise ValueError(f"state must have shape {(*batch, self.state_size)}, got {found}.")
         if len(batch) == 1:
-            return self._run(x, state, count, axes)
+            return self._run(x, state, count, timing, axes)
         y, state = self._run(
             x.reshape(-1, *x.shape[-axes:]),
             None if state is None else state.reshape(-1, self.state_size),
             None if count is None else count.reshape(-1),
+            Timing(*[each if each is None else each.reshape(-1, x.shape[-2]) for each in timing]),
             axes,
         )
         return y.reshape(*batch, *y.shape[1:]), state.reshape(*batch, self.state_size)
 
     def forward(
-        self, x: Tensor, state: Tensor | None = None, *, lengths: Any = None
+        self,
+        x: Tensor,
+        state: Tensor | None = None,
+        *,
+        lengths: Lengths = None,
+        resets: Flags = None,
+        dt: Times = None,
     ) -> tuple[Tensor, Tensor]:
         """The outputs for `x` `(..., T, channels)`, and the state `(..., state_size)` after it.
 
-        With `lengths` `(...)`, later rows are padding and may hold anything. The outputs there are
-        zero, and the state is that after each sequence's own last row.
+        Args:
+            x: The inputs.
+            state: That before the first row; zero if None.
+            lengths: `(...)`. Later rows are padding and may hold anything. The outputs there are
+                zero, and the state is that after each sequence's own last row.
+            resets: Boolean `(..., T)`. Where it is True, the state is zeroed before that row.
+            dt: Positive `(..., T)`: the time since the row before, where 1 is the usual step.
+                It is for `StateSpace` alone.
         """
         check_shape("x", x, T=None, channels=self.in_channels)
         if x.shape[-2] == 0:
             raise ValueError(f"x has no steps: its shape is {tuple(x.shape)}.")
         if lengths is None:
-            return self._run_batched(x, state, None, 2)
+            return self._run_batched(x, state, None, timing_of(resets, dt, x), 2)
         count = lengths_of(lengths, x)
-        y, state = self._run_batched(fill_padding(x, count, 0), state, count, 2)
+        timing = timing_of(resets, dt, x, count)
+        y, state = self._run_batched(fill_padding(x, count, 0), state, count, timing, 2)
         return fill_padding(y, count, 0), state
 
-    def step(self, x: Tensor, state: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """One step, for `x` `(..., channels)`.
+    def step(
+        self, x: Tensor, state: Tensor | None = None, *, resets: Flags = None, dt: Times = None
+    ) -> tuple[Tensor, Tensor]:
+        """One step, for `x` `(..., channels)`, and any `resets` and `dt` `(...)`.
 
         On the CPU and without gradients it reuses the mapped weights. On another device it maps
         them at each call, so step a copy from `freeze` there.
         """
         if x.dim() == 0 or x.shape[-1] != self.in_channels:
             check_shape("x", x, channels=self.in_channels)
-        return self._run_batched(x, state, None, 1)
+        timing = timing_of(resets, dt, x)
+        if timing.dt is not None:
+            one_row = Timing(*[each if each is None else each.unsqueeze(-1) for each in timing])
+            y, state = self._run_batched(x.unsqueeze(-2), state, None, one_row, 2)
+            return y.squeeze(-2), state
+        if (
+            timing.resets is not None
+            and isinstance(state, Tensor)
+            and state.shape[:-1] == x.shape[:-1]
+        ):
+            state = unless_reset(state, timing.resets)
+        return self._run_batched(x, state, None, REGULAR, 1)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
         rebuild, arguments, state = super().__reduce_ex__(protocol)

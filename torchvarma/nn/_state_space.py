@@ -12,7 +12,7 @@ from torchvarma._kernels.recurrences import cascade_matrix
 from torchvarma._runtime import is_compiled, is_exported, widen
 from torchvarma._systems import lti
 from torchvarma.nn import _wide_heads as wide_heads
-from torchvarma.nn._initial import cascade_angles, lattice_angles
+from torchvarma.nn._initial import cascade_angles, lattice_angles, loudness
 from torchvarma.nn._recurrent import Plan, Recurrent
 
 _WEIGHTS = ("reflection", "rotation", "input_weight", "readout", "skip", "gate")
@@ -25,8 +25,8 @@ class StateSpace(Recurrent):
     """A linear recurrence with real parameters, whose transition is always a contraction.
 
     By default each channel has its own cascade of two-state lattices, each with one pair of poles.
-    Channels do not mix; `StateSpaceBlock` adds that. For white input of unit variance, every state
-    has about unit variance.
+    Channels do not mix; `StateSpaceBlock` adds that. For white input, every state has about the
+    variance of the input times its channel's `input_weight`.
 
     Args:
         channels: Of the input and the output. There are `channels * order` states.
@@ -37,7 +37,8 @@ class StateSpace(Recurrent):
         selective: Whether the input speeds up or slows down each channel's clock at every step.
             The state stays bounded for every bounded input.
         min_memory: Time constants start spread, on a log scale, from this many steps...
-        max_memory: ...to this many. Set it to the length of the training sequences.
+        max_memory: ...to this many. Slow channels start quiet, so the default does little harm on
+            short sequences. Their length is still the best choice.
         device: Of the parameters.
         dtype: Of the parameters.
 
@@ -134,9 +135,10 @@ class StateSpace(Recurrent):
         order = self.order
         if self.rotation_scale is None:
             outer, inner = cascade_angles(self.channels, order, *memories)
+            loud = loudness(outer, memories[0])
             self.reflection.copy_(outer)
             self.rotation.copy_(inner)
-            self.input_weight.fill_(1)
+            self.input_weight.copy_(loud.amin(1))
         else:
             angles, frequency = lattice_angles(self.heads, order, width, *memories)
             self.reflection.copy_(angles)
@@ -144,6 +146,8 @@ class StateSpace(Recurrent):
             self.rotation.normal_(std=0.25 / width**0.5)
             self.input_weight.normal_(std=width**-0.5)
         self.readout.normal_(std=_OUTPUT_SCALE / (2 * order * width) ** 0.5)
+        if self.rotation_scale is None:
+            self.readout.mul_(loud.repeat_interleave(2, 1)[:, :order].to(self.readout))
         self.skip.normal_(std=_OUTPUT_SCALE / width**0.5)
         if self.gate is not None:
             self.gate.normal_(std=0.5 / self.channels**0.5)
@@ -189,6 +193,12 @@ class StateSpace(Recurrent):
         if raw[0].dim() == 2 and (self.selective or in_kernel):
             return Plan("cascade", raw)
         return super()._plan(raw, stepping)
+
+    def _timed_plan(self, raw: list[Tensor]) -> Plan:
+        if self.rotation_scale is None:
+            return Plan("cascade", raw)
+        gate = self.skip.new_zeros(self.channels, self.channels) if self.gate is None else self.gate
+        return wide_heads.selective_plan(self._wide_weights(), widen(gate))
 
     def _freeze(self) -> None:
         if self.rotation_scale is not None or not self.selective:  # else the maps need the input

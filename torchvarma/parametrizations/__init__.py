@@ -2,6 +2,6 @@
 
 from torchvarma._warnings import StabilityWarning
 from torchvarma.parametrizations._layers import invertible, stable
-from torchvarma.parametrizations._stable import PACF, VQ
+from torchvarma.parametrizations._stable import PACF, VQ, Radial
 
-__all__ = ["PACF", "VQ", "StabilityWarning", "invertible", "stable"]
+__all__ = ["PACF", "VQ", "Radial", "StabilityWarning", "invertible", "stable"]

@@ -13,7 +13,7 @@ from torchvarma._portable import make_portable
 from torchvarma._systems.algebra import Algebra, Program, Value
 from torchvarma.parametrizations._base import ShapeGuard
 from torchvarma.parametrizations._chain import Step, as_stored, is_unhooked
-from torchvarma.parametrizations._stable import Masked, by_name
+from torchvarma.parametrizations._stable import MAP_NAMES, by_name, masked_by_name
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
 Layout = Literal["lags", "row", "conv", "gates"]
@@ -40,30 +40,57 @@ def _from_lags(lags: Tensor, layout: Layout) -> Tensor:
     return lags
 
 
-def _signed_map(ops: Algebra, raw: Value, program: Program, sign: int, dtype: torch.dtype) -> Value:
+def _signed_map(
+    ops: Algebra, raw: Value, unit: Value, program: Program, sign: int, dtype: torch.dtype
+) -> Value:
+    raw = as_stored(ops, raw * unit, dtype)
     return as_stored(ops, program(ops, raw) if sign > 0 else -program(ops, -raw), dtype)
 
 
 class Arranged(ShapeGuard):
-    """A stable parametrization of a weight in a layer's own layout, and with its own sign."""
+    """A stable parametrization of a weight in a layer's own layout, and with its own sign.
 
-    def __init__(self, stable: nn.Module, layout: Layout, sign: int) -> None:
+    A model's lags also have the buffer `raw_unit`, (..., 1, 1, 1), a factor on the raw weights.
+    It is a power of two, and says how far an optimiser's step moves them.
+    """
+
+    def __init__(
+        self, stable: nn.Module, layout: Layout, sign: int, raw_unit: Tensor | None = None
+    ) -> None:
         super().__init__()
         self.stable: Any = stable
         self.layout = layout
         self.sign = sign
+        if raw_unit is not None:
+            self.register_buffer("raw_unit", raw_unit)
+
+    def reset_buffers(self) -> None:
+        if (unit := self._buffers.get("raw_unit")) is not None:
+            unit.fill_(1)
+
+    def _map_input(self, raw: Tensor) -> Tensor:
+        unit = self._buffers.get("raw_unit")
+        return self._signed(
+            _to_lags(raw if unit is None else raw * unit.to(raw.dtype), self.layout)
+        )
+
+    def _raw_for(self, lags: Tensor) -> Tensor:
+        """The inverse of `_map_input`."""
+        unit = self._buffers.get("raw_unit")
+        raw = _from_lags(self._signed(lags), self.layout)
+        return raw if unit is None else raw / unit.to(raw.dtype)
 
     def stable_lags(self, raw: Tensor) -> Tensor:
-        return self.stable(self._signed(_to_lags(raw, self.layout)))
+        return self.stable(self._map_input(raw))
 
     def _step(self, raw: Tensor) -> Step | None:
         stable: Any = self._modules["stable"]
-        as_program = vars(type(stable)).get("_program")
-        is_usual = self.layout == "lags" and as_program and is_unhooked(stable)
-        if not (is_usual and suits_kernel(*raw.shape[-3:-1])):
+        unit = self._buffers.get("raw_unit")
+        has_program = "_program" in vars(type(stable)) and is_unhooked(stable)
+        if unit is None or not (has_program and suits_kernel(*raw.shape[-3:-1])):
             return None
         program = stable._program(limits_for(raw.dtype))
-        return program and Step(_signed_map, (), (program, self.sign, raw.dtype))
+        return program and Step(_signed_map, (unit,), (program, self.sign, raw.dtype))
 
     def _signed(self, lags: Tensor) -> Tensor:
         return lags if self.sign > 0 else -lags
@@ -74,11 +101,11 @@ class Arranged(ShapeGuard):
     def right_inverse(self, weight: Tensor) -> Tensor:
         self._check_assignment(weight)
         raw = self.stable.right_inverse(self.sign * _to_lags(weight, self.layout))
-        return _from_lags(self.sign * raw, self.layout).contiguous()
+        return self._raw_for(raw).contiguous()
 
     def _carry_over(self, raw: Tensor, dtype: torch.dtype, may_change: bool) -> Tensor | None:
-        lags = self.stable._carry_over(self._signed(_to_lags(raw, self.layout)), dtype, may_change)
-        return None if lags is None else _from_lags(self._signed(lags), self.layout)
+        lags = self.stable._carry_over(self._map_input(raw), dtype, may_change)
+        return None if lags is None else self._raw_for(lags)
 
     def extra_repr(self) -> str:
         return f"layout={self.layout!r}, sign={self.sign}"
@@ -119,7 +146,7 @@ def _names(module: nn.Module, name: str) -> list[str]:
 def _register(
     module: nn.Module, name: str, method: str, max_radius: float, mask: Any, sign: int, **chart: str
 ) -> None:
-    check_choice("method", method, ("vq", "pacf"))
+    check_choice("method", method, MAP_NAMES)
     for each in _names(module, name):
         weight = getattr(module, each, None)
         if not isinstance(weight, Tensor):
@@ -139,7 +166,7 @@ def _register(
                     f"mask must be boolean and shaped like the weight, {tuple(weight.shape)}; "
                     f"got {mask.dtype} of shape {tuple(mask.shape)}."
                 )
-            inner = Masked(_to_lags(mask, layout), max_radius, like=weight)
+            inner = masked_by_name(method, max_radius, _to_lags(mask, layout), weight)
         parametrize.register_parametrization(module, each, Arranged(inner, layout, sign))
     make_portable(module)
 
@@ -148,7 +175,7 @@ def stable(
     module: ModuleT,
     name: str = "weight",
     *,
-    method: Literal["vq", "pacf"] = "vq",
+    method: Literal["vq", "pacf", "radial"] = "vq",
     max_radius: float = 1.0,
     mask: Tensor | None = None,
     root: Literal["cholesky", "symmetric"] = "cholesky",
@@ -170,10 +197,11 @@ def stable(
     Args:
         module: The layer.
         name: Its weight.
-        method: The map, `VQ` or `PACF`.
+        method: The map: `VQ`, `PACF` or `Radial`.
         max_radius: The radius stays below this.
         mask: Boolean and shaped like the weight, which is exactly zero where this is False.
-            Neither map can hold zeros, so with a mask the lags are rescaled instead.
+            `VQ` and `PACF` cannot hold zeros, so with a mask the radius is bent as by `Radial`,
+            but from 0.95 on.
         root: For `method="pacf"`.
         chart: For `method="vq"`.
 
@@ -191,7 +219,7 @@ def invertible(
     module: ModuleT,
     name: str = "weight",
     *,
-    method: Literal["vq", "pacf"] = "vq",
+    method: Literal["vq", "pacf", "radial"] = "vq",
     max_radius: float = 1.0,
     mask: Tensor | None = None,
     root: Literal["cholesky", "symmetric"] = "cholesky",

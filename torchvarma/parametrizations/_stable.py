@@ -9,7 +9,8 @@ from torch import Tensor
 from torchvarma._bijections.forward import StableMap
 from torchvarma._bijections.inverse import ar_to_raw, cayley_coordinates
 from torchvarma._bijections.limits import Limits
-from torchvarma._bijections.shrink import squash, unsquash
+from torchvarma._bijections.radial import EARLY_KNEE, late_knee, squash, unsquash
+from torchvarma._bijections.shrink import shrink
 from torchvarma._checks import check_choice
 from torchvarma._compat.modules import WithFlags
 from torchvarma._kernels import programs
@@ -119,6 +120,52 @@ class VQ(StableParametrization, WithFlags):
         return f"chart={self.chart!r}, max_radius={self.max_radius}"
 
 
+class Radial(StableParametrization):
+    """Stable coefficients that are the raw weights themselves, until those near the boundary.
+
+    Up to 0.998 of `max_radius` it is the identity, whatever the weight's norm. Past that, lag j is
+    multiplied by f^j, for the f that bends the radius back inside. So the weight learns much as a
+    free one does. The weight is `(..., p, m, m)`, or `(m, m)`.
+
+    Where it bends, it has no derivative at a tie between two different leading eigenvalues, and
+    uses a weighted mean of theirs.
+
+    Args:
+        max_radius: The weight's radius stays below this.
+
+    Examples:
+        >>> weight = torch.tensor([[0.9, 5.0], [0.0, 0.5]])
+        >>> torch.equal(Radial()(weight), weight)
+        True
+        >>> bool(F.spectral_radius(Radial()(3 * weight)) < 1)
+        True
+    """
+
+    def __init__(self, max_radius: float = 1.0) -> None:
+        super().__init__(max_radius)
+
+    def _constrain(self, raw: Tensor, limits: Limits) -> Tensor:
+        return _bent(raw, None, limits, self.max_radius)
+
+    def _release(self, ar: Tensor, limits: Limits) -> Tensor:
+        return _unbent(ar, limits, self.max_radius)
+
+    def extra_repr(self) -> str:
+        return f"max_radius={self.max_radius}"
+
+
+def _bent(raw: Tensor, mask: Tensor | None, limits: Limits, max_radius: float) -> Tensor:
+    if max_radius != 1:
+        raw = shrink(raw, raw.new_full((), 1 / max_radius))
+    return squash(raw, mask, late_knee(limits), limits, max_radius)
+
+
+def _unbent(ar: Tensor, limits: Limits, max_radius: float) -> Tensor:
+    if is_zero_on_cpu(ar):
+        return ar
+    return shrink(unsquash(ar, late_knee(limits), limits), ar.new_full((), max_radius))
+
+
 class Masked(StableParametrization, WithFlags):
     """Stable coefficients that are zero wherever `mask` is False."""
 
@@ -142,10 +189,10 @@ class Masked(StableParametrization, WithFlags):
             self.mask.copy_(torch.from_numpy(self._pattern))
 
     def _constrain(self, raw: Tensor, limits: Limits) -> Tensor:
-        return squash(raw, self.mask, limits, self.max_radius)
+        return squash(raw, self.mask, EARLY_KNEE, limits, self.max_radius)
 
     def _release(self, ar: Tensor, limits: Limits) -> Tensor:
-        return ar if is_zero_on_cpu(ar) else unsquash(ar, limits)
+        return ar if is_zero_on_cpu(ar) else unsquash(ar, EARLY_KNEE, limits)
 
     def right_inverse(self, weight: Tensor) -> Tensor:
         self._check_assignment(weight)
@@ -155,9 +202,29 @@ class Masked(StableParametrization, WithFlags):
         return f"max_radius={self.max_radius}"
 
 
+class MaskedRadial(Masked):
+    """`Radial`, with zeros wherever `mask` is False."""
+
+    def _constrain(self, raw: Tensor, limits: Limits) -> Tensor:
+        return _bent(raw, self.mask, limits, self.max_radius)
+
+    def _release(self, ar: Tensor, limits: Limits) -> Tensor:
+        return _unbent(ar, limits, self.max_radius)
+
+
+MAP_NAMES = ("vq", "pacf", "radial")
+
+
 def by_name(
     method: str, max_radius: float, *, root: str = "cholesky", chart: str = "free"
 ) -> StableParametrization:
+    if method == "radial":
+        return Radial(max_radius)
     if method == "pacf":
         return PACF(root, max_radius)  # type: ignore[arg-type]
     return VQ(chart, max_radius)  # type: ignore[arg-type]
+
+
+def masked_by_name(method: str, max_radius: float, mask: Tensor, like: Tensor) -> Masked:
+    """VQ and PACF cannot hold zeros, so under their names a mask gets a radial map too."""
+    return (MaskedRadial if method == "radial" else Masked)(mask, max_radius, like=like)

@@ -214,6 +214,17 @@ def _constant(like: Any, number: float) -> Any:
 
 
 @intrinsic
+def square_root(typing_context: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (x,) = arguments
+        name = f"llvm.sqrt.v{WIDTH}{x.type.element.intrinsic_name}"
+        kind = ir.FunctionType(x.type, [x.type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), [x])
+
+    return value(value), generate
+
+
+@intrinsic
 def flushed(typing_context: Any, value: Any) -> Any:
     """Zero where a value has decayed so far that it would soon be denormal, and slow."""
 

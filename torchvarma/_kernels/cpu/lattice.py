@@ -65,14 +65,17 @@ def _unmix(matrix: Array, x: Array, d_y: Array, d_matrix: Array, d_x: Array) -> 
 
 
 @kernel
-def _forward(start: int, stop: int, inputs: tuple[Array, ...], states: Array) -> None:
+def _forward(
+    start: int, stop: int, inputs: tuple[Array, ...], resets: Array, states: Array
+) -> None:
     state, drive, a, q, u = inputs
     _, steps, order, d, heads = a.shape
     f = np.empty((d, heads), a.dtype)
     work = np.empty((4, d, heads), a.dtype)
+    at_rest = np.zeros((order, d, heads), a.dtype)
     for n in range(start, stop):
         for t in range(steps):
-            before = states[n, t - 1] if t else state[n]
+            before = at_rest if resets[n, t] else states[n, t - 1] if t else state[n]
             _copy(drive[n, t], f)
             for s in range(order - 1, -1, -1):
                 _stage(before[s], a[n, t, s], q[s], u[s], f, work)
@@ -86,6 +89,7 @@ def _backward(
     start: int,
     stop: int,
     inputs: tuple[Array, ...],
+    resets: Array,
     states: Array,
     grad: Array,
     grads: tuple[Array, ...],
@@ -99,9 +103,10 @@ def _backward(
     d_g = spare[2]
     work = np.empty((order, 4, d, heads), a.dtype)
     after = np.zeros((order + 1, d, heads), a.dtype)
+    at_rest = np.zeros((order, d, heads), a.dtype)
     for n in range(start, stop):
         for t in range(steps - 1, -1, -1):
-            before = states[n, t - 1] if t else state[n]
+            before = at_rest if resets[n, t] else states[n, t - 1] if t else state[n]
             _copy(drive[n, t], f)
             for s in range(order - 1, -1, -1):
                 _stage(before[s], a[n, t, s], q[s], u[s], f, work[s])
@@ -122,19 +127,25 @@ def _backward(
                         d_f[i, h], d_g[i, h] = r * f[i, h] - sine * back, sine * f[i, h] + r * back
                 _unmix(q[s], before[s], d_g, d_q[n, s], d_state[n, s])
             _copy(d_f, d_drive[n, t])
+            for s in range(order if resets[n, t] else 0):
+                _copy(at_rest[s], d_state[n, s])
 
 
-def run(*inputs: Array) -> Array:
+def run(inputs: Sequence[Array], resets: Array) -> Array:
     a = inputs[2]
     states = np.empty_like(a)
-    spread(_forward, len(a), 4 * a[:1].size * a.shape[3], inputs, states)
+    spread(_forward, len(a), 4 * a[:1].size * a.shape[3], tuple(inputs), resets, states)
     return states
 
 
-def adjoint(inputs: Sequence[Array], states: Array, grad: Array) -> tuple[Array, ...]:
+def adjoint(
+    inputs: Sequence[Array], resets: Array, states: Array, grad: Array
+) -> tuple[Array, ...]:
     """The mixers' gradients keep the batch axis, so that threads share nothing."""
     state, drive, a, q, _ = inputs
     d_q, d_u = np.zeros((2, len(a), *q.shape), a.dtype)
     grads = (np.zeros_like(state), np.empty_like(drive), np.empty_like(a), d_q, d_u)
-    spread(_backward, len(a), 12 * a[:1].size * a.shape[3], tuple(inputs), states, grad, grads)
+    spread(
+        _backward, len(a), 12 * a[:1].size * a.shape[3], tuple(inputs), resets, states, grad, grads
+    )
     return grads

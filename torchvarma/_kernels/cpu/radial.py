@@ -1,11 +1,12 @@
 """The radius of a small companion matrix F, its gradient, and the map that bends it.
 
-The radius is |F^N|^(1/N) at N = 2^44 (Gelfand). The squarings leave the powers P_j = (F / r)^(2^j),
-by which X = sum_k (F/r)^k (F/r)'^k, and Y for the transpose, are summed over 2^34 terms. For a
-leading eigenvalue z, with right and left eigenvectors v and w, these are v v* and w w* times a
-number (with their conjugates, if z is complex). So Y F X is proportional to the gradient of |z|,
-which is the real part of conj(z) w v' / |z|. The radius is homogeneous, so <gradient, F> = r fixes
-its size.
+The radius r is |F^N|^(1/N) at N = 2^44 (Gelfand). For a leading eigenvalue z, with right and left
+eigenvectors v and w, its gradient is the real part of conj(z) w v' / (r w'v).
+
+Most often the last power has the rank 1 or 2 of z and its conjugate, and v and w are read from it.
+At a tie they are averaged instead. The powers P_j = (F / r)^(2^j) sum X = sum_k (F/r)^k (F/r)'^k,
+and Y for the transpose, over 2^34 terms. These sums are made of the v v* and w w*, so Y F X is
+proportional to the gradient. The radius is homogeneous, so <gradient, F> = r fixes its size.
 """
 
 import math
@@ -95,7 +96,76 @@ def _radius(powers: Array, logs: Array, knee: float) -> float:
 
 
 @helper
-def _radius_gradient(step: Array, powers: Array, logs: Array, radius: float, work: Array) -> None:
+def _apply(matrix: Array, transposes: bool, x: Array, factor: float, out: Array) -> None:
+    for i in range(len(x)):
+        total = 0.0
+        for j in range(len(x)):
+            total += (matrix[j, i] if transposes else matrix[i, j]) * x[j]
+        out[i] = total * factor
+
+
+@helper
+def _dot(x: Array, y: Array) -> float:
+    total = 0.0
+    for i in range(len(x)):
+        total += x[i] * y[i]
+    return total
+
+
+@helper
+def _leading_gradient(step: Array, last: Array, radius: float, vectors: Array, out: Array) -> bool:
+    """The gradient from the `last` power, which has norm 1; False unless one z or pair leads.
+
+    Take x in that power's range, and z = r exp(i a). Then F x / r - exp(-i a) x is v, and
+    F^2 x / r^2 + x = 2 cos(a) F x / r gives the angle.
+    """
+    x, moved, y, pulled, spare = vectors[0], vectors[1], vectors[2], vectors[3], vectors[4]
+    for i in range(len(x)):
+        spare[i] = math.sin((i + 1.0) ** 2.0)
+    _apply(last, False, spare, 1.0, x)
+    _apply(last, True, spare, 1.0, y)
+    _apply(step, False, x, 1 / radius, moved)
+    _apply(step, True, y, 1 / radius, pulled)
+    size = _dot(x, x)
+    if not min(size, _dot(y, y)) > 1e-8:
+        return False
+
+    # The plane of x and F x must hold the whole power, or else there is a tie.
+    along = _dot(moved, x) / size
+    across = _dot(moved, moved) - along * along * size
+    is_real = abs(abs(along) - 1) < 1e-10 and across < 1e-14 * size
+    _apply(last, True, x, 1.0, spare)
+    held = _dot(spare, spare) / size
+    if not is_real:
+        for i in range(len(x)):
+            out[0, i] = moved[i] - along * x[i]
+        _apply(last, True, out[0], 1.0, spare)
+        held += _dot(spare, spare) / across
+    if not abs(held - 1) < 1e-10:
+        return False
+
+    turn = complex(along, 0.0)
+    shift = complex(0.0, 0.0)
+    if not is_real:
+        _apply(step, False, moved, 1 / radius, spare)
+        cosine = (_dot(spare, moved) + _dot(x, moved)) / (2 * _dot(moved, moved))
+        if not abs(cosine) < 1 - 1e-5:
+            return False
+        turn = shift = complex(cosine, -math.sqrt(1 - cosine * cosine))
+    overlap = complex(0.0, 0.0)
+    for i in range(len(x)):
+        overlap += (pulled[i] - shift * y[i]) * (moved[i] - shift * x[i])
+    if not abs(overlap) > 1e-9 * math.sqrt(size * _dot(y, y)):
+        return False
+    for i in range(len(x)):
+        left = (pulled[i] - shift * y[i]) * turn / overlap
+        for j in range(len(x)):
+            out[i, j] = (left * (moved[j] - shift * x[j])).real
+    return True
+
+
+@helper
+def _averaged_gradient(step: Array, powers: Array, logs: Array, radius: float, work: Array) -> None:
     """Leaves it in work[0]; as zero if the powers of a defective matrix have overflowed."""
     right, left, power, flipped, first, second = (
         work[0],
@@ -174,6 +244,7 @@ def squash_each(
     memory = np.empty((_LEVELS + 8, size, size))
     step, work, powers = memory[0], memory[1:7], memory[7:]
     logs = np.empty(_LEVELS)
+    vectors = np.empty((5, size))
     for item in range(count):
         lags = ar[item]
         for lag, i, j in np.ndindex(order, dim, dim):
@@ -186,7 +257,8 @@ def squash_each(
         after = knee + headroom * excess * damping
         is_bent = gradient and before > knee
         if is_bent:
-            _radius_gradient(step, powers, logs, before, work)
+            if not _leading_gradient(step, powers[_LEVELS - 1], before, vectors, work[0]):
+                _averaged_gradient(step, powers, logs, before, work)
             _copy(work[0], damping**3.0 / after - 1 / before, False, step)
 
         # The guard, as `limits.guard_factor` has it.

@@ -65,6 +65,8 @@ def _write_lags(
     target = sign * moved_to(wanted.reshape(raw.shape), raw.device)
     found, factor = stable._enter(target, limits_for(raw.dtype), _SLACK if space is None else 0.0)
     _put(raw, sign * found)
+    for unit_of_raw in chain[0].buffers(recurse=False):
+        unit_of_raw.fill_(1)
     _put(chain[1].scale, unit)
     if space is None:
         return sign * stable(found).reshape(lags.shape).to(lags)

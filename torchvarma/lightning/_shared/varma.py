@@ -1,15 +1,14 @@
 """A VARMA model trained by Lightning."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import torch
 from torch import Tensor
 
 from torchvarma._padding import fill_padding
-from torchvarma.estimation._problem.reading import Sample
-from torchvarma.estimation._search.starts import default_start
-from torchvarma.estimation._search.storing import write_into
+from torchvarma._warnings import StabilityWarning
+from torchvarma.estimation._initialize import initialize
 from torchvarma.lightning._shared.base import Batch, Scores, Trainable, optimizer_options
 from torchvarma.models import VARMA
 
@@ -26,7 +25,7 @@ class VARMAMixin(Trainable):
         p: int,
         q: int = 0,
         *,
-        parametrization: Literal["pacf", "vq"] = "pacf",
+        parametrization: Literal["pacf", "vq", "radial"] = "pacf",
         max_radius: float = 1.0,
         mean: bool = True,
         exog_dim: int = 0,
@@ -170,13 +169,9 @@ class VARMAMixin(Trainable):
                 f"The model has exog_dim={self.model.exog_dim} and regressor_dim="
                 f"{self.model.regressor_dim}, whose sum is not the data's number of inputs."
             )
-        sample = Sample.read(y, self._inputs(x), lengths, transform=None, pooled=True)
-        self.model._series(sample.y.values, self.model.exog_level)
-        config = self.model._config()
-        choices = {key: config[key] for key in _STRUCTURE}
-        with torch.no_grad():
-            problem = sample.problem(sample.structure(options["p"], options["q"], **choices))
-            write_into(self.model, problem, default_start(problem))
+        with warnings.catch_warnings():  # training goes on from the best start that the dtype holds
+            warnings.simplefilter("ignore", StabilityWarning)
+            initialize(self.model, y, lengths=lengths, **self._inputs(x))
         if self.trainer.world_size > 1:
             state = {key: value.cpu() for key, value in self.model.state_dict().items()}
             self.model.load_state_dict(self.trainer.strategy.broadcast(state))

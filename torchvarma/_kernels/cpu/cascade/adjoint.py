@@ -3,6 +3,8 @@
 A stage maps (b, f) to (c b - s f, c f + s b), so gradients go back by the transposed
 rotation. With c = r sech(angle) and s = r tanh(angle), the angle turns the rotation at the rate
 c / r. So its gradient is (c / r) (d_f b - d_b f), for the gradients d_b and d_f of the two inputs.
+With a time step the outer rotation turns 1 / n times as fast, and its angle also moves the factors
+on the input and on the states.
 """
 
 import numpy as np
@@ -14,15 +16,20 @@ from torchvarma._kernels.cpu.cascade.layout import (
     C1,
     COSINE,
     D_CONTROL,
+    GAIN_SLOPE,
     INNER,
     INPUT,
+    KEPT,
+    KEPT_SLOPE,
     OUTER,
     OUTPUT,
     PER_STAGE,
     PER_STEP,
     READOUT,
+    ROOT_DT,
     S0,
     S1,
+    SHRINK,
     SIGNAL,
     SINE,
     TRAILED,
@@ -31,7 +38,9 @@ from torchvarma._kernels.cpu.cascade.layout import (
     Sizes,
     X,
     channels_in,
+    clock_of,
     fetch_block,
+    is_reset,
     length_of,
     pack_weights,
     read_state,
@@ -60,7 +69,8 @@ from torchvarma._systems.cascade import DAMPING, INNER_GAIN, OUTER_GAIN
 def _reverse_section(
     section: int,
     steps: int,
-    selective: bool,
+    at: Addresses,
+    first_row: int,
     weights: Array,
     after: Array,
     d_state: Array,
@@ -79,6 +89,8 @@ def _reverse_section(
     outer = load(after, 2 * section + 1)
     d_inner = load(d_state, 2 * section)
     d_outer = load(d_state, 2 * section + 1)
+    selective = at.control != 0
+    timed = at.clock != 0
     zero = filled(weights, 0)
     d_readout0 = d_readout1 = d_angle0 = d_angle1 = zero
     for t in range(steps - 1, -1, -1):
@@ -90,7 +102,7 @@ def _reverse_section(
         d_readout1 = d_readout1 + d_output * outer
         d_inner = d_inner + d_output * load(weights, row0 + READOUT)
         d_outer = d_outer + d_output * load(weights, row1 + READOUT)
-        if selective:
+        if selective or timed:
             c0 = load(trail, place + C0)
             s0 = load(trail, place + S0)
             c1 = load(trail, place + C1)
@@ -99,12 +111,31 @@ def _reverse_section(
         outer = load(trail, place + OUTER)
         signal = load(trail, place + INPUT)
 
+        # These are the states that the step began from.
+        was_reset = is_reset(at, first_row + t)
+        used_inner = zero if was_reset else inner
+        used_outer = zero if was_reset else outer
+        if timed:
+            used_inner = used_inner * load(trail, place + KEPT)
+            used_outer = used_outer * load(trail, place + KEPT)
+
         d_middle = c0 * d_inner - s0 * d_outer
         d_inner = c0 * d_outer + s0 * d_inner
-        turn0 = c0 * (d_middle * inner - d_inner * (c1 * signal + s1 * outer))
+        turn0 = c0 * (d_middle * used_inner - d_inner * (c1 * signal + s1 * used_outer))
         d_signal = c1 * d_middle - s1 * d_passed
         d_outer = c1 * d_passed + s1 * d_middle
-        turn1 = c1 * (d_signal * outer - d_outer * signal)
+        turn1 = c1 * (d_signal * used_outer - d_outer * signal)
+        if timed:
+            shrink = load(trail, place + SHRINK)
+            by_kept = d_inner * used_inner + d_outer * used_outer
+            turn1 = turn1 * shrink + by_kept * load(trail, place + KEPT_SLOPE)
+            if section == 0:
+                turn1 = turn1 + d_signal * signal * load(trail, place + GAIN_SLOPE)
+                d_signal = d_signal * shrink * clock_of(at, first_row + t, ROOT_DT, weights)
+            d_inner = d_inner * load(trail, place + KEPT)
+            d_outer = d_outer * load(trail, place + KEPT)
+        if was_reset:
+            d_inner = d_outer = zero
 
         store(rows, row + SIGNAL, d_signal)
         d_angle0 = d_angle0 + turn0
@@ -128,6 +159,7 @@ def _add(sums: Array, row: int, value: Lanes) -> None:
 @helper
 def _reverse_block(
     size: Sizes,
+    at: Addresses,
     grads: Addresses,
     d_y: int,
     offset: int,
@@ -153,7 +185,9 @@ def _reverse_block(
         store(rows, t * PER_STEP + SIGNAL, zero)
         store(rows, t * PER_STEP + D_CONTROL, zero)
     for section in range(len(after) // 2 - 1, -1, -1):
-        _reverse_section(section, steps, selective, weights, after, d_state, rows, trail, sums)
+        _reverse_section(
+            section, steps, at, offset // size.channels, weights, after, d_state, rows, trail, sums
+        )
     drive = load(weights, len(weights) - 2)
     skip = load(weights, len(weights) - 1)
     d_drive = d_skip = zero
@@ -219,6 +253,7 @@ def backward(
                 total = sums[sequence, group]
                 _reverse_block(
                     size,
+                    at,
                     grads,
                     d_y,
                     here,

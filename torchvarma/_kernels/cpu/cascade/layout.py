@@ -34,7 +34,11 @@ ANGLE, READOUT, COSINE, SINE, PER_STAGE = range(5)
 # Rows of a block's scratch, for each step.
 X, CONTROL, SIGNAL, OUTPUT, D_CONTROL, PER_STEP = range(6)
 # Rows of the trail, for each section and step: the states before it, its input, and its rotations.
-INNER, OUTER, INPUT, C0, S0, C1, S1, TRAILED = range(8)
+# With time steps also 1 / n and the states' factor, as in `_systems.cascade`, and two slopes in the
+# outer angle: those of the logarithms of the input's factor and of the states'.
+INNER, OUTER, INPUT, C0, S0, C1, S1, SHRINK, KEPT, GAIN_SLOPE, KEPT_SLOPE, TRAILED = range(12)
+# The numbers of each row in `Addresses.clock`.
+DT, ROOT_DT, LOG_DT, PER_ROW = range(4)
 
 
 class Sizes(NamedTuple):
@@ -57,6 +61,10 @@ class Addresses(NamedTuple):
     skip: int
     control: int
     lengths: int
+    resets: int
+    """Bytes, (batch, T)."""
+    clock: int
+    """(batch, T, PER_ROW)."""
 
 
 @inlined
@@ -139,6 +147,17 @@ def write_state(address: int, size: Sizes, sequence: int, group: int, state: Arr
 @inlined
 def length_of(size: Sizes, at: Addresses, sequence: int) -> int:
     return view_like(at.lengths, np.int64(0))[sequence] if at.lengths else size.steps
+
+
+@inlined
+def is_reset(at: Addresses, row: int) -> bool:
+    """`row` counts through the whole batch, as in the next function."""
+    return at.resets != 0 and view_like(at.resets, np.uint8(0))[row] != 0
+
+
+@inlined
+def clock_of(at: Addresses, row: int, number: int, like: Array) -> Any:
+    return view_like(at.clock, like[0, 0])[row * PER_ROW + number]
 
 
 @helper

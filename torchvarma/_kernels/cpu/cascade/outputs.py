@@ -11,15 +11,22 @@ from torchvarma._kernels.cpu.cascade.layout import (
     C1,
     CONTROL,
     COSINE,
+    DT,
+    GAIN_SLOPE,
     INNER,
     INPUT,
+    KEPT,
+    KEPT_SLOPE,
+    LOG_DT,
     OUTER,
     OUTPUT,
     PER_STAGE,
     PER_STEP,
     READOUT,
+    ROOT_DT,
     S0,
     S1,
+    SHRINK,
     SIGNAL,
     SINE,
     TRAILED,
@@ -28,7 +35,9 @@ from torchvarma._kernels.cpu.cascade.layout import (
     Sizes,
     X,
     channels_in,
+    clock_of,
     fetch_block,
+    is_reset,
     length_of,
     pack_weights,
     read_state,
@@ -41,20 +50,24 @@ from torchvarma._kernels.cpu.cascade.layout import (
 from torchvarma._kernels.cpu.jit import helper, kernel
 from torchvarma._kernels.cpu.lanes import (
     WIDTH,
+    filled,
     flushed,
     load,
     read,
+    square_root,
     store,
     write,
 )
-from torchvarma._systems.cascade import INNER_GAIN, OUTER_GAIN
+from torchvarma._systems.cascade import DAMPING, INNER_GAIN, OUTER_GAIN
 
 
 @helper
 def _run_section(
     section: int,
     steps: int,
-    selective: bool,
+    at: Addresses,
+    first_row: int,
+    has_inner: bool,
     weights: Array,
     state: Array,
     rows: Array,
@@ -71,17 +84,49 @@ def _run_section(
     outer = load(state, 2 * section + 1)
     place = section * BLOCK * TRAILED
     trailing = len(trail) > 0
-    for row in range(0, steps * PER_STEP, PER_STEP):
+    selective = at.control != 0
+    timed = at.clock != 0
+    zero = filled(weights, 0)
+    for t in range(steps):
+        row = t * PER_STEP
         signal = load(rows, row + SIGNAL)
-        if selective:
-            control = load(rows, row + CONTROL)
-            c0, s0 = rotation_of(load(weights, row0 + ANGLE) + INNER_GAIN * control)
-            c1, s1 = rotation_of(load(weights, row1 + ANGLE) + OUTER_GAIN * control)
         if trailing:
             store(trail, place + INNER, inner)
             store(trail, place + OUTER, outer)
+        if is_reset(at, first_row + t):
+            inner = outer = zero
+        control = load(rows, row + CONTROL) if selective else zero
+        if selective:
+            c1, s1 = rotation_of(load(weights, row1 + ANGLE) + OUTER_GAIN * control)
+        elif timed:
+            c1 = load(weights, row1 + COSINE)
+            s1 = load(weights, row1 + SINE)
+        if selective or (timed and has_inner):
+            angle = load(weights, row0 + ANGLE) + INNER_GAIN * control
+            if timed:
+                angle = angle - clock_of(at, first_row + t, LOG_DT, weights)
+            c0, s0 = rotation_of(angle)
+        if timed:  # as in `cascade.scan_timed_section`
+            dt = clock_of(at, first_row + t, DT, weights)
+            leak = c1 * c1 * DAMPING**-2
+            extra = leak * (dt - 1)
+            squared = extra + 1 if dt >= 1 else s1 * s1 * DAMPING**-2 + leak * dt
+            shrink = 1 / square_root(squared)
+            gain = shrink * clock_of(at, first_row + t, ROOT_DT, weights)
+            kept = 1 / (extra * extra * (1 / 16) + 1) if dt > 1 else zero + 1
+            if trailing:
+                store(trail, place + SHRINK, shrink)
+                store(trail, place + KEPT, kept)
+                store(trail, place + GAIN_SLOPE, extra * s1 * shrink * shrink)
+                store(trail, place + KEPT_SLOPE, (1 - kept) * s1 * 4)
+            c1 = c1 * gain
+            s1 = s1 * shrink
+            signal = signal * gain if section == 0 else signal
+            inner = inner * kept
+            outer = outer * kept
+        if trailing:
             store(trail, place + INPUT, signal)
-            if selective:
+            if selective or timed:
                 store(trail, place + C0, c0)
                 store(trail, place + S0, s0)
                 store(trail, place + C1, c1)
@@ -123,7 +168,10 @@ def run_block(
         if at.control:
             store(rows, t * PER_STEP + CONTROL, read(controls, offset + t * size.channels, count))
     for section in range(len(state) // 2):
-        _run_section(section, steps, at.control != 0, weights, state, rows, trail)
+        has_inner = section < size.order // 2
+        _run_section(
+            section, steps, at, offset // size.channels, has_inner, weights, state, rows, trail
+        )
 
 
 @kernel
