@@ -17,7 +17,7 @@ from torch import nn
 
 import torchvarma as tv
 from torchvarma.lightning import LitForecaster, LitSequenceModel, LitVARMA, SeriesDataModule
-from torchvarma.parametrizations import PACF, VQ, invertible, stable
+from torchvarma.parametrizations import PACF, VQ, Radial, invertible, stable
 
 STORED = Path(__file__).parent / "stored"
 X = torch.sin(torch.arange(2 * 40 * 4.0) ** 2 % 97).reshape(2, 40, 4)
@@ -83,6 +83,18 @@ def write_second_model_format(folder):
     trainer.fit(module, data)
     trainer.save_checkpoint(folder / "LitForecaster.ckpt")
     return expected | {"LitForecaster": network_forecast(module)}
+
+
+def write_third_model_format(folder):
+    """What came with model file 3: the radial map, and a unit for the raw lags."""
+    y = torch.tensor(tv.data.load_macro()[["realgdp", "realcons"]].to_numpy()).log()
+    model = tv.initialize(tv.VARMA(2, 2, parametrization="radial", dtype=torch.float64), y)
+    model.save(folder / "radial.model.pt")
+    raw = torch.randn(4, 3, 2, 2) * torch.tensor([0.2, 0.6, 3, 1e5]).reshape(4, 1, 1, 1)
+    maps = [(x, Radial(0.9)(x)) for x in (raw, raw.double())]
+    layer = tv.nn.StateSpace(4, selective=True)
+    timed = (layer.state_dict(), layer(X, dt=(3 * X[..., 0]).exp())[0].detach())
+    return {"radial": (y, model(y).detach()), "radial maps": maps, "timed": timed}
 
 
 def build(name):
@@ -206,7 +218,8 @@ def write(folder):
         trainer.fit(module, SeriesDataModule(X, standardize=True))
         trainer.save_checkpoint(folder / f"{type(module).__name__}.ckpt")
         expected[type(module).__name__] = output(module)
-    torch.save(expected | write_second_model_format(folder), folder / "expected.pt")
+    expected |= write_second_model_format(folder) | write_third_model_format(folder)
+    torch.save(expected, folder / "expected.pt")
     write_pickles(folder)
 
 

@@ -67,6 +67,19 @@ def test_every_pickle_opens(stored):
             )
 
 
+@pytest.mark.parametrize("folder", sorted(STORED.iterdir())[3:], ids=lambda x: x.name)
+def test_radial_weights_and_time_steps_keep_their_meaning(folder):
+    expected = torch.load(folder / "expected.pt", weights_only=True)
+    y, value = expected["radial"]
+    close(tv.load(folder / "radial.model.pt")(y), value, 1e-8)
+    for raw, weight in expected["radial maps"]:
+        close(tv.parametrizations.Radial(0.9)(raw), weight, 1e-6)
+    state, outputs = expected["timed"]
+    layer = tv.nn.StateSpace(4, selective=True)
+    layer.load_state_dict(state)
+    close(layer(X, dt=(3 * X[..., 0]).exp())[0], outputs, 1e-4)
+
+
 def stored_results():
     for path in sorted(STORED.glob("*/results.pickle.xz")):
         for name, case in pickle.loads(lzma.decompress(path.read_bytes())).items():

@@ -59,8 +59,8 @@ class VARMAMixin(Trainable):
             optimizer: L-BFGS needs every step to see the same data.
             lr: By default 0.01 for Adam, and 1 for L-BFGS.
             decay_steps: The steps over which Adam's rate falls to zero; None keeps it constant.
-            initialize: Whether an untouched model takes its units and a regression start from the
-                training data when training begins.
+            initialize: Whether an untouched model is started from the training data, as by
+                `torchvarma.initialize`, when training begins.
             missing: As in `functional.log_likelihood`; `SeriesDataModule` supplies it.
         """
         super().__init__()
