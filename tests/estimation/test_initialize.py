@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -34,9 +36,10 @@ def test_adam_ends_at_the_maximum_of_nearly_collinear_levels(parametrization, dt
 
 def test_a_maximum_beyond_the_dtype_is_named():
     y = torch.tensor(log_levels().to_numpy(), dtype=torch.float32)
-    with pytest.warns(tv.StabilityWarning, match=r"torch.float32.*lower.*radial"):
+    with pytest.warns(tv.StabilityWarning, match=r"torch.float32.*lower.*radial") as caught:
         model = tv.initialize(tv.VARMA(3, 2), y)
-    assert maximum(y) - model(y) < 8
+    stated = float(re.search(r"is ([\d.]+) lower", str(caught[0].message))[1])
+    close(maximum(y) - model(y.double()), stated, 0.02)
 
 
 def test_the_unit_of_the_raw_lags_survives_saving_and_assignment(tmp_path):

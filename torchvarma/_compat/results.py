@@ -6,7 +6,7 @@ model file held NumPy arrays, and lacked fields that came later.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -75,6 +75,18 @@ def _problem(old: Fields) -> Fields:
             "most_missing": missing,
         }
     return new
+
+
+class Sample(NamedTuple):
+    """Stands in for the class of that name, which had a field for each input."""
+
+    y: Any
+    exog: Any
+    transform: Any
+    pooled: bool
+    regressors: Any = None
+
+    stands_for = "Sample"  # type: ignore[misc]
 
 
 def _sample(old: Fields) -> Fields:

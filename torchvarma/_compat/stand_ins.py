@@ -1,9 +1,10 @@
 """Takes the place of private classes that old pickles name, and that are gone or have changed."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
 
+from torchvarma._compat.results import Sample
 from torchvarma.data import _table
 from torchvarma.data._time import TimeAxis
 from torchvarma.estimation._results.coefficients import CoefficientSet
@@ -26,18 +27,6 @@ class Table:
             else TimeAxis(dates)
         )
         return _table.Table(values, lengths, names, (axis,))
-
-
-class Sample(NamedTuple):
-    """It had a field for each input."""
-
-    y: Any
-    exog: Any
-    transform: Any
-    pooled: bool
-    regressors: Any = None
-
-    stands_for = "Sample"  # type: ignore[misc]
 
 
 class _Discarded:

@@ -116,17 +116,18 @@ def _write_start(model: VARMA, problem: Problem, max_iter: int) -> None:
     # been shrunk. The other coefficients are then fitted again, under the radius that it does hold.
     structure = problem.structure
     latest = held
+    best = top.at
     for _ in range(_REFITS):
         bound = max(float(radius(structure, part, getattr(latest, part)).max()) for part in PARTS)
         bounded = replace(problem, structure=replace(structure, max_radius=bound))
         refitted = local_search(bounded, make_feasible(bounded, latest), budget)
         latest = write_into(model, problem, refitted.at)
         reached = log_likelihood(problem, latest)
-        held = latest.where(reached > value, held)
+        best = refitted.at.where(reached > value, best)
         value = torch.fmax(reached, value)
         if not (refitted.value - reached > _SLIGHT_LOSS).any():
             break
-    write_into(model, problem, held)
+    write_into(model, problem, best)
     loss = float((top.value - value).max())
     if loss > 1:
         warn(
