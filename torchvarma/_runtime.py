@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.utils import parametrize
 
 NO_CONTEXT = nullcontext()
-_PLAIN = (Tensor, torch.nn.Parameter)
+PLAIN_TENSORS = (Tensor, torch.nn.Parameter)
 _is_batched = torch._C._functorch.is_legacy_batchedtensor
 
 
@@ -22,7 +22,7 @@ def _is_traced() -> bool:
 
 
 def _holds_values(tensor: Tensor) -> bool:
-    return type(tensor) in _PLAIN and not tensor.is_meta and not _is_batched(tensor)
+    return type(tensor) in PLAIN_TENSORS and not tensor.is_meta and not _is_batched(tensor)
 
 
 def is_eager(*tensors: Tensor) -> bool:
@@ -40,7 +40,7 @@ def is_on_host(*tensors: Tensor) -> bool:
     if not is_eager():
         return False
     for tensor in tensors:  # a loop is quicker than `all`, and this runs before every kernel
-        if type(tensor) not in _PLAIN or not tensor.is_cpu or _is_batched(tensor):
+        if type(tensor) not in PLAIN_TENSORS or not tensor.is_cpu or _is_batched(tensor):
             return False
     return True
 

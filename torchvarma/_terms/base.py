@@ -253,3 +253,8 @@ def links_of(module: nn.Module, name: str) -> Any:
     """The chain of a module's weight; an empty tuple if it is not parametrized."""
     chains = module._modules.get("parametrizations")
     return () if chains is None else chains._modules.get(name, ())
+
+
+def copy_into(target: Tensor, value: Tensor) -> None:
+    """Fill a module's tensor from a value that may differ in dtype, and in its batch axes."""
+    target.copy_(value.reshape(target.shape).to(target.dtype))

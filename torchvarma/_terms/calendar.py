@@ -12,14 +12,7 @@ from torchvarma._checks import check_count
 from torchvarma._engines import System
 from torchvarma._runtime import widen
 from torchvarma._seasons import Seasonal, check_seasonal, effect_count, effect_names, waves
-from torchvarma._terms.base import (
-    Declared,
-    Labels,
-    Named,
-    Options,
-    Rows,
-    Term,
-)
+from torchvarma._terms.base import Declared, Labels, Named, Options, Rows, Term
 from torchvarma._terms.mean import add_mean_weights
 
 

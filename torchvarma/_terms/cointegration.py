@@ -31,6 +31,7 @@ from torchvarma._terms.base import (
     Options,
     Start,
     StoreLags,
+    copy_into,
     links_of,
 )
 from torchvarma._terms.lags import Autoregression
@@ -79,10 +80,6 @@ def _error_correction(
 def _short_run(ar: Tensor) -> Tensor:
     """The p - 1 lags of the changes, Gamma_i = -(A_(i+1) + ... + A_p), from the lags in levels."""
     return -ar[..., 1:, :, :].flip(-3).cumsum(-3).flip(-3)
-
-
-def _put(target: Tensor, value: Tensor) -> None:
-    target.copy_(value.reshape(target.shape).to(target.dtype))
 
 
 @dataclass(frozen=True)
@@ -236,12 +233,12 @@ class Cointegration(Autoregression):
         stable, tilt = unpack(lags, self.rank)
         held = write("ar", stable)
         link, units = links_of(module, "ar")
-        _put(link.tilt.offset, tilt)
+        copy_into(link.tilt.offset, tilt)
         # A raw step then moves the relations, of levels whose size is 1, by about one innovation.
-        _put(link.tilt.scale, spread.square().mean(1).sqrt()[:, None, None].expand_as(tilt))
-        _put(module.get_buffer("center"), named["center"])
+        copy_into(link.tilt.scale, spread.square().mean(1).sqrt()[:, None, None].expand_as(tilt))
+        copy_into(module.get_buffer("center"), named["center"])
         for mean in list(links_of(module, "mean"))[:1]:  # it is of changes, not of levels
-            _put(mean.scale, units.scale.reshape(spread.shape) * spread.to(units.scale))
+            copy_into(mean.scale, units.scale.reshape(spread.shape) * spread.to(units.scale))
         return pack(held, tilt)
 
     def _johansen_tilt(self, spec: "Spec", guide: Guide, y: Tensor) -> Tensor:

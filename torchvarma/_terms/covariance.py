@@ -12,16 +12,7 @@ from torchvarma._engines import System
 from torchvarma._runtime import widen
 from torchvarma._systems.doubling import eye_like
 from torchvarma._systems.noise import CovFactor
-from torchvarma._terms.base import (
-    Declared,
-    Entry,
-    Labels,
-    Maps,
-    Named,
-    Options,
-    Term,
-    links_of,
-)
+from torchvarma._terms.base import Declared, Entry, Labels, Maps, Named, Options, Term, links_of
 from torchvarma.functional._arguments import require_covariance
 from torchvarma.parametrizations._base import ShapeGuard
 from torchvarma.parametrizations._units import Covariance

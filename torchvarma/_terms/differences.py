@@ -6,11 +6,7 @@ from typing import Any, Self
 from torchvarma._checks import check_count
 from torchvarma._engines import System
 from torchvarma._systems.integration import Difference, Differences
-from torchvarma._terms.base import (
-    Named,
-    Options,
-    Term,
-)
+from torchvarma._terms.base import Named, Options, Term
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,7 @@ from torch import Tensor
 from torchvarma._engines import System
 from torchvarma._systems.algebra import widened
 from torchvarma._systems.polynomials import steady_response
-from torchvarma._terms.base import (
-    InputTerm,
-    Named,
-    Rows,
-)
+from torchvarma._terms.base import InputTerm, Named, Rows
 
 
 @dataclass(frozen=True)

@@ -10,16 +10,7 @@ from torch import Tensor, nn
 from torchvarma._checks import check_count
 from torchvarma._engines import System
 from torchvarma._systems.algebra import Value
-from torchvarma._terms.base import (
-    Declared,
-    Entry,
-    Labels,
-    Maps,
-    Named,
-    Options,
-    StoreLags,
-    Term,
-)
+from torchvarma._terms.base import Declared, Entry, Labels, Maps, Named, Options, StoreLags, Term
 from torchvarma.parametrizations._base import ShapeGuard
 from torchvarma.parametrizations._layers import Arranged
 from torchvarma.parametrizations._stable import by_name, masked_by_name

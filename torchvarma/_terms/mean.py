@@ -8,14 +8,7 @@ from torch import Tensor
 
 from torchvarma._engines import System
 from torchvarma._systems.algebra import Value, algebra_of
-from torchvarma._terms.base import (
-    Declared,
-    Entry,
-    Labels,
-    Named,
-    Options,
-    Term,
-)
+from torchvarma._terms.base import Declared, Entry, Labels, Named, Options, Term
 
 
 def add_mean_weights(system: System, weights: Value) -> None:

@@ -6,10 +6,7 @@ So they are differenced along with y, by fixed differences and by estimated ones
 from dataclasses import dataclass
 
 from torchvarma._engines import System
-from torchvarma._terms.base import (
-    InputTerm,
-    Named,
-)
+from torchvarma._terms.base import InputTerm, Named
 
 
 @dataclass(frozen=True)

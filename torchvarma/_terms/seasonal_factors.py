@@ -13,13 +13,7 @@ from torchvarma._systems.algebra import widened
 from torchvarma._systems.autoregression import as_lags, residuals
 from torchvarma._systems.integration import Difference, Differences
 from torchvarma._systems.polynomials import multiply
-from torchvarma._terms.base import (
-    Declared,
-    Guide,
-    Named,
-    Options,
-    Start,
-)
+from torchvarma._terms.base import Declared, Guide, Named, Options, Start
 from torchvarma._terms.lags import LagTerm
 
 if TYPE_CHECKING:

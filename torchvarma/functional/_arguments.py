@@ -9,7 +9,7 @@ from torch import Tensor
 from torchvarma._bijections.shrink import radius
 from torchvarma._checks import as_tensor, broadcast_batch, check_lags, check_rows, check_shape
 from torchvarma._engines.observations import holds_nan
-from torchvarma._runtime import is_eager, is_on_host, known, moved_to, require, widen
+from torchvarma._runtime import PLAIN_TENSORS, is_eager, is_on_host, known, moved_to, require, widen
 from torchvarma._systems.doubling import level_limit
 from torchvarma._systems.likelihood import ASYMMETRY
 from torchvarma._systems.noise import whitener
@@ -60,7 +60,6 @@ class _Agreed(NamedTuple):
 
 _AGREED: dict[tuple[object, ...], _Agreed] = {}
 _MOST_AGREED = 1024
-_PLAIN = (Tensor, torch.nn.Parameter)
 
 
 def as_process(ar: Any, ma: Any, cov: Any, mean: Any = None, *, y: Tensor | None = None) -> Process:
@@ -68,10 +67,12 @@ def as_process(ar: Any, ma: Any, cov: Any, mean: Any = None, *, y: Tensor | None
 
     The checks cost a third as much as a small likelihood, so their outcome is remembered.
     """
-    if type(cov) not in _PLAIN or not is_eager():
+    if type(cov) not in PLAIN_TENSORS or not is_eager():
         return _checked_process(ar, ma, cov, mean, y)
     given: tuple[Any, ...] = (y, ar, ma, cov, mean)
-    key = tuple([(x.shape, x.dtype, x.device) if type(x) in _PLAIN else x is None for x in given])
+    key = tuple(
+        [(x.shape, x.dtype, x.device) if type(x) in PLAIN_TENSORS else x is None for x in given]
+    )
     agreed = _AGREED.get(key)
     if agreed is None:
         process = _checked_process(ar, ma, cov, mean, y)

@@ -6,9 +6,9 @@ Series are the rows of (series, T), with NaN in their gaps and after their ends.
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchvarma._systems.integration import Differences
+from torchvarma.estimation._auto.differences import by_season
 from torchvarma.estimation._problem.differencing import constant_but_for, rounding_of_differences
 
 Array = np.ndarray
@@ -60,7 +60,7 @@ def exact_constants(x: Tensor, differences: Array, period: int) -> Array:
         lag = operator.factors[-1].lag if operator.factors else 1
         inner = Differences(operator.factors[:-1])
         rest = inner.apply(rest)[:, inner.degree :, 0]
-        by_place = pad(rest, (0, -rest.shape[1] % lag), value=torch.nan).unflatten(1, (-1, lag))
+        by_place = by_season(rest, lag).mT
         goes_on = constant_but_for(by_place, rounding * levels.shape[1])[0]
         goes_on = (goes_on | by_place.isnan().all(1, keepdim=True)).all(2, keepdim=True)
         exact = torch.where(is_flat & goes_on, constant, torch.nan)
@@ -69,8 +69,7 @@ def exact_constants(x: Tensor, differences: Array, period: int) -> Array:
 
 
 def seasonal_notes(x: Tensor, lengths: Tensor, seasonal_d: Array, period: int) -> list[str]:
-    padding = pad(x, (0, -x.shape[1] % period), value=torch.nan)
-    unseen = padding.unflatten(1, (-1, period)).isnan().all(1).sum(1)
+    unseen = by_season(x, period).isnan().all(2).sum(1)
     notes = []
     for rows, never, differences in zip(lengths.tolist(), unseen.tolist(), seasonal_d, strict=True):
         if differences and never:

@@ -50,7 +50,7 @@ def _window_sums(x: Tensor, half: int) -> Tensor:
     return pad(x, (half, half)).unfold(-1, 2 * half + 1, 1).sum(-1)
 
 
-def _by_season(x: Tensor, period: int) -> Tensor:
+def by_season(x: Tensor, period: int) -> Tensor:
     """(series, period, cycles), padded with NaN."""
     return pad(x, (0, -x.shape[1] % period), value=torch.nan).unflatten(1, (-1, period)).mT
 
@@ -64,10 +64,10 @@ def _moving_trend(x: Tensor, period: int) -> Tensor:
 
 def _seasonal_effects(detrended: Tensor, period: int) -> Tensor:
     """Each row's mean over its season in the nearby cycles; NaN if there is none."""
-    by_season = _by_season(detrended, period)
+    seasons = by_season(detrended, period)
     totals, counts = (
         _window_sums(part, _NEARBY_CYCLES)
-        for part in (by_season.nan_to_num(0), (~by_season.isnan()).to(detrended.dtype))
+        for part in (seasons.nan_to_num(0), (~seasons.isnan()).to(detrended.dtype))
     )
     return (totals / counts).mT.flatten(1)[:, : detrended.shape[1]]
 
@@ -101,7 +101,7 @@ def seasonal_strength(x: Tensor, period: int, bridged: Tensor | None = None) -> 
 def _residual_squares(x: Tensor, period: int) -> tuple[Tensor, Tensor]:
     """Regress on time and a level for each season. Gives the sum, and its degrees of freedom."""
     time = torch.arange(x.shape[1], device=x.device) + 0 * x
-    values, time = (_by_season(each, period) for each in (x, time))
+    values, time = (by_season(each, period) for each in (x, time))
     seen = ~values.isnan()
     values, time = ((each - each.nanmean(2, keepdim=True)).flatten(1) for each in (values, time))
     slope = (values * time).nansum(1) / time.square().nansum(1)

@@ -10,6 +10,7 @@ from torchvarma._bijections.shrink import shrink
 from torchvarma._resetting import reset_buffers
 from torchvarma._runtime import moved_to
 from torchvarma._terms import stored_options
+from torchvarma._terms.base import copy_into
 from torchvarma.estimation._problem import Coefficients, Problem, Structure
 from torchvarma.estimation._problem.restrictions import Subspace
 from torchvarma.estimation._search.factors import PARTS, SIGNS, split
@@ -44,10 +45,6 @@ def _pin_fixed(lags: Tensor, space: Subspace) -> Tensor:
     return torch.where(fixed.to(lags.device), values.to(lags), lags)
 
 
-def _put(target: Tensor, value: Tensor) -> None:
-    target.copy_(value.reshape(target.shape).to(target.dtype))
-
-
 def _write_lags(
     chain: Any, sign: int, lags: Tensor, scale: Tensor, space: Subspace | None
 ) -> Tensor:
@@ -64,10 +61,10 @@ def _write_lags(
     stable = chain[0].stable
     target = sign * moved_to(wanted.reshape(raw.shape), raw.device)
     found, factor = stable._enter(target, limits_for(raw.dtype), _SLACK if space is None else 0.0)
-    _put(raw, sign * found)
+    copy_into(raw, sign * found)
     for unit_of_raw in chain[0].buffers(recurse=False):
         unit_of_raw.fill_(1)
-    _put(chain[1].scale, unit)
+    copy_into(chain[1].scale, unit)
     if space is None:
         return sign * stable(found).reshape(lags.shape).to(lags)
     return lags if factor is None else shrink(lags, factor.flatten().to(scale))
@@ -83,15 +80,15 @@ def write_into(model: VARMA, problem: Problem, at: Coefficients) -> Coefficients
     chains = model.parametrizations
     scale = problem.scale
     spread = at.cov.diagonal(dim1=1, dim2=2).sqrt()
-    _put(chains.cov[0].scale, scale * spread)
-    _put(chains.cov.original, raw_factor(at.cov / spread[:, :, None] / spread[:, None, :]))
+    copy_into(chains.cov[0].scale, scale * spread)
+    copy_into(chains.cov.original, raw_factor(at.cov / spread[:, :, None] / spread[:, None, :]))
     named = as_assembled(problem, at)
     reported = structure.lags.reported(named)
     for name, unit in structure.spec.named_weights(linear_scales(problem)).items():
-        _put(chains[name][0].scale, unit)
-        _put(chains[name][0].offset, reported[name])
+        copy_into(chains[name][0].scale, unit)
+        copy_into(chains[name][0].offset, reported[name])
         chains[name].original.zero_()
-    _put(model.exog_level, problem.exog_center)
+    copy_into(model.exog_level, problem.exog_center)
 
     spaces = dict(zip(PARTS, structure.ordinary_spaces, strict=True))
 

@@ -81,7 +81,9 @@ class WindowSpreads(nn.Module):
 
     def series_unit(self, window: Window) -> Tensor:
         """(batch, 1, dim): what puts the series of a panel on one scale; 1 for a single series."""
-        usual = self._usual_for(window, *_moments(window.past))
+        return self._unit_for(self._usual_for(window, *_moments(window.past)))
+
+    def _unit_for(self, usual: Tensor) -> Tensor:
         return torch.where(self.is_panel > 0.5, usual, 1)
 
     def forward(self, window: Window, scaling: str | None) -> tuple[Tensor, Tensor]:
@@ -89,10 +91,11 @@ class WindowSpreads(nn.Module):
         center, variance = _moments(window.past)
         if scaling is None:
             return torch.zeros_like(center), torch.ones_like(center)
-        if scaling == "mean":
-            return center.nan_to_num(0), self.series_unit(window)
         usual = self._usual_for(window, center, variance)
-        variance = torch.where(variance.isnan(), self.series_unit(window).square(), variance)
+        unit = self._unit_for(usual)
+        if scaling == "mean":
+            return center.nan_to_num(0), unit
+        variance = torch.where(variance.isnan(), unit.square(), variance)
         mixed = self.own_weight * variance + self.usual_weight * usual.square()
         return center.nan_to_num(0), mixed.sqrt()
 
