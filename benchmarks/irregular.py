@@ -33,6 +33,24 @@ def _cost(device: str) -> None:
         print(f"| {size} | {' | '.join(f'{each / base:.2f}' for each in others)} |", flush=True)
 
 
+def _cost_in_other_layers(device: str) -> None:
+    """Here too the unit is the time of a selective layer, with heads of the same width."""
+    print("\n| layer, (16, 512, 16) | without resets | with |\n|---|---|---|")
+    x = torch.randn(16, 512, 16, device=device, requires_grad=True)
+    resets = torch.rand(16, 512, device=device) < 0.02
+    selective = tv.nn.StateSpace(16, head_dim=4, selective=True, device=device)
+    layers = {
+        "selective, `head_dim=4`": selective,
+        "`head_dim=4`": tv.nn.StateSpace(16, head_dim=4, device=device),
+        "`VARMAFilter(16, 16, 2, 1)`": tv.nn.VARMAFilter(16, 16, 2, 1, device=device),
+    }
+    for name, layer in layers.items():
+        cases = [(selective, None), (layer, None), (layer, resets)]
+        calls = [lambda a=a, b=b: a(x, resets=b)[0].sum().backward() for a, b in cases]
+        base, *others = (seconds for seconds, _ in race(*calls, seconds=0.1))
+        print(f"| {name} | {' | '.join(f'{each / base:.2f}' for each in others)} |", flush=True)
+
+
 def _records(seed: int, count: int, mean_step: float) -> Tensor:
     """(count, 256, 3): a smooth input, a resonator's response, and random times between rows."""
     rng = np.random.default_rng(seed)
@@ -82,6 +100,7 @@ def _errors(use: str, rate: float, seed: int) -> list[float]:
 
 def irregular(device: str) -> None:
     _cost(device)
+    _cost_in_other_layers(device)
     print(
         "\n| the time step goes in as | test error | with rows twice as far apart |\n|---|---|---|"
     )

@@ -162,7 +162,10 @@ def test_a_stationary_seasonal_model_has_a_distribution():
 def test_a_season_that_is_never_seen_has_no_forecast():
     model, y, _ = case("seasonal walk", "none")
     y[::3, 1] = torch.nan
-    assert model.forecast(y, 3).mean.isnan().all(0).tolist() == [False, True]
+    with pytest.warns(tv.InferenceWarning, match="one of its seasons, is never observed"):
+        ahead = model.forecast(y, 3).mean
+    assert ahead.isnan().nonzero().tolist() == [[0, 1]]
+    assert ahead[1:].isfinite().all()
     assert torch.equal(model.smooth(y).mean.isnan(), y.isnan())
     with pytest.raises(ValueError, match="one of its seasons, is never observed"):
         tv.analysis.Forecaster(model, y).forecast(3)

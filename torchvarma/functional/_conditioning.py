@@ -53,11 +53,10 @@ def forecast(
     dtype: torch.dtype,
     *,
     source: Undifferenced | None = None,
-    partly: bool = False,
 ) -> Forecast:
     """The law of the `steps` rows after y; or after the `source` whose differences y holds.
 
-    `columns` cover y's rows and the steps. `partly` is as for `_integrated.forecast`.
+    `columns` cover y's rows and the steps.
     """
     rows = y.shape[-2] + steps
     path = known_path(system, columns, rows)
@@ -76,9 +75,7 @@ def forecast(
     if system.differences.factors:
         x, count, process = _checked_levels(system, x, lengths)
         with no_autocast(x.device):
-            centred = _integrated.forecast(
-                x, count, process, system.differences, steps, partly=partly
-            )
+            centred = _integrated.forecast(x, count, process, system.differences, steps)
     else:
         parts = (system.ar, system.ma, _definite_cov(system))
         centred = _inference.forecast(x, *parts, steps, mean=system.mean, lengths=lengths)

@@ -59,18 +59,11 @@ def _is_vague(cov: Tensor, start: Started) -> Tensor:
 
 
 def forecast(
-    y: Tensor,
-    count: int | Tensor,
-    process: Process,
-    differences: Differences,
-    steps: int,
-    *,
-    partly: bool = False,
+    y: Tensor, count: int | Tensor, process: Process, differences: Differences, steps: int
 ) -> Forecast:
     """Of the rows after the first `count`. Padding is NaN.
 
-    A series with a level that no observation fixes, as in a season never seen, gets NaN: at every
-    step or, with `partly`, at the steps that need that level.
+    A step gets NaN if it needs a level that no observation fixes, as in a season never seen.
     """
     if not has_gaps(fill_padding(y, count, 0)):
         return forecast_from(process, _state_after_complete(y, count, process, differences), steps)
@@ -82,9 +75,7 @@ def forecast(
     without_noise = state._replace(noise=torch.zeros_like(state.noise))
     is_vague = _is_vague(propagate(without_noise, max(degree, steps))[1], start)
     # That share grows too, if slowly. But a flat prior shows within K steps, if it ever does.
-    unknown = is_vague[..., :degree, :].any(-2, keepdim=True)
-    if partly:
-        unknown = unknown & is_vague[..., :steps, :]
+    unknown = is_vague[..., :degree, :].any(-2, keepdim=True) & is_vague[..., :steps, :]
     mean, cov = _unknown_where(unknown, found.mean, found.cov)
     return replace(found, mean=mean, cov=cov)
 

@@ -21,6 +21,7 @@ from torchvarma._terms.base import Maps, links_of
 from torchvarma._terms.covariance import InnovationCovariance
 from torchvarma.functional._arguments import require_stable
 from torchvarma.models._recording import record
+from torchvarma.parametrizations._stable import MAP_NAMES
 
 _CPU = torch.device("cpu")
 
@@ -42,7 +43,7 @@ _SIZES = (
 
 
 def check_maps(parametrization: str, root: str, chart: str) -> None:
-    check_choice("parametrization", parametrization, ("pacf", "vq", "radial"))
+    check_choice("parametrization", parametrization, MAP_NAMES)
     check_choice("root", root, ("cholesky", "symmetric"))
     check_choice("chart", chart, ("free", "cayley"))
     if chart == "cayley" and parametrization != "vq":

@@ -12,10 +12,11 @@ from torchvarma._checks import check_count, check_shape
 from torchvarma._engines import System, using_backend
 from torchvarma._engines.observations import known_path
 from torchvarma._padding import Lengths, check_lengths, fill_padding
-from torchvarma._runtime import no_autocast, widen
+from torchvarma._runtime import known, no_autocast, widen
 from torchvarma._systems.kalman import standardised_errors
 from torchvarma._terms import ErrorCorrection, Named, Spec, assemble
 from torchvarma._terms.lags import Autoregression
+from torchvarma._warnings import InferenceWarning, warn
 from torchvarma.data._table import Data
 from torchvarma.distributions import VARMAProcess
 from torchvarma.functional import Forecast, _conditioning
@@ -217,6 +218,12 @@ class VARMA(WithInputs):
         forecast = _conditioning.forecast(
             self._system(), columns, data.y, data.lengths, steps, self._result_dtype(data.y)
         )
+        if self._spec.rows_given and known(~forecast.mean.isnan(), wait=True) is False:
+            warn(
+                "Some steps of the forecast are NaN: their differences cannot be summed to levels, "
+                "since some series, or one of its seasons, is never observed. Give more rows.",
+                InferenceWarning,
+            )
         if data.table is None:
             return forecast
         dated = first_dated(future)

@@ -158,7 +158,6 @@ def _forecast(
         lengths=lengths,
         steps=steps,
         dtype=y.dtype,
-        partly=True,
     )
     known = forecast(system, y=y)
     wider = None

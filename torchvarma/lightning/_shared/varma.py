@@ -1,13 +1,11 @@
 """A VARMA model trained by Lightning."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
 
 from torch import Tensor
 
 from torchvarma._padding import fill_padding
-from torchvarma._warnings import StabilityWarning
 from torchvarma.estimation._initialize import initialize
 from torchvarma.lightning._shared.base import Batch, Scores, Trainable, optimizer_options
 from torchvarma.models import VARMA
@@ -169,9 +167,7 @@ class VARMAMixin(Trainable):
                 f"The model has exog_dim={self.model.exog_dim} and regressor_dim="
                 f"{self.model.regressor_dim}, whose sum is not the data's number of inputs."
             )
-        with warnings.catch_warnings():  # training goes on from the best start that the dtype holds
-            warnings.simplefilter("ignore", StabilityWarning)
-            initialize(self.model, y, lengths=lengths, **self._inputs(x))
+        initialize(self.model, y, lengths=lengths, **self._inputs(x))
         if self.trainer.world_size > 1:
             state = {key: value.cpu() for key, value in self.model.state_dict().items()}
             self.model.load_state_dict(self.trainer.strategy.broadcast(state))
