@@ -109,3 +109,56 @@ def drvarma_search(y: Array, p: int, q: int) -> tuple[tuple[Array, Array, Array,
 
 def drvarma_fit(y: Array, p: int, q: int) -> tuple[Array, Array, Array, Array]:
     return drvarma_search(y, p, q)[0]
+
+
+def dynamax_latent(y: Array, ar: Array, cov: Array, loadings: Array, scale: Array) -> Callable[[], Any]:
+    """The same for a VAR(1) of factors. Given diagonal noise, dynamax uses Woodbury's identity."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    import jax.numpy as jnp
+    from dynamax.linear_gaussian_ssm.inference import lgssm_filter, make_lgssm_params
+
+    def log_likelihood(ar: Any, cov: Any, loadings: Any, scale: Any, y: Any) -> Any:
+        prior, power = cov, ar[0]
+        for _ in range(10):
+            prior, power = prior + power @ prior @ power.T, power @ power
+        params = make_lgssm_params(jnp.zeros(len(cov)), prior, ar[0], cov, loadings, scale**2)
+        return lgssm_filter(params, y).marginal_loglik
+
+    compiled = jax.jit(jax.value_and_grad(log_likelihood, argnums=(0, 1, 2, 3)))
+    arguments = [jnp.asarray(part) for part in (ar, cov, loadings, scale, y)]
+    return lambda: jax.block_until_ready(compiled(*arguments))
+
+
+def pyro_latent(y: Any, ar: Any, cov: Any, loadings: Any, scale: Any) -> Any:
+    """The log-likelihood by Pyro's parallel scan, with diagonal noise and without validation."""
+    import pyro.distributions as dist
+    import torch
+
+    size = len(cov)
+    stein = torch.eye(size**2, dtype=cov.dtype) - torch.kron(ar[0].contiguous(), ar[0].contiguous())
+    prior = torch.linalg.solve(stein, cov.flatten()).reshape(size, size)
+    first, shocks = (
+        dist.MultivariateNormal(cov.new_zeros(size), each, validate_args=False)
+        for each in (prior, cov)
+    )
+    noise = dist.Normal(torch.zeros_like(scale), scale, validate_args=False).to_event(1)
+    law = dist.GaussianHMM(first, ar[0].T, shocks, loadings.T, noise, False, len(y))
+    return law.log_prob(y)
+
+
+def statsmodels_factors(y: Array, factors: int, p: int) -> tuple[float, float]:
+    """The seconds that its EM takes by default, and the exact log-likelihood of its estimate.
+
+    Its own `llf` also estimates the first state, so the estimate is scored by a fresh model.
+    """
+    from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
+
+    options = {"factor_multiplicities": factors, "factor_orders": p, "standardize": False}
+    start = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        params = DynamicFactorMQ(y, idiosyncratic_ar1=False, **options).fit(disp=False).params
+    seconds = time.perf_counter() - start
+    return seconds, DynamicFactorMQ(y, idiosyncratic_ar1=False, **options).loglike(params)

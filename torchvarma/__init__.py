@@ -23,16 +23,18 @@ if _TYPE_CHECKING:
         parametrizations,
     )
     from torchvarma.estimation import (
+        FactorFitResult,
         FitResult,
         LinearRestriction,
         auto_fit,
         fit,
+        fit_factors,
         initialize,
         sample_posterior,
         select_order,
     )
     from torchvarma.functional import Forecast
-    from torchvarma.models import VAR, VARMA, load
+    from torchvarma.models import VAR, VARMA, FactorVARMA, load
 
 __version__ = "0.1.0"
 
@@ -42,6 +44,8 @@ __all__ = [
     "VAR",
     "VARMA",
     "ConvergenceWarning",
+    "FactorFitResult",
+    "FactorVARMA",
     "FitResult",
     "Forecast",
     "InferenceWarning",
@@ -54,6 +58,7 @@ __all__ = [
     "distributions",
     "estimation",
     "fit",
+    "fit_factors",
     "functional",
     "initialize",
     "lightning",
@@ -76,7 +81,9 @@ _PACKAGES = (
     "nn",
     "parametrizations",
 )
-_HOMES = {"Forecast": "functional", "VAR": "models", "VARMA": "models", "load": "models"}
+_HOMES = {"Forecast": "functional"} | dict.fromkeys(
+    ["FactorVARMA", "VAR", "VARMA", "load"], "models"
+)
 
 
 def __getattr__(name: str) -> object:

@@ -71,12 +71,12 @@ def _observe(x: Tensor, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor, Tens
     return whiten, whiten @ (torch.where(seen, x.unsqueeze(-1), 0) - mean[..., :dim, :]), log_det
 
 
-def _combine_filters(earlier: Elements, later: Elements) -> Elements:
+def combine_filters(earlier: Elements, later: Elements) -> Elements:
     a1, b1, c1, h1, j1 = earlier
     a2, b2, c2, h2, j2 = later
     size = a1.shape[-1]
     solved = solve(eye_like(a1) + c1 @ j2, torch.cat([a1, c1, b1 + c1 @ h2], -1))
-    a, c, b = solved.split([size, size, 1], -1)
+    a, c, b = solved.split([size, size, b1.shape[-1]], -1)
     return a2 @ a, a2 @ b + b2, a2 @ c @ a2.mT + c2, a.mT @ (h2 - j2 @ b1) + h1, a.mT @ j2 @ a1 + j1
 
 
@@ -100,7 +100,7 @@ def predict_states(x: Tensor, model: StateModel) -> tuple[Tensor, Tensor]:
         seen.mT @ error,
         seen.mT @ seen,
     )
-    _, mean, cov, _, _ = associative_scan(_combine_filters, elements)
+    _, mean, cov, _, _ = associative_scan(combine_filters, elements)
     return torch.cat([start, step @ mean], -3), torch.cat([prior, step @ cov @ step.mT + noise], -3)
 
 
@@ -140,7 +140,7 @@ def log_likelihood(x: Tensor, *parts: Tensor) -> Tensor:
     return torch.stack(values).sum(0)
 
 
-def _combine_smoothers(later: Elements, earlier: Elements) -> Elements:
+def combine_smoothers(later: Elements, earlier: Elements) -> Elements:
     l1, r1, n1 = later
     l2, r2, n2 = earlier
     return l1 @ l2, l2.mT @ r1 + r2, l2.mT @ n1 @ l2 + n2
@@ -155,6 +155,6 @@ def smooth(x: Tensor, model: StateModel) -> tuple[Tensor, Tensor]:
     information = seen.mT @ seen
     loop = companion(model.column).unsqueeze(-3) @ (eye_like(cov) - cov @ information)
     backward = [part.flip(-3) for part in (loop, seen.mT @ error, information)]
-    _, r, n = (part.flip(-3) for part in associative_scan(_combine_smoothers, backward))
+    _, r, n = (part.flip(-3) for part in associative_scan(combine_smoothers, backward))
     top = cov[..., :dim, :]
     return (mean[..., :dim, :] + top @ r).squeeze(-1), top[..., :dim] - top @ n @ top.mT

@@ -24,9 +24,10 @@ from torchvarma.functional import Forecast, _conditioning
 from torchvarma.functional._conditioning import Undifferenced
 from torchvarma.functional._estimates import LogNormalForecast, default_names, warn_if_skewed
 from torchvarma.functional._estimation_error import Evidence
-from torchvarma.models import VARMA
+from torchvarma.models import VARMA, FactorVARMA
 from torchvarma.models._estimation_error import EVIDENCE_KEY, widened
-from torchvarma.models._inputs import Inputs, first_dated
+from torchvarma.models._inputs import first_dated
+from torchvarma.models._tables import Inputs
 
 _PIECE = 2**23
 """Numbers in the copies of the data that one piece of a backtest works on."""
@@ -38,7 +39,7 @@ class Forecaster(StoredAsPlainData):
     The names and the transform come from `model.metadata`. Results carry no gradients.
 
     Args:
-        model: Any `VARMA`.
+        model: Any `VARMA` or `FactorVARMA`.
         y: In its original units. A frame's columns are matched by name, and its dates place it
             in the model's trend and seasons, so any window of the series will do.
         exog: One row for each row of `y`; matched by date where both have dates.
@@ -48,16 +49,18 @@ class Forecaster(StoredAsPlainData):
 
     def __init__(
         self,
-        model: VARMA,
+        model: VARMA | FactorVARMA,
         y: Data,
         *,
         exog: Data = None,
         regressors: Data = None,
         lengths: Lengths = None,
     ) -> None:
-        self.model = model
+        self.model: Any = model
         self._bind(self._table(y, lengths), {"exog": exog, "regressors": regressors})
-        if model._spec.follows_time:  # refuse now the dates that cannot be placed
+        if (
+            isinstance(model, VARMA) and model._spec.follows_time
+        ):  # refuse now the dates that cannot be placed
             data = self._data
             read_clocks(
                 remembered(model.metadata), data.axes, data.values.shape[-2], model.seasonal
@@ -71,7 +74,7 @@ class Forecaster(StoredAsPlainData):
             y, lengths, name, names=metadata.get("names"), calendars=remembered(metadata), fill=fill
         )
         check_shape(name, table.values, T=None, m=self.model.dim)
-        return table._replace(values=widen(moved_to(table.values, self.model.exog_level.device)))
+        return table._replace(values=widen(moved_to(table.values, self.model._raw("cov").device)))
 
     def _bind(self, original: Table, inputs: Inputs) -> None:
         metadata = self.model.metadata
@@ -80,6 +83,8 @@ class Forecaster(StoredAsPlainData):
         )
         self._transform = Transform.parse(metadata.get("transform"), self.names)
         self._original = original
+        if isinstance(self.model, FactorVARMA) and any(x is not None for x in inputs.values()):
+            raise ValueError("A FactorVARMA has no inputs; leave out exog and regressors.")
         self._original_inputs = {x: self._aligned(x, inputs.get(x), original) for x in INPUTS}
         self._data = self._transform.apply(original, self.names)
         self._usable: Tensor | None = None
@@ -105,8 +110,9 @@ class Forecaster(StoredAsPlainData):
     def _inputs(self) -> dict[str, Any]:
         """Over the rows of the transformed series, as the model's methods take them."""
         return {
-            name: None if table is None else table.drop_rows(self._transform.rows_lost).values
+            name: table.drop_rows(self._transform.rows_lost).values
             for name, table in self._original_inputs.items()
+            if table is not None
         }
 
     def _blank_failed(self, x: Tensor, event_dims: int) -> Tensor:
@@ -116,9 +122,10 @@ class Forecaster(StoredAsPlainData):
         return torch.where(self._usable[(..., *(None,) * event_dims)], x, torch.nan)
 
     def _labelled(self, found: Forecast, index: Any) -> Forecast:
-        mean = self._blank_failed(found.mean, 2)
-        cov = self._blank_failed(found.cov, 3)
-        found = replace(found, mean=mean, cov=cov, index=index, names=self.names)
+        found = replace(found, index=index, names=self.names)
+        if self._usable is not None:
+            mean = self._blank_failed(found.mean, 2)
+            found = replace(found, mean=mean, cov=self._blank_failed(found.cov, 3))
         if isinstance(found, LogNormalForecast):
             return replace(found, normal=self._labelled(found.normal, index))
         return found
@@ -126,7 +133,7 @@ class Forecaster(StoredAsPlainData):
     @torch.no_grad()
     def _forecast(
         self,
-        model: VARMA,
+        model: VARMA | FactorVARMA,
         steps: int,
         future: Inputs,
         lengths: Tensor | None,
@@ -141,22 +148,37 @@ class Forecaster(StoredAsPlainData):
         transform = self._transform
         table = self._modelled
         table = table._replace(lengths=None if lengths is None else lengths - transform.rows_lost)
-        source = None
+        data = model._observe(table, None, **self._inputs)
+        differenced = transform.columns("diff", data.y)
+        levels = None
         if original_units and transform.rows_lost:
             levels = transform.take_logs(self._original, self.names)
-            differenced = transform.columns("diff", levels).diag().to(levels.dtype)
-            source = Undifferenced(levels, Difference(1, differenced))
-        data = model._observe(table, None, **self._inputs)
-        columns = model._columns_ahead(data, future, steps)
-        system = model._system(coefficients)
-        found = _conditioning.forecast(
-            system, columns, data.y, data.lengths, steps, model._result_dtype(data.y), source=source
-        )
-        wider = None if evidence is None else widened(model, found, data, columns, source, evidence)
+        wider = None
+        if isinstance(model, FactorVARMA):
+            found: Forecast = model._forecast_of(data, steps, levels, differenced)
+        else:
+            source = None
+            if levels is not None:
+                source = Undifferenced(levels, Difference(1, differenced.diag().to(levels.dtype)))
+            columns = model._columns_ahead(data, future, steps)
+            dtype = model._result_dtype(data.y)
+            found = _conditioning.forecast(
+                model._system(coefficients),
+                columns,
+                data.y,
+                data.lengths,
+                steps,
+                dtype,
+                source=source,
+            )
+            if evidence is not None:
+                wider = widened(model, found, data, columns, source, evidence)
         logged = transform.columns("log", found.mean)
-        if original_units and logged.any():
-            return LogNormalForecast.from_normal(found, logged, wider)
-        return wider or found
+        if not (original_units and logged.any()):
+            return wider or found
+        if wider is None:
+            return found._exponentiated(logged)
+        return LogNormalForecast.from_normal(found, logged, wider)
 
     def _recorded_evidence(self) -> dict[str, list[float]]:
         if EVIDENCE_KEY not in self.model.metadata:
@@ -309,7 +331,8 @@ class Forecaster(StoredAsPlainData):
         if start >= last:
             raise ValueError(f"start={start} leaves nothing to forecast; the data has {last} rows.")
         origins = torch.arange(start, last, check_count("stride", stride, 1), device="cpu")
-        forecast = math.prod(batch) * check_count("steps", steps, 1) * dim * dim
+        width = dim if isinstance(self.model, VARMA) else 4 * self.model.factors
+        forecast = math.prod(batch) * check_count("steps", steps, 1) * dim * width
         check_memory(
             f"A backtest from {len(origins)} origins (see stride)", 8 * len(origins) * forecast
         )

@@ -65,15 +65,46 @@ def _tidy_dates(ax: Any, positions: Any) -> None:
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
 
 
+def columns_of(series: Sequence[str | int] | None, names: Sequence[str]) -> list[int]:
+    """The positions of these series; of all, for None."""
+    chosen = (
+        range(len(names)) if series is None else [series] if isinstance(series, str) else series
+    )
+    for each in chosen:
+        if each not in names and each not in range(len(names)):
+            raise ValueError(f"There is no series {each!r}; the first are {', '.join(names[:8])}.")
+    return [names.index(each) if isinstance(each, str) else each for each in chosen]
+
+
+def plot_factors(mean: Tensor, std: Tensor, index: Any = None, *, axes: Any = None) -> Any:
+    """Each factor over time, with a 95% band. Returns k axes."""
+    centres = _single("the factors", mean, 2)
+    halves = normal_quantile(0.95) * std.numpy(force=True)
+    positions = _positions(index, 0, len(centres))
+    axes = _grid(centres.shape[1], 1, axes, (7, 1.6), sharex=True)[:, 0]
+    names = default_names(len(axes), "f")
+    for ax, name, centre, half in zip(axes, names, centres.T, halves.T, strict=True):
+        ax.axhline(0, color="0.6", lw=0.8)
+        ax.fill_between(positions, centre - half, centre + half, alpha=0.25, linewidth=0)
+        ax.plot(positions, centre, color="C0", lw=1)
+        _title(ax, name)
+        _tidy_dates(ax, positions)
+    return axes
+
+
 def plot_forecast(
     forecast: F.Forecast,
     y: Any = None,
     *,
     levels: Sequence[float] = (0.5, 0.8, 0.95),
     history: int | None = None,
+    series: Sequence[str | int] | None = None,
     axes: Any = None,
 ) -> Any:
-    """A fan chart for each series, after the last `history` rows of `y`. Returns m axes."""
+    """A fan chart for each series, after the last `history` rows of `y`. Returns their axes.
+
+    `series` picks some of them, by name or by position.
+    """
     mean = _single("the forecast", forecast.mean, 2)
     table = None
     steps, dim = mean.shape
@@ -93,8 +124,9 @@ def plot_forecast(
             -check_count("history", max(40, 4 * steps) if history is None else history, 1), None
         )
     names = forecast.names or (table and table.names) or default_names(dim)
-    axes = _grid(dim, 1, axes, (7, 2), sharex=True)[:, 0]
-    for i, ax in enumerate(axes):
+    chosen = columns_of(series, names)
+    axes = _grid(len(chosen), 1, axes, (7, 2), sharex=True)[:, 0]
+    for i, ax in zip(chosen, axes, strict=True):
         if table is not None:
             ax.plot(
                 before[recent],

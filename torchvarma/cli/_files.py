@@ -55,10 +55,20 @@ def _with_texts(rows: pd.DataFrame, change: Callable[[Any], Any]) -> pd.DataFram
     return rows.assign(**{key: x.map(change) for key, x in rows.items() if x.dtype.kind == "O"})
 
 
+class _OpenBuffer(io.BytesIO):
+    """After a failed write openpyxl leaves its archive open, to be finished when it is collected.
+
+    If the buffer were closed by then, that would print a second error.
+    """
+
+    def close(self) -> None:
+        pass
+
+
 def _write_workbook(path: Path, rows: pd.DataFrame) -> None:
     """Cells have types here, so an id stays as it is."""
     rows = _with_texts(rows, lambda cell: printable(cell) if isinstance(cell, str) else cell)
-    content = io.BytesIO()
+    content = _OpenBuffer()
     with pd.ExcelWriter(content, engine="openpyxl") as writer:
         rows.to_excel(writer, index=False)
         for cell in chain.from_iterable(writer.book.active.iter_rows()):

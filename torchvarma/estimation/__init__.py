@@ -4,7 +4,9 @@ from torchvarma.estimation._auto.result import AutoFitResult
 from torchvarma.estimation._auto_fit import auto_fit
 from torchvarma.estimation._bayes.posterior import Posterior
 from torchvarma.estimation._bayes.sampling import sample_posterior
+from torchvarma.estimation._factors.result import FactorFitResult
 from torchvarma.estimation._fit import fit
+from torchvarma.estimation._fit_factors import fit_factors
 from torchvarma.estimation._initialize import initialize
 from torchvarma.estimation._linear import LinearEstimate, least_squares, pseudo_true, yule_walker
 from torchvarma.estimation._problem.restrictions import LinearRestriction, Penalty
@@ -16,6 +18,7 @@ from torchvarma.estimation._statsmodels import from_statsmodels
 __all__ = [
     "AutoFitResult",
     "CoefficientSet",
+    "FactorFitResult",
     "FitResult",
     "LinearEstimate",
     "LinearRestriction",
@@ -24,6 +27,7 @@ __all__ = [
     "Posterior",
     "auto_fit",
     "fit",
+    "fit_factors",
     "from_statsmodels",
     "initialize",
     "least_squares",

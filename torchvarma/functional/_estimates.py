@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
@@ -17,10 +17,36 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+NO_PATHS = (
+    "This result describes each row alone, so it has no joint paths. Draw them from the result of "
+    "a forecast, not from that of predict or smooth."
+)
+
+
 def normal_quantile(level: float) -> float:
     """Half the width, in standard deviations, of a central interval."""
     check_level(level)
     return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def standard_deviation(variance: Tensor) -> Tensor:
+    """Its gradient is zero, and not NaN, where rounding has left no variance."""
+    return torch.where(variance > 0, torch.where(variance > 0, variance, 1).sqrt(), 0)
+
+
+def labelled_frame(tables: dict[str, Tensor], index: Any, columns: Sequence[str]) -> "pd.DataFrame":
+    """Tensors (..., rows, columns) side by side. Batch axes become outer levels of the index."""
+    import pandas as pd
+
+    *batch, rows, width = next(iter(tables.values())).shape
+    index = pd.RangeIndex(rows) if index is None else index
+    if batch:
+        index = pd.MultiIndex.from_product([*map(range, batch), index])
+    frames = {
+        key: pd.DataFrame(x.reshape(-1, width).numpy(force=True), index, list(columns))
+        for key, x in tables.items()
+    }
+    return pd.concat(frames, axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +70,7 @@ class Forecast(StoredAsPlainData):
     @property
     def std(self) -> Tensor:
         """Standard deviations, `(..., steps, m)`."""
-        variance = self.cov.diagonal(dim1=-2, dim2=-1)
-        return torch.where(variance > 0, torch.where(variance > 0, variance, 1).sqrt(), 0)
+        return standard_deviation(self.cov.diagonal(dim1=-2, dim2=-1))
 
     @property
     def median(self) -> Tensor:
@@ -69,10 +94,7 @@ class Forecast(StoredAsPlainData):
             torch.Size([1000, 1])
         """
         if self._law is None:
-            raise ValueError(
-                "This result describes each row alone, so it has no joint paths. Draw them from "
-                "the result of a forecast, not from that of predict or smooth."
-            )
+            raise ValueError(NO_PATHS)
         shape = (check_count("n", n, 1), *self.mean.shape[:-2])
         return self.mean + self._law.draw(shape, self.mean.shape[-2], generator).to(self.mean.dtype)
 
@@ -81,6 +103,20 @@ class Forecast(StoredAsPlainData):
         law = self._law and ErrorLaw(*(x[index] for x in self._law.expanded(self.mean.shape[:-2])))
         mean = self.mean[index]
         return Forecast(mean, self.cov[:1].expand(*mean.shape, -1), _law=law)
+
+    def _joined(self, parts: Sequence[Self]) -> Self:
+        """`join_forecasts`, with this one's labels."""
+        laws = [x._law.expanded(x.mean.shape[:-2]) for x in parts if x._law is not None]
+        return replace(
+            self,
+            mean=torch.cat([x.mean for x in parts]),
+            cov=torch.cat([x.cov for x in parts]),
+            _law=ErrorLaw(*map(torch.cat, zip(*laws, strict=True))) if laws else None,
+        )
+
+    def _exponentiated(self, logged: Tensor) -> "LogNormalForecast":
+        """The law of the exponentials of the series that `logged` marks, beside the others."""
+        return LogNormalForecast.from_normal(self, logged)
 
     def _columns(self, level: float) -> dict[str, Tensor]:
         """What a table shows."""
@@ -92,18 +128,8 @@ class Forecast(StoredAsPlainData):
 
         Batch axes become outer levels of the index.
         """
-        import pandas as pd
-
-        *batch, steps, dim = self.mean.shape
-        index = pd.RangeIndex(steps) if self.index is None else self.index
-        if batch:
-            index = pd.MultiIndex.from_product([*map(range, batch), index])
-        columns = list(self.names or default_names(dim))
-        tables = {
-            key: pd.DataFrame(x.reshape(-1, dim).numpy(force=True), index, columns)
-            for key, x in self._columns(level).items()
-        }
-        return pd.concat(tables, axis=1)
+        names = self.names or default_names(self.mean.shape[-1])
+        return labelled_frame(self._columns(level), self.index, names)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,6 +156,10 @@ class LogNormalForecast(Forecast):
         cov = torch.where(both, torch.where(both, normal.cov, 0).expm1(), normal.cov)
         cov = cov * slope.unsqueeze(-1) * slope.unsqueeze(-2)
         return cls(torch.where(logged, slope, normal.mean), cov, normal, logged)
+
+    def _joined(self, parts: Sequence[Self]) -> Self:
+        normal = join_forecasts([x.normal for x in parts])
+        return replace(super()._joined(parts), normal=normal)
 
     def _undo_log(self, x: Tensor) -> Tensor:
         return torch.where(self.logged, torch.where(self.logged, x, 0).exp(), x)
@@ -215,15 +245,5 @@ def default_names(dim: int, prefix: str = "y") -> tuple[str, ...]:
 
 
 def join_forecasts(parts: Sequence[Forecast]) -> Forecast:
-    """Normal or lognormal forecasts, joined along their first axis."""
-    laws = [x._law.expanded(x.mean.shape[:-2]) for x in parts if x._law is not None]
-    whole = replace(
-        parts[0],
-        mean=torch.cat([x.mean for x in parts]),
-        cov=torch.cat([x.cov for x in parts]),
-        _law=ErrorLaw(*map(torch.cat, zip(*laws, strict=True))) if laws else None,
-    )
-    if isinstance(whole, LogNormalForecast):
-        normals = [x.normal for x in parts if isinstance(x, LogNormalForecast)]
-        return replace(whole, normal=join_forecasts(normals))
-    return whole
+    """Normal or lognormal forecasts of one kind, joined along their first axis."""
+    return parts[0]._joined(parts)

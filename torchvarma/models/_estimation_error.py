@@ -17,7 +17,7 @@ from torchvarma.functional._estimation_error import (
     mean_information,
     with_estimation_error,
 )
-from torchvarma.models._inputs import Observed
+from torchvarma.models._tables import Observed
 from torchvarma.models._varma import VARMA
 
 EVIDENCE_KEY = "estimated_from"

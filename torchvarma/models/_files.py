@@ -32,12 +32,12 @@ def _structure(model: nn.Module) -> dict[str, object]:
         name: (value.shape, value.dtype) for name, value in model.state_dict().items()
     }
     for name, link in model.named_modules(remove_duplicate=False):
-        if name.count(".") > 1 and name.startswith("parametrizations."):
+        if "." in name.partition("parametrizations.")[2]:
             structure[name] = (type(link), link.extra_repr())
     return structure
 
 
-def check_restorable(model: nn.Module, rebuilt: nn.Module) -> None:
+def _check_restorable(model: nn.Module, rebuilt: nn.Module) -> None:
     """Refuse a model that differs from `rebuilt`, the one that `load` would fill from its file."""
     actual = _structure(model)
     expected = _structure(rebuilt)
@@ -51,11 +51,22 @@ def check_restorable(model: nn.Module, rebuilt: nn.Module) -> None:
         )
 
 
-def write(path: FilePath, contents: dict[str, Any]) -> None:
-    """Either the old file stays whole, or the new one replaces it whole."""
-    if not isinstance(contents["metadata"], dict):
-        raise ValueError(f"metadata must be a dict, got {contents['metadata']!r}.")
-    _check_plain("metadata", contents["metadata"])
+def save(model: Any, kind: type[nn.Module], path: FilePath) -> None:
+    """Either the old file stays whole, or the new one replaces it whole.
+
+    `kind` is the public class that `load` will build from the model's config.
+    """
+    config = model._config()
+    _check_restorable(model, kind(**config, dtype=model.cov.dtype, device="meta"))
+    if not isinstance(model.metadata, dict):
+        raise ValueError(f"metadata must be a dict, got {model.metadata!r}.")
+    _check_plain("metadata", model.metadata)
+    contents = {
+        "kind": kind.__name__,
+        "config": config,
+        "state": {key: value.detach().cpu().clone() for key, value in model.state_dict().items()},
+        "metadata": model.metadata,
+    }
     with replacing(path, "the model") as draft, draft.open("wb") as file:
         torch.save({"format": FORMAT, "version": VERSION, **contents}, file)
 

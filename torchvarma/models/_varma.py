@@ -23,7 +23,8 @@ from torchvarma.functional import Forecast, _conditioning
 from torchvarma.functional._arguments import as_process, check_series, require_valid
 from torchvarma.functional._likelihood import Backend, LikelihoodOptions, Method, log_density
 from torchvarma.models import _files
-from torchvarma.models._inputs import Observed, WithInputs, first_dated
+from torchvarma.models._inputs import WithInputs, first_dated
+from torchvarma.models._tables import Observed
 
 
 class Polynomials(NamedTuple):
@@ -163,9 +164,6 @@ class VARMA(WithInputs):
         if self.cointegration_rank is None:
             raise ValueError("The model has no cointegration_rank; build or fit it with one.")
         return ErrorCorrection(**self._spec.lags.derived(self))
-
-    def _result_dtype(self, y: Tensor) -> torch.dtype:
-        return torch.promote_types(y.dtype, self._raw("cov").dtype)
 
     def log_prob(
         self,
@@ -337,19 +335,7 @@ class VARMA(WithInputs):
             ValueError: If a parametrization or a tensor has been added, removed or replaced, so
                 that `load` could not bring the same model back.
         """
-        kind = VAR if isinstance(self, VAR) else VARMA
-        config = self._config()
-        dtype = self.cov.dtype
-        _files.check_restorable(self, kind(**config, dtype=dtype, device="meta"))
-        contents = {
-            "kind": kind.__name__,
-            "config": config,
-            "state": {
-                key: value.detach().cpu().clone() for key, value in self.state_dict().items()
-            },
-            "metadata": self.metadata,
-        }
-        _files.write(path, contents)
+        _files.save(self, VAR if isinstance(self, VAR) else VARMA, path)
 
 
 class VAR(VARMA):
@@ -359,21 +345,3 @@ class VAR(VARMA):
         if options.pop("q", 0):
             raise ValueError("A VAR has no ma part; use VARMA.")
         super().__init__(dim, p, **options)
-
-
-def load(path: _files.FilePath, *, device: torch.device | str = "cpu") -> VARMA:
-    """Read a model written by `VARMA.save`, in its own dtype. No code in the file is run.
-
-    Raises:
-        ValueError: If the file is truncated, foreign, or from a newer release.
-    """
-    contents = _files.read(path)
-    try:
-        state = contents["state"]
-        kind = {"VAR": VAR, "VARMA": VARMA}[contents["kind"]]
-        model = kind(**contents["config"], dtype=state["parametrizations.cov.original"].dtype)
-        model.load_state_dict(state)
-        model.metadata = dict(contents["metadata"])
-    except (KeyError, TypeError, ValueError, RuntimeError, AttributeError) as error:
-        raise ValueError(f"{path} is damaged: it does not hold a whole model ({error}).") from error
-    return model.to(device)

@@ -16,7 +16,7 @@ from torchvarma.parametrizations._chain import Step, as_stored, is_unhooked
 from torchvarma.parametrizations._stable import MAP_NAMES, by_name, masked_by_name
 
 ModuleT = TypeVar("ModuleT", bound=nn.Module)
-Layout = Literal["lags", "row", "conv", "gates"]
+Layout = Literal["lags", "row", "conv", "gates", "diagonal"]
 
 
 def _to_lags(weight: Tensor, layout: Layout) -> Tensor:
@@ -27,6 +27,8 @@ def _to_lags(weight: Tensor, layout: Layout) -> Tensor:
         return weight.unflatten(0, (-1, weight.shape[1])).flip(-1).movedim(-1, 1)
     if layout == "gates":
         return weight.unflatten(0, (-1, 1, weight.shape[1]))
+    if layout == "diagonal":  # (p, m): each series has lags of its own
+        return weight.mT[..., None, None]
     return weight
 
 
@@ -37,6 +39,8 @@ def _from_lags(lags: Tensor, layout: Layout) -> Tensor:
         return lags.movedim(1, -1).flip(-1).flatten(0, 1)
     if layout == "gates":
         return lags.flatten(0, 2)
+    if layout == "diagonal":
+        return lags[..., 0, 0].mT
     return lags
 
 

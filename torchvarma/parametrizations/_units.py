@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchvarma._runtime import no_autocast, peek, widen
+from torchvarma._runtime import no_autocast, peek, require, widen
 from torchvarma._systems.algebra import Algebra, Value, algebra_of
 from torchvarma._systems.noise import CovFactor
 from torchvarma.functional._arguments import require_covariance, require_finite
@@ -113,6 +113,18 @@ class Covariance(_InUnits):
 
     def extra_repr(self) -> str:
         return f"diagonal={self.diagonal}"
+
+
+class Positive(_InUnits):
+    """scale exp(raw), entry by entry."""
+
+    def forward(self, raw: Tensor) -> Tensor:
+        return self.scale * raw.clamp(-LARGEST_LOG_SCALE, LARGEST_LOG_SCALE).exp()
+
+    def right_inverse(self, value: Tensor) -> Tensor:
+        self._check_assignment(value)
+        require((value > 0) & value.isfinite(), "The assigned scale must be positive and finite.")
+        return (value / self.scale).log().to(value.dtype).contiguous()
 
 
 class Affine(_InUnits):

@@ -4,6 +4,7 @@ A `View` stands for a matrix in the machine's memory, and takes NumPy's notation
 `out[:] -= a @ b.T` computes nothing, and records one instruction.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -136,6 +137,15 @@ class View:
         self.code.emit(op.CLEAR, out=target)
         if isinstance(value, View | Term) or value:
             target += value
+
+
+def into_lanes(rows: Array, lanes: int) -> Array:
+    """One row for each group. Lanes past the batch's end repeat its last model."""
+    if lanes == 1:
+        return np.ascontiguousarray(rows).reshape(len(rows), math.prod(rows.shape[1:]))
+    models = np.minimum(np.arange(-(-len(rows) // lanes) * lanes), len(rows) - 1)
+    grouped = rows[models].reshape(len(models) // lanes, lanes, -1)
+    return np.ascontiguousarray(grouped.swapaxes(1, 2)).reshape(len(grouped), -1)
 
 
 class Program(NamedTuple):

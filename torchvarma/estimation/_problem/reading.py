@@ -84,14 +84,22 @@ class Sample(NamedTuple):
     def names(self) -> tuple[str, ...]:
         return self.y.names or default_names(self.y.values.shape[-1])
 
-    def labels(self, structure: Structure) -> list[str]:
+    def labels(self, is_differenced: bool = False) -> list[str]:
         """Of every column, as the subject of a sentence."""
-        once = ", once differenced," * bool(structure.differences.factors)
+        once = ", once differenced," * is_differenced
         return [
             f"Column {column!r} of {name}{once * (name != 'exog')}"
             for name, table in self._tables.items()
             for column in table.names or range(table.values.shape[-1])
         ]
+
+    def span(self, rows_given: int = 0) -> str:
+        """The modelled rows' dates, to follow their count in a summary; or "" without dates."""
+        axis = self.y.axis
+        if axis is None or not axis.is_dated:
+            return ""
+        first, last = axis.labels[[self.transform.rows_lost + rows_given, -1]].astype(str)
+        return f", {first} to {last}"
 
     def metadata(self) -> dict[str, Any]:
         found: dict[str, Any] = {"transform": list(self.transform.kinds)}
@@ -177,7 +185,8 @@ class Sample(NamedTuple):
             clock = read_clocks(self.calendars(), data.axes, rows, structure.seasonal)
         series = Series(data, self._input("drive"), self._input("level"), clock)
         series = differenced(series, structure, self.pooled)
-        found = build_problem(structure, series, self.pooled, self.labels(structure))
+        labels = self.labels(bool(structure.differences.factors))
+        found = build_problem(structure, series, self.pooled, labels)
         if all(found.faults):
             raise ValueError(found.faults[0])
         return found

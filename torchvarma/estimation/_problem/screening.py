@@ -64,10 +64,13 @@ class _Screen:
 
 
 def _check_columns(
-    x: Tensor, seen: Tensor, inside: Tensor, s: Structure, screen: _Screen
+    x: Tensor, seen: Tensor, inside: Tensor, dim: int, has_mean: bool, screen: _Screen
 ) -> Tensor:
-    """Check each column of x (models, columns, rows) alone. Returns its largest size."""
-    is_input = torch.arange(x.shape[1], device=x.device) >= s.dim
+    """Check each column of x (models, columns, rows) alone. Returns its largest size.
+
+    The first `dim` columns are series, and the others inputs.
+    """
+    is_input = torch.arange(x.shape[1], device=x.device) >= dim
     screen.add((x.isinf() & inside).any(-1), "holds inf. Use NaN for a missing value.")
     screen.add(
         (~seen & inside).any(-1) & is_input,
@@ -80,7 +83,7 @@ def _check_columns(
     limits = torch.finfo(x.dtype)
     flat = high / 2 - low / 2 <= limits.eps * size
     screen.add(
-        flat if s.mean else flat & (~is_input | (size == 0)),
+        flat if has_mean else flat & (~is_input | (size == 0)),
         "is constant, so it has no variance to model. Drop it.",
     )
     largest = limits.max**0.45
@@ -102,6 +105,26 @@ def _standardise(
     scale = (x.square().sum(-1) / count).sqrt()
     scale = torch.where(scale > 0, scale, 1)
     return x / scale[..., None], center * unit, scale * unit
+
+
+def standardised_series(
+    y: Tensor, has_mean: bool, least: int, labels: Sequence[str]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """One model's y (..., T, m) in standard units, with zeros for NaN; its centres; its scales.
+
+    Raises:
+        ValueError: For a column that cannot be modelled, or has fewer than `least` values.
+    """
+    x = y.reshape(1, -1, y.shape[-1]).mT.contiguous()
+    seen = x.isfinite()
+    screen = _Screen()
+    is_few = (seen.sum(-1) < least) & seen.any(-1)
+    screen.add(is_few, f"has too few values: these orders need {least}. Drop it, or lower them.")
+    size = _check_columns(x, seen, torch.ones_like(seen), y.shape[-1], has_mean, screen)
+    if fault := screen.describe(int(screen.first()), labels):
+        raise ValueError(fault)
+    x, center, scale = _standardise(x, seen, has_mean, size)
+    return x.mT.reshape(y.shape).contiguous(), center[0], scale[0]
 
 
 def _check_rank(x: Tensor, seen: Tensor, terms: Tensor, s: Structure, screen: _Screen) -> None:
@@ -202,7 +225,7 @@ def build_problem(s: Structure, series: Series, pooled: bool, labels: Sequence[s
     inside = (torch.arange(steps, device=x.device) < lengths[..., None]).reshape(shape[0], 1, -1)
     seen = x.isfinite() & inside
     screen = _Screen()
-    size = _check_columns(x, seen, inside, s, screen)
+    size = _check_columns(x, seen, inside, s.dim, s.mean, screen)
     screen.add(
         seen.sum(-1) < s.rows_needed - (0 if s.diagonal or s.penalty else m - 1),
         "has too few observed rows for these orders. Lower them, or drop the column.",

@@ -97,12 +97,7 @@ def one_model(
         name if kind == "none" else f"{kind}({name})" for name, kind in kinds.items()
     )
     s = estimate.problem.structure
-    axis = estimate.sample.y.axis
-    span = ""
-    if axis is not None and axis.is_dated:
-        lost = estimate.sample.transform.rows_lost + s.spec.rows_given
-        first, last = axis.labels[[lost, -1]].astype(str)
-        span = f", {first} to {last}"
+    span = estimate.sample.span(s.spec.rows_given)
     sizes = (float(radius(s, part, getattr(estimate.at, part)[index])) for part in PARTS)
     facts = {
         "Series": series,

@@ -19,6 +19,7 @@ from torchvarma.analysis._summary import Summary
 from torchvarma.data._table import Data, as_table
 from torchvarma.estimation._results import report
 from torchvarma.estimation._results.coefficients import CoefficientSet, coefficients_of
+from torchvarma.estimation._results.criteria import InformationCriteria
 from torchvarma.estimation._results.granger import granger_statistic
 from torchvarma.estimation._results.uncertainty import (
     MA_ON_CIRCLE,
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class FitResult(Forecaster):
+class FitResult(Forecaster, InformationCriteria):
     """A fitted model with its data. Tensors lead with the batch's axes, if there are any.
 
     Attributes:
@@ -116,26 +117,6 @@ class FitResult(Forecaster):
         else:
             state = f"log_likelihood={self.log_likelihood:.3f}, converged={bool(self.converged)}"
         return f"FitResult(dim={model.dim}, p={model.p}, q={model.q}, {state})"
-
-    @property
-    def aic(self) -> Tensor:
-        """-2 log L + 2 k, for k parameters."""
-        return 2 * (self.num_parameters - self.log_likelihood)
-
-    @property
-    def bic(self) -> Tensor:
-        """-2 log L + k log n, for n rows."""
-        return (
-            self.num_parameters * self.nobs.to(self.log_likelihood).log() - 2 * self.log_likelihood
-        )
-
-    @property
-    def hqic(self) -> Tensor:
-        """-2 log L + 2 k log log n."""
-        return 2 * (
-            self.num_parameters * self.nobs.to(self.log_likelihood).log().log()
-            - self.log_likelihood
-        )
 
     def error_correction(self) -> ErrorCorrection:
         """The loadings and the long-run relations. `stderr` has fields of the same names."""

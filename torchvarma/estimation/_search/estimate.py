@@ -184,7 +184,9 @@ def _estimate(
             best = best.put(index, find_maximum(piece, settings.starts, budget))
         else:
             best = best.put(index, local_search(piece, start.take(index), budget))
-    faults = _faults_at_maximum(best, known, sample.labels(structure))
+    labels = sample.labels(bool(structure.differences.factors))
+    given = structure.differences.degree
+    faults = _faults_at_maximum(best, known, labels)
     if all(faults):
         raise ValueError(faults[0])
     usable = np.array([not fault for fault in faults])
@@ -222,7 +224,7 @@ def _estimate(
         if by_place := find_outliers(piece, stored):
             models = index.tolist()
             outliers |= {
-                models[i]: messages.describe_outliers(sample, structure, models[i], x)
+                models[i]: messages.describe_outliers(sample, labels, given, models[i], x)
                 for i, x in by_place.items()
             }
     facts = torch.cat([value[:, None], best.steps[:, None], flags], 1).numpy(force=True)

@@ -12,7 +12,6 @@ from torchvarma._warnings import (
     StabilityWarning,
     warn,
 )
-from torchvarma.estimation._problem import Structure
 from torchvarma.estimation._problem.reading import Sample
 from torchvarma.estimation._search.outliers import Outliers
 
@@ -54,11 +53,14 @@ def never_together(first: str, second: str) -> str:
     )
 
 
-def describe_outliers(sample: Sample, s: Structure, model: int, found: Outliers) -> str:
+def describe_outliers(
+    sample: Sample, labels: Sequence[str], rows_given: int, model: int, found: Outliers
+) -> str:
+    """`rows_given` are the first rows of the transformed series, which differences use up."""
     axes = sample.y.axes
     places = []
     for sequence, modelled in found.cells:
-        row = modelled + sample.transform.rows_lost + s.differences.degree
+        row = modelled + sample.transform.rows_lost + rows_given
         axis = axes[(sequence if sample.pooled else model) % len(axes)] if axes else None
         place = (
             str(axis.labels[[row]].astype(str)[0])
@@ -68,7 +70,7 @@ def describe_outliers(sample: Sample, s: Structure, model: int, found: Outliers)
         places.append(f"{place} of sequence {sequence}" if sample.pooled else place)
     more = f" and {found.total - len(places)} more" if found.total > len(places) else ""
     return (
-        f"{sample.labels(s)[found.column]} has outliers, at {', '.join(places)}{more}. They make "
+        f"{labels[found.column]} has outliers, at {', '.join(places)}{more}. They make "
         f"its innovations' standard deviation {found.inflation:.1f} times as large. If they are "
         "not typical of the process, set them to NaN, which is missing."
     )
@@ -80,7 +82,8 @@ class Findings(NamedTuple):
     convergence: str
     boundary: str
     outliers: str
-    overlap: str
+    inference: str
+    """What the data cannot tell."""
 
     def __str__(self) -> str:
         return " ".join(filter(None, self))

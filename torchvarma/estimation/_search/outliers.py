@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchvarma._bijections.shrink import radius_without_wait
 from torchvarma.estimation._problem import Coefficients, Problem
@@ -39,7 +40,13 @@ def find_outliers(problem: Problem, at: Coefficients) -> dict[int, Outliers]:
     settling = (math.log(1e-3) / decay.log()).nan_to_num(0).clamp(0, steps / 4)
     first = s.degrees[0] + settling[:, None, None, None]
     counted = (time >= first) & (time < problem.lengths[..., None, None]) & ~problem.y.isnan()
-    sizes = torch.where(counted, innovations(problem, at)[1].abs(), 0).flatten(1, 2)
+    return outliers_among(innovations(problem, at)[1], counted)
+
+
+def outliers_among(errors: Tensor, counted: Tensor) -> dict[int, Outliers]:
+    """For errors (models, sequences, T, m), of which those marked count."""
+    steps = errors.shape[2]
+    sizes = torch.where(counted, errors.abs(), 0).flatten(1, 2)
     cells = counted.sum((1, 2))
     squares = sizes.square().sum(1)
     # So few errors can hold so much of the variance only if the largest is this large.

@@ -45,7 +45,7 @@ def _pin_fixed(lags: Tensor, space: Subspace) -> Tensor:
     return torch.where(fixed.to(lags.device), values.to(lags), lags)
 
 
-def _write_lags(
+def write_lags(
     chain: Any, sign: int, lags: Tensor, scale: Tensor, space: Subspace | None
 ) -> Tensor:
     """One factor, of series that were divided by `scale`. Returns what is now held."""
@@ -95,7 +95,7 @@ def write_into(model: VARMA, problem: Problem, at: Coefficients) -> Coefficients
     def write(name: str, lags: Tensor) -> Tensor:
         if lags.shape[1] == 0:
             return lags
-        return _write_lags(chains[name], SIGNS[name[-2:]], lags, scale, spaces.get(name))
+        return write_lags(chains[name], SIGNS[name[-2:]], lags, scale, spaces.get(name))
 
     ar, seasonal_ar = split(structure, "ar", at.ar)
     ma, seasonal_ma = split(structure, "ma", at.ma)

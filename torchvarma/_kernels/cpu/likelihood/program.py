@@ -1,13 +1,12 @@
 """The likelihood's stages in order, and the call that runs them on a batch."""
 
-import math
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from torchvarma._kernels.cpu import instructions as op
-from torchvarma._kernels.cpu.assembler import Program
+from torchvarma._kernels.cpu.assembler import Program, into_lanes
 from torchvarma._kernels.cpu.likelihood import presample
 from torchvarma._kernels.cpu.likelihood.layout import Group, Parts, Plan, make_plan
 from torchvarma._kernels.cpu.likelihood.stretches import Stretches
@@ -124,15 +123,6 @@ class Series(NamedTuple):
     inputs: int = 0
 
 
-def _into_lanes(rows: Array, lanes: int) -> Array:
-    """One row for each group. Lanes past the batch's end repeat its last model."""
-    if lanes == 1:
-        return np.ascontiguousarray(rows).reshape(len(rows), math.prod(rows.shape[1:]))
-    models = np.minimum(np.arange(-(-len(rows) // lanes) * lanes), len(rows) - 1)
-    grouped = rows[models].reshape(len(models) // lanes, lanes, -1)
-    return np.ascontiguousarray(grouped.swapaxes(1, 2)).reshape(len(grouped), -1)
-
-
 class Likelihood:
     """Each model's log-likelihood of its series, for any number of calls.
 
@@ -153,8 +143,8 @@ class Likelihood:
             self._places = np.array([[series.source[0] * steps, series.lengths[0], 0.0]])
             return
         places = np.empty((-(-models // lanes), 3, lanes))
-        places[:, 0] = _into_lanes(series.source * steps, lanes)
-        places[:, 1] = _into_lanes(series.lengths, lanes)
+        places[:, 0] = into_lanes(series.source * steps, lanes)
+        places[:, 1] = into_lanes(series.lengths, lanes)
         places[:, 2] = range(0, lanes * steps, steps)
         self._places = places.reshape(len(places), 3 * lanes)
 
@@ -170,7 +160,7 @@ class Likelihood:
         gradients = np.empty((groups, height * dim * lanes))
         by_data = np.zeros((groups, lanes * self._steps * dim * for_data))
         inputs = (
-            _into_lanes(blocks, lanes),
+            into_lanes(blocks, lanes),
             self._places,
             self._data,
             deviances,

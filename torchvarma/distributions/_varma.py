@@ -1,22 +1,21 @@
 """A VARMA process as a torch distribution."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Normal, constraints, register_kl
+from torch.distributions import register_kl
 
 from torchvarma import functional as F
 from torchvarma._checks import as_tensor, broadcast_batch, check_choice, check_count, check_shape
 from torchvarma._padding import check_lengths, take_rows
-from torchvarma._pyro import PyroCompatible
-from torchvarma._runtime import no_autocast, records_gradient, require, widen
+from torchvarma._runtime import no_autocast, records_gradient, widen
 from torchvarma._systems.divergence import whitened_trace
 from torchvarma._systems.kalman import StateModel
 from torchvarma._systems.noise import positive_product
+from torchvarma.distributions._base import GaussianSequence, Start
 from torchvarma.functional._arguments import (
     Process,
     as_process,
@@ -29,12 +28,8 @@ from torchvarma.functional._inference import forecast_from, state_after, state_a
 from torchvarma.functional._likelihood import LikelihoodOptions, compute
 from torchvarma.functional._moments import checked_model
 
-__all__ = ["VARMAProcess"]
 
-Start = Literal["stationary", "rest"]
-
-
-class VARMAProcess(PyroCompatible):
+class VARMAProcess(GaussianSequence):
     """`steps` consecutive rows of a Gaussian VARMA process; an event is `(steps, m)`.
 
     In Pyro it serves as Pyro's own distributions do: in plates, in guides, and with `to_event` and
@@ -59,9 +54,6 @@ class VARMAProcess(PyroCompatible):
         torch.Size([4])
     """
 
-    arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
-    support = constraints.independent(constraints.real, 2)
-    has_rsample = True
     start: Start = "stationary"
     _factor: Tensor | None = None
     """cov's Cholesky factor in the widest dtype, if cov was made from that."""
@@ -122,12 +114,6 @@ class VARMAProcess(PyroCompatible):
         shapes = f"batch_shape={tuple(self.batch_shape)}, event_shape={tuple(self.event_shape)}"
         return f"VARMAProcess({orders}, {shapes})"
 
-    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "VARMAProcess":
-        """The same process on a larger batch."""
-        expanded = copy.copy(self)
-        expanded._batch_shape = torch.Size(broadcast_batch(old=self.batch_shape, new=batch_shape))
-        return expanded
-
     def _batched_loc(self) -> Tensor:
         return self.loc.expand(*self.batch_shape, -1)
 
@@ -136,11 +122,6 @@ class VARMAProcess(PyroCompatible):
         """`(..., steps, m)`."""
         mean = self._batched_loc().unsqueeze(-2).expand(self._extended_shape())
         return mean if self.offset is None else mean + self.offset
-
-    @property
-    def mode(self) -> Tensor:
-        """The mean."""
-        return self.mean
 
     @property
     def variance(self) -> Tensor:
@@ -221,36 +202,15 @@ class VARMAProcess(PyroCompatible):
         density = compute(y, *parts, lengths, options, self._factor)
         return density.to(result_dtype(y, *parts))
 
-    def icdf(self, value: Tensor) -> Tensor:
-        """Each cell's own quantile, `(..., steps, m)`, at the probabilities `value`.
-
-        These are marginal: for a quantile of a total, sum the rows of draws from `sample`.
-        """
-        value = as_tensor("value", value, self.cov.device)
-        require((value >= 0) & (value <= 1), "icdf takes probabilities, from 0 to 1.", wait=False)
-        return Normal(self.mean, self.stddev, validate_args=False).icdf(value)
-
-    def entropy(self) -> Tensor:
-        """Of a whole event."""
-        return self.event_shape.numel() / 2 - self.log_prob(self.mean)
-
     def rsample(
         self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None
     ) -> Tensor:
         """A draw that gradients pass through, exact from its first row."""
-        if self.steps is None:
-            raise ValueError("This process has no length; build it with steps to draw from it.")
+        steps = self._checked_steps()
         at_rest = self.start == "rest"
-        y = draw(self._process(), self.steps, sample_shape, generator, self._factor, at_rest)
+        y = draw(self._process(), steps, sample_shape, generator, self._factor, at_rest)
         y = y.to(self._dtype)
         return y if self.offset is None else y + self.offset
-
-    def sample(
-        self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None
-    ) -> Tensor:
-        """A draw, exact from its first row."""
-        with torch.no_grad():
-            return self.rsample(sample_shape, generator=generator)
 
 
 @register_kl(VARMAProcess, VARMAProcess)
