@@ -34,6 +34,7 @@ nav:
       - Fitting and forecasting: fitting.md
       - Seasons and regressors: seasons.md
       - Cointegration: cointegration.md
+      - Latent factors: factors.md
       - Automatic orders: auto-fit.md
       - Dates and names: dates.md
       - Restrictions and penalties: restrictions.md

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import latent
 import torch
 from common import duration, random_model, timed, value_and_grad
 from layers import forward_and_backward
@@ -23,6 +24,8 @@ _LAYERS = {
 
 
 def _work(kind: str, batch: int, steps: int, radius: float, device: str) -> Callable[[], Any]:
+    if kind.startswith("latent"):  # here the batch is the number of series
+        return latent.step(steps, batch, kind.removeprefix("latent, "), 0, device)
     if kind in _LAYERS:
         return forward_and_backward(
             _LAYERS[kind]().to(device), torch.randn(batch, steps, 8, device=device)
@@ -38,7 +41,7 @@ def _resident(field: str) -> int:
 
 def _measure(kind: str, batch: int, steps: int, radius: float, device: str) -> tuple[float, int]:
     """The time, and the peak of memory beyond the data's."""
-    _work(kind, 2, 5000, radius, device)()
+    _work(kind, 8, 5000, radius, device)()
     call = _work(kind, batch, steps, radius, device)
     if device != "cpu":
         torch.cuda.reset_peak_memory_stats()
@@ -71,6 +74,14 @@ def growth(device: str) -> None:
         *(
             (f"`{name}`, 8 channels, T = 200000", name, 0, (2, 20_000), (2, 200_000))
             for name in _LAYERS
+        ),
+        *(
+            (f"`LatentProcess`, {rows} rows of {series}, {gaps}", f"latent, {gaps}", 0, *sizes)
+            for gaps in ("complete", "a tenth missing")
+            for rows, series, sizes in (
+                (2000, 3000, ((300, 2000), (3000, 2000))),
+                (20000, 300, ((300, 2000), (300, 20_000))),
+            )
         ),
     ]
     for work, kind, radius, small, large in cases:

@@ -1,4 +1,4 @@
-"""The latent process: value and gradient beside Pyro and dynamax, its growth, and a real fit."""
+"""The latent process beside Pyro and dynamax, the cost of its gaps, and a real fit."""
 
 import warnings
 from collections.abc import Callable
@@ -8,7 +8,6 @@ from typing import Any
 import peers
 import torch
 from common import COMPARISON, compare, data_file, duration, race, random_model, require, timed
-from growth import extra_memory
 from torch import Tensor
 
 import torchvarma as tv
@@ -45,7 +44,9 @@ def _beside_peers(device: str) -> None:
         _with_gradient(peers.pyro_latent, y.to(device), parts),
         peers.dynamax_latent(y.numpy(), *(part.numpy() for part in parts)),
     )
-    for name, target, (theirs, (other, slopes)) in zip(("Pyro", "dynamax"), (3, 30), laps, strict=True):
+    for name, target, (theirs, (other, slopes)) in zip(
+        ("Pyro", "dynamax"), (3, 30), laps, strict=True
+    ):
         by_loadings = torch.tensor(slopes[2].tolist(), dtype=torch.float64)
         error = float((gradients[2].cpu() - by_loadings).abs().max() / by_loadings.abs().max())
         require(abs(float(other) / float(value) - 1) < 1e-7 and error < 1e-5, f"{name}, {error}")
@@ -53,7 +54,7 @@ def _beside_peers(device: str) -> None:
         compare(work, name, theirs, ours, target, f"gradient to {error:.0e}")
 
 
-def _step(rows: int, series: int, gaps: str, lags: int, device: str = "cpu") -> Any:
+def step(rows: int, series: int, gaps: str, lags: int, device: str = "cpu") -> Any:
     y, parts = _case(rows, series)
     if gaps == "a tenth missing":
         y[torch.rand(y.shape) < 0.1] = torch.nan
@@ -66,23 +67,16 @@ def _step(rows: int, series: int, gaps: str, lags: int, device: str = "cpu") -> 
     return _with_gradient(partial(_ours, noise_ar=noise_ar), y.to(device), parts)
 
 
-def _growth(device: str) -> None:
-    print("\n| white noise | 356 rows of 300 | 3,000 series | 3,560 rows |\n|---|---|---|---|")
-    sizes = ((356, 300), (356, 3000), (3560, 300))
-    for gaps in ("complete", "a tenth missing"):
-        laps = race(*(_step(*size, gaps, 0, device) for size in sizes), seconds=0.15)
-        memory = [extra_memory(partial(_step, *size, gaps, 0)) for size in sizes]
-        cells = [f"{duration(x)}, {y / 2**20:.0f} MiB" for (x, _), y in zip(laps, memory, strict=True)]
-        print(f"| {gaps} | {' | '.join(cells)} |", flush=True)
+def _gaps_under_noise_lags(device: str) -> None:
     print("\n| one noise lag, 356 rows | 92 series | 920 series |\n|---|---|---|")
     for gaps in ("complete", "ragged edges", "gaps in 5 series", "a tenth missing"):
-        times = [timed(_step(356, series, gaps, 1, device), 0.3)[0] for series in (92, 920)]
+        times = [timed(step(356, series, gaps, 1, device), 0.3)[0] for series in (92, 920)]
         print(f"| {gaps} | {' | '.join(map(duration, times))} |", flush=True)
 
 
 def latent(device: str) -> None:
     _beside_peers(device)
-    _growth(device)
+    _gaps_under_noise_lags(device)
 
 
 def factor_fit(device: str) -> None:

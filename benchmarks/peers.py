@@ -111,7 +111,9 @@ def drvarma_fit(y: Array, p: int, q: int) -> tuple[Array, Array, Array, Array]:
     return drvarma_search(y, p, q)[0]
 
 
-def dynamax_latent(y: Array, ar: Array, cov: Array, loadings: Array, scale: Array) -> Callable[[], Any]:
+def dynamax_latent(
+    y: Array, ar: Array, cov: Array, loadings: Array, scale: Array
+) -> Callable[[], Any]:
     """The same for a VAR(1) of factors. Given diagonal noise, dynamax uses Woodbury's identity."""
     import jax
 

@@ -16,7 +16,18 @@ from real_data import cliffs, large_fits, maximum, shrinkage, small_real_fits
 from samplers import samplers
 from seasons import seasons
 
-SIMULATED = (likelihood, features, latent, fitting, layers, irregular, growth, startup, limits, samplers)
+SIMULATED = (
+    likelihood,
+    features,
+    latent,
+    fitting,
+    layers,
+    irregular,
+    growth,
+    startup,
+    limits,
+    samplers,
+)
 REAL = (maximum, small_real_fits, cliffs, large_fits, shrinkage, seasons, factor_fit)
 """These need the folder TORCHVARMA_DATA."""
 SECTIONS = {each.__name__: each for each in SIMULATED + REAL}

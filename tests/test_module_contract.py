@@ -48,6 +48,8 @@ MODULES = {
     "VAR masked": lambda: tv.VAR(4, 2, ar_mask=MASK),
     "VAR cayley": lambda: tv.VAR(4, 1, parametrization="vq", chart="cayley"),
     "VARMA radial": lambda: tv.VARMA(4, 2, 1, parametrization="radial", ar_mask=MASK),
+    "FactorVARMA": lambda: tv.FactorVARMA(4, 2, 1, 1, noise_lags=1),
+    "FactorVARMA white": lambda: tv.FactorVARMA(4, 1, mean=False, parametrization="radial"),
     "stable radial": lambda: stable(nn.Linear(4, 4), method="radial", max_radius=0.9),
     "VARMAFilter radial": lambda: tv.nn.VARMAFilter(4, 2, 2, 1, method="radial"),
     "VARMAFilter": lambda: tv.nn.VARMAFilter(4, 2, 2, 1),
@@ -188,7 +190,7 @@ def test_initialising_a_module_built_on_meta(make):
     owner.reset_parameters()
     assert run(twin).isfinite().all()
     fresh = make()
-    if isinstance(twin, tv.VARMA):
+    if isinstance(twin, tv.VARMA | tv.FactorVARMA):
         close(run(twin), run(fresh), 1e-6)
     for (name, ours), theirs in zip(twin.named_buffers(), fresh.buffers(), strict=True):
         assert name.endswith(("delta", "rotation_scale")) or torch.equal(ours, theirs)
@@ -206,7 +208,7 @@ def test_filling_part_by_part_as_sharded_training_does(make, order):
             part.reset_parameters()
     assert all(tensor.isfinite().all() for tensor in twin.state_dict().values())
     assert run(twin).isfinite().all()
-    if isinstance(twin, tv.VARMA):
+    if isinstance(twin, tv.VARMA | tv.FactorVARMA):
         close(run(twin), run(make()), 1e-6)
 
 
@@ -219,7 +221,8 @@ def test_resetting_every_submodule_keeps_a_small_start():
 
 
 @pytest.mark.parametrize(
-    "name", ["VARMA", "VARMA cointegrated", "VARMAFilter", "StateSpace", "stable Linear"]
+    "name",
+    ["VARMA", "VARMA cointegrated", "FactorVARMA", "VARMAFilter", "StateSpace", "stable Linear"],
 )
 def test_an_ensemble_stacks(name):
     members = [shake(MODULES[name]()) for _ in range(3)]

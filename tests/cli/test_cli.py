@@ -240,3 +240,28 @@ def test_a_year_of_hours_is_refused_at_once(table, capsys, command):
     pd.DataFrame({"y": torch.randn(30_000).numpy()}).to_csv("long.csv")
     assert main(command.split()) == 2
     assert "--seasonal 8760.0" in capsys.readouterr().err
+
+
+def test_a_factor_model_is_fitted_saved_and_forecast(run, table):
+    fit = "fit macro.csv --factors 1 -p 2 --transform logdiff logdiff diff"
+    report = run(f"{fit} --forecast 3 --save factors.pt --json")
+    result = tv.fit_factors(table, 1, 2, transform=["logdiff", "logdiff", "diff"])
+    close(report["log_likelihood"], result.log_likelihood)
+    close(report["smoothed_factors"], result.factors.mean)
+    close(report["forecast"]["upper"], result.forecast(3).interval()[1])
+    assert run("forecast factors.pt macro.csv --steps 3 --json")["forecast"] == report["forecast"]
+    assert "loading f1" in run(f"{fit} --plot factors.png") and Path("factors.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--factors 3", "too many for 3 series"),
+        ("--factors 1 -d 1", "d=1 does not go with factors"),
+        ("--factors 1 --irf 4", "--irf is not available"),
+        ("--noise-lags 1", "add --factors"),
+    ],
+)
+def test_flags_that_do_not_go_with_factors(table, capsys, flags, message):
+    assert main(f"fit macro.csv {flags}".split()) == 2
+    assert message in capsys.readouterr().err

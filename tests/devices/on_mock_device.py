@@ -10,6 +10,7 @@ import mock_device as mock
 import pytest
 import pytorch_lightning as pl
 import torch
+from latent_oracle import random_arguments, with_gaps
 from layer_cases import LAYERS, stepped
 from oracles import close, radius, random_model, simulated
 
@@ -135,6 +136,45 @@ def test_integrated_models(options):
     found, wanted = (tv.fit(x, 1, **options) for x in (y.to(mock.DEVICE), y))
     agree([found.log_likelihood], [wanted.log_likelihood], 1e-6)
     agree([found.forecast(3, **future).std], [wanted.forecast(3, **future).std], 1e-4)
+
+
+@pytest.mark.parametrize("gaps", ["none", "all kinds"])
+@pytest.mark.parametrize("lags", [0, 2])
+def test_a_latent_process_trains_with_no_wait(lags, gaps):
+    arguments = random_arguments(lags=lags, by_row=True)
+    y = with_gaps(torch.randn(2, 9, 4).double(), gaps)
+    results = []
+    for device in (mock.DEVICE, "cpu"):
+        tensors = {
+            k: x.to(device).requires_grad_() for k, x in arguments.items() if torch.is_tensor(x)
+        }
+        data, lengths = y.to(device), torch.tensor([9, 6]).to(device)
+        mock.reset()
+        law = tv.distributions.LatentProcess(**arguments | tensors)
+        posterior = law.posterior(data)
+        parts = [
+            law.log_prob(data),
+            law.log_prob(data, lengths=lengths),
+            posterior.mean,
+            posterior.std,
+        ]
+        total = sum(x.sum() for x in parts) + 0 * (law.rsample().sum() + posterior.rsample().sum())
+        gradients = torch.autograd.grad(total, list(tensors.values()))
+        assert not mock.STATE.waits
+        ahead = law.forecast(data[:, :6], 3)
+        results.append([*parts, *gradients, ahead.mean, ahead.std + 0 * ahead.sample(1)[0]])
+    agree(*results, 1e-9)
+
+
+def test_a_factor_fit():
+    y = tv.distributions.LatentProcess(**random_arguments(6, 1, 1, 0, steps=60)).sample()
+    y[5, 2] = torch.nan
+    found, wanted = (tv.fit_factors(x, 1, starts=1) for x in (y.to(mock.DEVICE), y))
+    agree(
+        [found.log_likelihood, found.smooth().std],
+        [wanted.log_likelihood, wanted.smooth().std],
+        1e-4,
+    )
 
 
 def test_automatic_orders():

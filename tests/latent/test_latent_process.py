@@ -229,7 +229,7 @@ def test_vmap_gives_each_members_gradient():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"ar": 1.1 * torch.eye(2)[None], "start": "rest"}, "ar is not stable"),
+        ({"ar": 1.1 * torch.eye(2)[None]}, "ar is not stable"),
         ({"cov": -torch.eye(2)}, "cov is not positive definite"),
         (
             {"noise_scale": torch.tensor([1, 1, -2.0, 1])},
@@ -245,6 +245,15 @@ def test_an_invalid_model_is_named_or_has_no_density(change, message):
     with pytest.raises(ValueError, match=message):
         LatentProcess(**arguments)
     assert LatentProcess(**arguments, validate_args=False).log_prob(torch.ones(9, 4)) == -torch.inf
+
+
+def test_from_rest_an_explosive_model_has_a_density_if_it_is_not_validated():
+    arguments = random_arguments(start="rest") | {"ar": 1.1 * torch.eye(2).double()[None]}
+    with pytest.raises(ValueError, match="ar is not stable"):
+        LatentProcess(**arguments)
+    law = LatentProcess(**arguments, validate_args=False)
+    y = law.sample()
+    close(law.log_prob(y), Given(y, arguments).log_density)
 
 
 def test_bad_shapes_and_data_are_named():

@@ -1,5 +1,6 @@
 import json
 import os
+import runpy
 import subprocess
 import sys
 
@@ -197,5 +198,8 @@ def test_every_config_trains(config, tmp_path, monkeypatch):
     if config.stem == "etth1":  # another table, with other columns
         np.savetxt("rows.csv", torch.randn(2000, 2), delimiter=",", header="a,b", comments="")
         flags += ["--data.data=rows.csv", "--data.rows=null"]
+    if config.stem == "autoencoder":
+        runpy.run_path(ROOT / "examples" / "autoencoder.py")["write_film"]("film.csv", 24, 500)
+        flags += ["--data.data=film.csv"]
     assert main(["train", "--config", str(config), *flags]) == 0
     assert torch.load(next(tmp_path.rglob("final.ckpt")), weights_only=True)["global_step"] == 2

@@ -26,6 +26,7 @@ _EXAMPLES = {
     "fit": (
         "torchvarma fit macro.csv -p 1 -q 1 --transform logdiff --forecast 8",
         "torchvarma fit sales.csv -p 0 -q 1 -d 1 --seasonal-order 0 1 1 12 --save model.pt",
+        "torchvarma fit panel.csv --factors 3 -p 2 --forecast 6 --output forecast.csv",
     ),
     "auto": ("torchvarma auto sales.csv --period 12 --forecast 12 --output forecast.csv",),
     "forecast": ("torchvarma forecast model.pt sales.csv --steps 12 --plot forecast.png",),
@@ -71,7 +72,9 @@ def _add_shared(parser: argparse.ArgumentParser, is_one_model: bool = True) -> N
         help="whether the intervals allow for the coefficients being estimated",
     )
     if is_one_model:
-        add("--plot", metavar="FILE", help="draw the forecast, or without one the residuals")
+        add(
+            "--plot", metavar="FILE", help="draw the forecast, or else the residuals or the factors"
+        )
     add("--output", metavar="FILE", help="write the forecast, in the format of its name")
     add("--json", action="store_true", help="print JSON instead of text")
     add = parser.add_argument_group("reading files, where they are ambiguous").add_argument
@@ -113,6 +116,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         metavar="RANK",
         help="or auto, for the trace test at -p lags",
     )
+    add("--factors", type=int, metavar="K", help="fit K latent factors, with -p 1 by default")
+    add("--noise-lags", type=int, default=0, metavar="L", help="AR lags of each series' own noise")
     add("--max-p", type=int, default=4, help="for automatic orders (default 4)")
     add("--max-q", type=int, default=1, help="for automatic orders (default 1)")
     add("--criterion", choices=["aic", "bic", "hqic"], default="bic", help="for automatic orders")

@@ -13,6 +13,7 @@ from torchvarma.cli._files import check_table_name, write_forecast, write_plot, 
 from torchvarma.cli._models import open_model
 from torchvarma.cli._output import Report
 from torchvarma.models._estimation_error import EVIDENCE_KEY
+from torchvarma.models._factor_parameters import refuse_beside_factors
 
 _MODEL_OPTIONS = (
     "mean",
@@ -24,6 +25,10 @@ _MODEL_OPTIONS = (
     "seasonal_order",
     "cointegration_rank",
 )
+
+_MOST_PLOTTED = 30
+_FIRST_PLOTTED = 8
+"""Of a table that is wider than `_MOST_PLOTTED`, a plot shows this many series."""
 
 
 def _read(options: Namespace, files: Any, columns: Any) -> Any:
@@ -58,7 +63,7 @@ def _check_outputs(options: Namespace) -> None:
         raise ValueError(f"--plot {plot} must end in .png, .pdf, .svg or .jpg.")
 
 
-def _input_names(model: tv.VARMA) -> dict[str, list[str]]:
+def _input_names(model: tv.VARMA | tv.FactorVARMA) -> dict[str, list[str]]:
     return {kind: model.metadata.get(NAME_KEYS[kind], []) for kind in ("exog", "regressors")}
 
 
@@ -91,8 +96,12 @@ def _show_forecast(report: Report, options: Namespace, forecast: tv.Forecast, pa
         with report.writing():
             write_forecast(options.output, forecast, options.level)
     if options.plot:
+        dim = forecast.mean.shape[-1]
+        shown = range(dim if dim <= _MOST_PLOTTED else _FIRST_PLOTTED)
         with report.writing():
-            write_plot(options.plot, lambda: tv.analysis.plot_forecast(forecast, past))
+            write_plot(
+                options.plot, lambda: tv.analysis.plot_forecast(forecast, past, series=shown)
+            )
 
 
 def _tested_rank(report: Report, y: Any, p: int | None, shared: dict[str, Any]) -> int:
@@ -104,7 +113,35 @@ def _tested_rank(report: Report, y: Any, p: int | None, shared: dict[str, Any]) 
     return int(test.rank)
 
 
+def _transform(options: Namespace) -> str | list[str] | None:
+    kinds = options.transform
+    return kinds[0] if kinds and len(kinds) == 1 else kinds
+
+
+def _fitted_factors(options: Namespace) -> tv.FactorFitResult:
+    shared = {key: getattr(options, key) for key in ("mean", "parametrization")}
+    others = [key for key in (*_MODEL_OPTIONS, "exog", "regressors") if key not in shared]
+    refuse_beside_factors({key: getattr(options, key) for key in others})
+    for flag in ("sandwich", "diagnostics", "irf"):
+        if getattr(options, flag) not in (None, False):
+            raise ValueError(f"--{flag} is not available for a factor model; leave it out.")
+    q = getattr(options, "q", 0)
+    if q is None:
+        raise ValueError("The orders of factors are not chosen automatically; give -q a number.")
+    return tv.fit_factors(
+        _read(options, options.files, options.columns),
+        options.factors,
+        1 if options.p is None else options.p,
+        q,
+        noise_lags=options.noise_lags,
+        transform=_transform(options),
+        **shared,
+    )
+
+
 def _fitted(report: Report, options: Namespace) -> tv.FitResult:
+    if options.noise_lags:
+        raise ValueError("--noise-lags belongs to a factor model; add --factors K.")
     names = {"exog": options.exog, "regressors": options.regressors}
     table = _read(options, options.files, options.columns and [*options.columns, *_all_of(names)])
     for kind, some in names.items():
@@ -114,9 +151,8 @@ def _fitted(report: Report, options: Namespace) -> tv.FitResult:
                 f"the columns are {', '.join(table.columns)}."
             )
     y = table.drop(columns=_all_of(names))
-    transform = options.transform
     shared = {key: getattr(options, key) for key in _MODEL_OPTIONS} | _inputs(table, names)
-    shared["transform"] = transform[0] if transform and len(transform) == 1 else transform
+    shared["transform"] = _transform(options)
     p = options.p
     q = getattr(options, "q", None if p is None else 0)
     if options.cointegration_rank == "auto":
@@ -133,20 +169,25 @@ def _fitted(report: Report, options: Namespace) -> tv.FitResult:
 def fit(options: Namespace) -> None:
     _check_outputs(options)
     report = Report(options.json)
-    result = _fitted(report, options)
+    result = _fitted(report, options) if options.factors is None else _fitted_factors(options)
     if options.save:
         with report.writing():
             result.model.save(options.save)
-    report.add_fit(result, "sandwich" if options.sandwich else "hessian")
-    if options.diagnostics:
-        report.add_diagnostics(result)
-    if options.irf is not None:
-        report.add_responses(result, options.irf)
+    if isinstance(result, tv.FactorFitResult):
+        report.add_factor_fit(result)
+        draw = result.plot_factors
+    else:
+        report.add_fit(result, "sandwich" if options.sandwich else "hessian")
+        if options.diagnostics:
+            report.add_diagnostics(result)
+        if options.irf is not None:
+            report.add_responses(result, options.irf)
+        draw = result.plot_residuals
     if options.steps is not None:
         _add_forecast(report, options, result)
     elif options.plot:
         with report.writing():
-            write_plot(options.plot, result.plot_residuals)
+            write_plot(options.plot, draw)
     report.show()
 
 
@@ -194,7 +235,7 @@ def _forecast_by_network(options: Namespace, module: Any) -> None:
 def forecast(options: Namespace) -> None:
     _check_outputs(options)
     model = open_model(options.model)
-    if not isinstance(model, tv.VARMA):
+    if not isinstance(model, tv.VARMA | tv.FactorVARMA):
         _forecast_by_network(options, model)
         return
     if model.batch_shape:

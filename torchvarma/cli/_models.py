@@ -36,7 +36,7 @@ def _restore(kind: Any, checkpoint: dict[str, Any]) -> Any:
 
 
 def open_model(path: str) -> Any:
-    """A `VARMA`, or a `LitForecaster`. No code that the file holds or names is run."""
+    """A `VARMA`, a `FactorVARMA` or a `LitForecaster`. It runs no code from the file."""
     try:
         return tv.load(path)
     except ValueError:

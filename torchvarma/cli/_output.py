@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchvarma import FitResult, Forecast, InferenceWarning
+from torchvarma import FactorFitResult, FitResult, Forecast, InferenceWarning
 from torchvarma._warnings import warn
 from torchvarma.analysis._summary import printable
 from torchvarma.cli._arguments import DIFFERENCING_OPTIONS
@@ -59,15 +59,26 @@ class Report:
         shown = table.rename(index=lambda x: printable(x) if isinstance(x, str) else x)
         self.add(key, rows.assign(**dates).to_dict("records"), f"{title}\n{_text(shown)}")
 
+    def _add_facts(self, result: FitResult | FactorFitResult) -> None:
+        scalars = ("log_likelihood", "aic", "bic", "hqic", "nobs", "converged", "on_boundary")
+        self._fields |= {"names": result.names, "p": result.model.p, "q": result.model.q}
+        self._fields |= {name: getattr(result, name) for name in scalars}
+
+    def add_factor_fit(self, result: FactorFitResult) -> None:
+        self._sections.append(result.summary())
+        self._add_facts(result)
+        names = ("factors", "ar", "ma", "cov", "loadings", "noise_scale", "noise_ar", "mean")
+        self._fields |= {name: getattr(result.model, name) for name in names}
+        self._fields["transform"] = result.model.metadata["transform"]
+        self._fields["smoothed_factors"] = result.factors.mean
+
     def add_fit(self, result: FitResult, kind: Kind) -> None:
         self._sections.append(result.summary(kind=kind))
         with warnings.catch_warnings():
             if not self._as_json:  # the summary says it
                 warnings.simplefilter("ignore", InferenceWarning)
             errors = result.standard_errors(kind)
-        scalars = ("log_likelihood", "aic", "bic", "hqic", "nobs", "converged", "on_boundary")
-        self._fields |= {"names": result.names, "p": result.model.p, "q": result.model.q}
-        self._fields |= {name: getattr(result, name) for name in scalars}
+        self._add_facts(result)
         config = result.model._config()
         self._fields |= {key: config[key] for key in DIFFERENCING_OPTIONS}
         self._fields |= coefficients_of(result.model)

@@ -40,7 +40,7 @@ class LatentProcess(GaussianSequence):
         start: `"stationary"` draws the past from the process's own law, with the first row's
             `noise_scale`. With `"rest"` the factors and the noise have no past.
         validate_args: Whether invalid coefficients raise a ValueError. If not, their `log_prob`
-            is -inf, so that a sampler rejects them.
+            is -inf, so that a sampler rejects them; but from rest, lags need not be stable.
 
     Examples:
         >>> ar, cov, loadings = 0.9 * torch.eye(2)[None], torch.eye(2), torch.randn(300, 2)

@@ -56,7 +56,7 @@ def fit_factors(
         parametrization: The map that the fitted model keeps. The estimate does not depend on it.
         pooled: Whether `y` has leading axes, or is a list, of sequences of one shared model.
         lengths: How many rows of each sequence count.
-        starts: The number of searches. By default it is 16 for a small table, and falls to 2.
+        starts: The number of searches. By default it is 8, or 16 for a table of few series.
         max_iter: The most steps of one search.
         progress: As in `fit`.
 
@@ -88,7 +88,6 @@ def fit_factors(
         no_autocast(values.device),
         torch.inference_mode(False),
         torch.no_grad(),
-        torch.random.fork_rng([]),  # a new model draws loadings, which are about to be replaced
     ):
         model = FactorVARMA(
             dim,

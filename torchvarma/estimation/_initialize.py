@@ -15,6 +15,9 @@ from torchvarma._terms import INPUTS, stored_options
 from torchvarma._terms.base import links_of
 from torchvarma._warnings import StabilityWarning, warn
 from torchvarma.data._table import Data, is_labelled
+from torchvarma.estimation._factors.problem import FactorProblem
+from torchvarma.estimation._factors.search import default_starts, find_factor_maximum
+from torchvarma.estimation._factors.storing import normalised, write_factors
 from torchvarma.estimation._problem import Problem
 from torchvarma.estimation._problem.reading import Sample
 from torchvarma.estimation._search.factors import PARTS, radius
@@ -24,9 +27,9 @@ from torchvarma.estimation._search.multistart import find_maximum
 from torchvarma.estimation._search.objective import log_likelihood
 from torchvarma.estimation._search.starts import default_start
 from torchvarma.estimation._search.storing import write_into
-from torchvarma.models import VARMA
+from torchvarma.models import VARMA, FactorVARMA
 
-ModelT = TypeVar("ModelT", bound=VARMA)
+ModelT = TypeVar("ModelT", bound=VARMA | FactorVARMA)
 
 _REFITS = 4
 _SLIGHT_LOSS = 0.1
@@ -64,7 +67,9 @@ def _set_raw_unit(chain: torch.nn.Module, value: Callable[[], Tensor], rows: Ten
             break
 
 
-def _sample_for(model: VARMA, y: Data, lengths: Lengths, inputs: dict[str, Data]) -> Sample:
+def _sample_for(
+    model: VARMA | FactorVARMA, y: Data, lengths: Lengths, inputs: dict[str, Data]
+) -> Sample:
     """Labelled columns go in the model's order. Tensors stay on their own device."""
     pooled = not model.batch_shape
     if not is_labelled(y):
@@ -75,8 +80,7 @@ def _sample_for(model: VARMA, y: Data, lengths: Lengths, inputs: dict[str, Data]
     return Sample.read(data.table, data.inputs, pooled=pooled)
 
 
-def _problem_for(model: VARMA, sample: Sample) -> Problem:
-    config = model._config()
+def _check_sample(model: VARMA | FactorVARMA, sample: Sample) -> None:
     for name, kind in INPUTS.items():
         given = sample.inputs[name].values.shape[-1] if name in sample.inputs else 0
         if given != model._input_width(name):
@@ -89,12 +93,24 @@ def _problem_for(model: VARMA, sample: Sample) -> Problem:
             f"y has the leading axes {sample.batch}, and a model with batch_shape="
             f"{tuple(model.batch_shape)} needs those. Give each model one series."
         )
-    for _, declared in model._spec.free:
-        if len(links_of(model, declared.name)) != 1 + (declared.role in ("ar", "ma")):
+    for name, (owner, links) in _usual_links(model).items():
+        if len(links_of(owner, name)) != links:
             raise ValueError(
-                f"The parametrization of {declared.name} has been changed, so no start can be "
-                "written into it. Call initialize first."
+                f"The parametrization of {name} has been changed, so no start can be written into "
+                "it. Call initialize first."
             )
+
+
+def _usual_links(model: VARMA | FactorVARMA) -> dict[str, tuple[torch.nn.Module, int]]:
+    """For each weight, the module that holds it, and how many parametrizations it was given."""
+    if isinstance(model, VARMA):
+        return {each.name: (model, 1 + (each.role in PARTS)) for _, each in model._spec.free}
+    own = {name: (model, 1) for name in model._own_weights()}
+    return own | _usual_links(model.dynamics)
+
+
+def _problem_for(model: VARMA, sample: Sample) -> Problem:
+    config = model._config()
     masks = {f"restrict_{part}": config.get(f"{part}_mask") for part in ("ar", "ma")}
     options: dict[str, Any] = (
         stored_options(model._spec) | masks | {"max_radius": config["max_radius"]}
@@ -138,6 +154,20 @@ def _write_start(model: VARMA, problem: Problem, max_iter: int) -> None:
         )
 
 
+def _start_varma(model: VARMA, sample: Sample, max_iter: int) -> int | Tensor:
+    """Returns each model's rows."""
+    problem = _problem_for(model, sample)
+    _write_start(model, problem, max_iter)
+    return problem.rows
+
+
+def _start_factors(model: FactorVARMA, sample: Sample, max_iter: int) -> int | Tensor:
+    problem = FactorProblem.of(sample, model)
+    maximum = find_factor_maximum(problem, default_starts(problem), max_iter, Progress("", False))
+    write_factors(model, problem, normalised(maximum.at))
+    return problem.rows
+
+
 def initialize(
     model: ModelT,
     y: Data,
@@ -154,7 +184,8 @@ def initialize(
     a raw step moves the lags, so that learning rates up to 0.01 suit any series.
 
     Args:
-        model: It keeps its parameters, so an optimiser may hold them already.
+        model: A `VARMA` or a `FactorVARMA`. It keeps its parameters, so an optimiser may hold
+            them already.
         y: As for `log_prob`. For a model with no `batch_shape`, leading axes are its sequences.
         exog: As for `log_prob`.
         regressors: As for `log_prob`.
@@ -177,8 +208,9 @@ def initialize(
     like = model._raw("cov")
     with torch.inference_mode(False), torch.no_grad(), no_autocast(like.device):
         sample = _sample_for(model, y, lengths, {"exog": exog, "regressors": regressors})
-        problem = _problem_for(model, sample)
-        _write_start(model, problem, max_iter)
+        _check_sample(model, sample)
+        start: Any = _start_varma if isinstance(model, VARMA) else _start_factors
+        rows = torch.as_tensor(start(model, sample, max_iter)).to(like.device)
         if is_labelled(y):
             model.metadata |= sample.metadata()
         inputs: dict[str, Data] = {
@@ -192,8 +224,8 @@ def initialize(
         def value() -> Tensor:
             return model.log_prob(series, **inputs).sum_to_size(model.batch_shape)
 
-        for _, declared in model._spec.free:
-            chain = links_of(model, declared.name)
+        for name, (owner, _) in _usual_links(model).items():
+            chain = links_of(owner, name)
             if hasattr(chain[0], "raw_unit"):
-                _set_raw_unit(chain, value, problem.rows.to(like.device))
+                _set_raw_unit(chain, value, rows)
     return model

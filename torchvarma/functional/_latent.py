@@ -19,8 +19,8 @@ from torchvarma.functional._arguments import has_gaps, has_overflowed, require_f
 from torchvarma.functional._factor_estimates import FactorForecast, FactorPosterior, RowLaws
 from torchvarma.functional._latent_arguments import (
     LatentModel,
+    has_density,
     is_resolved,
-    is_valid,
     require_valid_model,
 )
 
@@ -143,7 +143,7 @@ def log_density(
             value = engine.log_density()
         value = value.expand(broadcast_batch(value.shape, model.batch + (1,) * by_row))
         if not strict:
-            valid = is_valid(model)[(..., *(None,) * by_row)]
+            valid = has_density(model)[(..., *(None,) * by_row)]
             return torch.where(value.isfinite() & valid, value, -torch.inf)
         with torch.no_grad():
             _require_finite(model, data, value, wait)

@@ -125,19 +125,22 @@ def is_resolved(system: LatentSystem) -> Tensor:
 
 
 @torch.no_grad()
-def is_valid(model: LatentModel) -> Tensor:
-    """For each member of the batch, in as few operations as will tell. The mean is left out."""
+def has_density(model: LatentModel) -> Tensor:
+    """For each member of the batch, in as few operations as will tell.
+
+    It leaves out the mean, and stability, without which a stationary start's density is NaN.
+    """
     system = model.system()
     is_definite = torch.linalg.cholesky_ex(system.cov)[1] == 0
     has_noise = is_resolved(system) & system.noise_scale.log().isfinite()
     is_covariance = is_definite & is_symmetric(model.cov).flatten(-2).all(-1)
-    return system.is_stable() & is_covariance & has_noise.flatten(-2).all(-1)
+    return is_covariance & has_noise.flatten(-2).all(-1)
 
 
 def require_valid_model(model: LatentModel, *, wait: bool) -> None:
     """Raise a ValueError that names the fault, or assert on the device that there is none."""
     with no_autocast(model.cov.device):
-        valid = is_valid(model)
+        valid = has_density(model) & model.system().is_stable()
         holds = known(valid, wait=wait)
         if holds is None:
             require(

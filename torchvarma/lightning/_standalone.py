@@ -12,7 +12,7 @@ class _Module(base.Trainable, pl.LightningModule):
 
 
 class LitVARMA(varma.VARMAMixin, _Module):
-    """One `VARMA`, `.model`, fitted to all sequences by the exact likelihood."""
+    """One `VARMA` or `FactorVARMA`, `.model`, fitted to all sequences by the exact likelihood."""
 
 
 class LitSequenceModel(sequence.SequenceMixin, _Module):

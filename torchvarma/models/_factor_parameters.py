@@ -1,5 +1,6 @@
 """The parameters of a factor model, and their constraints."""
 
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import torch
@@ -28,6 +29,18 @@ _FIRST_SHARE = 0.01
 """The factors' variance in each series of a new model. At zero the loadings have no gradient."""
 
 
+def refuse_beside_factors(options: Mapping[str, Any]) -> None:
+    """For a caller that takes the options of both kinds of model: these are `VARMA`'s alone."""
+    for name, value in options.items():
+        is_set = value is not None if name == "cointegration_rank" else value and value != "full"
+        if is_set:
+            raise ValueError(
+                f"{name}={value!r} does not go with factors: a factor model has stationary "
+                "factors, a constant mean and no inputs. Leave it out, and difference or adjust "
+                "the series beforehand."
+            )
+
+
 class FactorParameters(ReadsTables):
     """`FactorVARMA` documents the arguments."""
 
@@ -40,6 +53,8 @@ class FactorParameters(ReadsTables):
     mean: Tensor
     parametrizations: Any
     batch_shape = torch.Size()
+    exog_dim = 0
+    regressor_dim = 0
 
     def __init__(
         self,
@@ -74,7 +89,7 @@ class FactorParameters(ReadsTables):
         self.q = self.dynamics.q
         self.metadata = {}
         ones = torch.ones(self.dim, device=device, dtype=dtype)
-        loadings = ones.new_zeros(self.dim, self.factors)
+        loadings = self._first_loadings().to(ones)
         self._add("loadings", loadings, Affine(loadings))
         self._add("noise_scale", ones, Positive(ones))
         if self.noise_lags:
@@ -83,7 +98,6 @@ class FactorParameters(ReadsTables):
         if self._has_mean:
             self._add("mean", torch.zeros_like(ones), Affine(ones))
         make_portable(self)
-        self._draw_loadings()
 
     def _add(self, name: str, value: Tensor, link: ShapeGuard) -> None:
         self._parameters[name] = nn.Parameter(value)
@@ -96,6 +110,9 @@ class FactorParameters(ReadsTables):
             "mean": sizes.get("_has_mean") is False,
         }
         return lacking.get(name, False)
+
+    def _own_weights(self) -> list[str]:
+        return [name for name in _OWN if not self._lacks(name)]
 
     def __getattr__(self, name: str) -> Any:
         if name in _OF_DYNAMICS:
@@ -131,9 +148,20 @@ class FactorParameters(ReadsTables):
     def _input_width(self, argument: str) -> int:
         return 0
 
-    @torch.no_grad()
-    def _draw_loadings(self) -> None:
-        self._raw("loadings").normal_(std=(_FIRST_SHARE / self.factors) ** 0.5)
+    def _first_loadings(self) -> Tensor:
+        """They are drawn from a fixed seed, so that new models are alike, as for `VARMA`."""
+        generator = torch.Generator().manual_seed(0)
+        shape = (self.dim, self.factors)
+        drawn = torch.randn(shape, generator=generator, dtype=torch.float32, device="cpu")
+        return drawn * (_FIRST_SHARE / self.factors) ** 0.5
+
+    def _is_new(self) -> bool:
+        """Whether no weight has been trained or assigned."""
+        own = [self._raw(name) for name in ("noise_ar", "mean")] + [self.noise_scale - 1]
+        is_unmoved = torch.allclose(
+            self.loadings, self._first_loadings().to(self._raw("cov")), rtol=0.01
+        )
+        return is_unmoved and self.dynamics._is_new() and not any(x.any() for x in own)
 
     @torch.no_grad()
     def reset_parameters(self) -> None:
@@ -142,7 +170,7 @@ class FactorParameters(ReadsTables):
         if not is_materialised(self):
             return
         reset_buffers(self._modules.get("parametrizations") or nn.Module())
-        self._draw_loadings()
+        self._raw("loadings").copy_(self._first_loadings())
         self.noise_scale = torch.ones_like(self._raw("noise_scale"))
         for name in ("noise_ar", "mean"):
             self._raw(name).zero_()

@@ -53,7 +53,7 @@ class FactorVARMA(FactorParameters):
     """
 
     def log_prob(self, y: Data, *, lengths: Lengths = None, missing: bool | None = None) -> Tensor:
-        """The exact log-likelihood of `y` `(..., T, m)`. The options are `LatentProcess.log_prob`'s."""
+        """The exact log-likelihood of `y` `(..., T, m)`, as in `LatentProcess.log_prob`."""
         data = self._observe(y, lengths)
         observed = _latent.Observed(data.y, data.lengths, missing)
         return _latent.log_density(self._latent_model(), observed).to(self._result_dtype(data.y))

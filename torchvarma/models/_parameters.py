@@ -222,6 +222,11 @@ class Parameters(Portable):
         raw = chain._parameters.get("original")  # quicker than the attribute
         return chain.original if raw is None else raw
 
+    def _is_new(self) -> bool:
+        """Whether no weight has been trained or assigned."""
+        scale = self.parametrizations.cov[0].scale
+        return not any(p.any() for p in self.parameters()) and bool((scale == 1).all())
+
     def _cov_factor(self) -> Tensor:
         """cov's Cholesky factor, in the widest dtype."""
         return InnovationCovariance().read(self, "cov").factor

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from torchvarma._portable import own_class
-from torchvarma.models import VARMA
+from torchvarma.models import VARMA, FactorVARMA
 from torchvarma.nn._head import VARMAHead
 from torchvarma.nn._recurrent import Recurrent
 from torchvarma.nn._state_space import StateSpace
@@ -22,7 +22,7 @@ def _pole_weights(module: nn.Module) -> Iterator[Tensor]:
     for part in module.modules():
         if isinstance(part, StateSpace):
             yield from (part.reflection, part.rotation)
-        elif isinstance(part, VARMA | VARMAHead) or (
+        elif isinstance(part, VARMA | FactorVARMA | VARMAHead) or (
             isinstance(part, parametrize.ParametrizationList)
             and any(isinstance(link, StableParametrization) for link in part.modules())
         ):
@@ -33,7 +33,7 @@ def parameter_groups(module: nn.Module, weight_decay: float) -> list[dict[str, A
     """Two groups for `torch.optim.AdamW`, with no decay on the weights that set poles.
 
     A long memory is a large raw weight, so decay would steadily erase it. Exempt are the angles of
-    a `StateSpace`, every weight under a stable parametrization, and a `VARMA` or `VARMAHead`.
+    a `StateSpace`, every weight under a stable parametrization, and a model or a `VARMAHead`.
 
     Examples:
         >>> block = tv.nn.StateSpaceBlock(8)

@@ -92,7 +92,7 @@ class Collapsed:
 
     @staticmethod
     def cost(system: LatentSystem, steps: int, slots: int) -> float:
-        """Multiply-adds for a value and its gradient: some eight products of states for each row."""
+        """Multiply-adds for a value and its gradient: some eight products of states in a row."""
         lags = system.noise_lags
         return 8.0 * steps * (system.state_size + system.factors * lags + slots * (lags + 1)) ** 3
 
@@ -191,7 +191,7 @@ class Collapsed:
         return self._folding.unfold(kept.mT @ mean), kept.mT @ cov @ kept
 
     def _cell_laws(self, moments: Moments, weights: Tensor, in_slots: Tensor | None) -> CellLaws:
-        """The laws of sum_j weights[t, j, i] loadings[i] f[t - j], plus any slots at these weights."""
+        """The laws of sum_j weights[t, j, i] loadings[i] f[t - j], plus any slots, so weighted."""
         own = self._system.loadings[..., None, :, None, :]
         loadings = (weights.mT.unsqueeze(-1) * own).flatten(-2)
         if self._slots is not None and in_slots is not None:

@@ -160,7 +160,7 @@ class DenseInTime:
         return mean, root @ root.mT
 
     def smoothed_cells(self) -> tuple[Tensor, Tensor]:
-        """With c = loadings[i] f, a series is x - B (x - c) + K w, as in `GivenObserved.filling`."""
+        """With c = loadings[i] f, a series is x - B (x - c) + K w, by `GivenObserved.filling`."""
         mean, root = self._given_data(self._roots[0])
         factors = mean.unflatten(-1, (self._steps, -1))
         joint = (root @ root.mT).unflatten(-1, (self._steps, -1)).unflatten(-3, (self._steps, -1))

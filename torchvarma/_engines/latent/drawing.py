@@ -27,7 +27,7 @@ def factor_roots(system: LatentSystem, first_cov: Tensor) -> tuple[Tensor, Tenso
 def draw_parts(
     system: LatentSystem, steps: int, shape: Sequence[int], generator: torch.Generator | None
 ) -> tuple[Tensor, Tensor]:
-    """The factors (*shape, steps, k), and the series less their mean. `shape` ends with the batch."""
+    """The factors (*shape, steps, k), and the series less their mean. The batch ends `shape`."""
     dim, factors = system.loadings.shape[-2:]
     check_memory(f"A sample of shape {(*shape, steps, dim)}", 10 * math.prod(shape) * steps * dim)
     like = system.cov

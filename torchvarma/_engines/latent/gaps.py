@@ -1,9 +1,10 @@
 """The missing cells that autoregressive noise needs, as further entries of the state.
 
 A row's whitened error involves the noise of the L rows before it. Where one of those cells is
-missing, its noise is unknown. It then takes a *slot* of the state: an entry v with a standard normal
-prior, which the row's potential divides out again, so that v is integrated over a flat prior. A row
-has g slots, the most that any row needs. The unit of v is the cell's conditional standard deviation.
+missing, its noise is unknown. It then takes a *slot* of the state: an entry v with a standard
+normal prior, which the row's potential divides out again, so that v is integrated over a flat
+prior. A row has g slots, the most that any row needs. The unit of v is the cell's conditional
+standard deviation.
 """
 
 from typing import NamedTuple

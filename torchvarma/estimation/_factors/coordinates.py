@@ -5,7 +5,7 @@ step is much like one of EM. EM crawls where the factors and all loadings must m
 factors' covariance and mean are coordinates too, although the loadings and the series' means could
 stand for them (the parameter expansion of Liu, Rubin and Wu 1998).
 
-A noise variance is the floor plus a square, so one that runs to the floor ends at a regular maximum.
+A noise variance is the floor plus a square, so one that runs to the floor is at a regular maximum.
 The autoregressive lags move freely: a stationary start makes the boundary a barrier. The MA lags
 have no such barrier, and go through a map.
 """
@@ -103,7 +103,7 @@ def _stacked_covariance(ar: Tensor, ma: Tensor | None, cov: Tensor, rows: int) -
 
 
 def _inverse(matrix: Tensor) -> Tensor:
-    """Of a covariance, with a ridge that bounds the step in a direction that the data cannot tell."""
+    """Of a covariance, with a ridge that bounds the step where the data tells no direction."""
     return precision_matrix(matrix + 1e-8 * matrix.diagonal(dim1=-2, dim2=-1).diag_embed())
 
 

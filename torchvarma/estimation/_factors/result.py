@@ -82,7 +82,7 @@ class FactorFitResult(Forecaster, InformationCriteria):
 
     @torch.no_grad()
     def _shares(self) -> Tensor:
-        """(m, k): each factor's share of each series' variance. The factors' own is the identity."""
+        """(m, k): each factor's share of each series' variance. The factors' own is 1."""
         model = self.model
         shocks = model.noise_scale.square()[:, None, None]
         own = F.autocovariance(as_lags(model.noise_ar), None, shocks, 0)[:, 0, 0]
@@ -127,7 +127,7 @@ class FactorFitResult(Forecaster, InformationCriteria):
         table = self.to_frame()
         rows = [[name, *(f"{x:#.4g}" for x in row)] for name, *row in table.itertuples()]
         notes = [
-            "The factors are uncorrelated, have unit variance, and come in the order of their shares.",
+            "The factors are uncorrelated, have unit variance, and are ordered by their shares.",
             *filter(None, self.messages),
         ]
         return Summary._build(title, list(facts.items()), ["series", *table], rows, notes)
@@ -141,7 +141,7 @@ class FactorFitResult(Forecaster, InformationCriteria):
         return plot_factors(factors.mean, factors.std, factors.index, axes=axes)
 
     def plot_forecast(self, steps: int, *, series: Chosen = None, **options: Any) -> Any:
-        """`analysis.plot_forecast`, in the original units. By default it shows the first 8 series."""
+        """`analysis.plot_forecast`, in the original units. By default, of the first 8 series."""
         chosen = self._chosen(series)
         return analysis.plot_forecast(
             self.forecast(steps), self._original, series=chosen, **options

@@ -96,4 +96,4 @@ def find_factor_maximum(
 
 def default_starts(problem: FactorProblem) -> int:
     """A few series leave the factors in doubt, and have many maxima. They also cost least."""
-    return 16 if problem.dim <= 5 * problem.factors + 5 else 4
+    return 16 if problem.dim <= 5 * problem.factors + 5 else 8

@@ -16,7 +16,7 @@ from torchvarma.estimation._factors.problem import FactorCoefficients, FactorPro
 _LARGEST_RADIUS = 0.98
 _LEAST_NOISE = 0.02
 _WIDEST_PAIRWISE = 600
-"""Past this many series, no m by m matrix is formed. So many series fix the factors by themselves."""
+"""Past this many series, no m by m matrix is formed. So many fix the factors by themselves."""
 
 
 def _components(problem: FactorProblem, count: int) -> Tensor:

@@ -40,13 +40,15 @@ def write_factors(model: FactorVARMA, problem: FactorProblem, at: FactorCoeffici
 
     chains = model.parametrizations
     scale = problem.scale
-    copy_into(chains.loadings[0].scale, scale[:, None].expand(-1, problem.factors))
-    copy_into(chains.loadings.original, at.loadings)
-    chains.loadings[0].offset.zero_()
-    copy_into(chains.noise_scale[0].scale, scale * at.noise_variance.sqrt())
+    # A series with little noise fixes its loadings and its mean closely, so they take small steps.
+    noise = scale * at.noise_variance[0].sqrt()
+    copy_into(chains.loadings[0].scale, noise[:, None].expand(-1, problem.factors))
+    copy_into(chains.loadings[0].offset, scale[:, None] * at.loadings)
+    chains.loadings.original.zero_()
+    copy_into(chains.noise_scale[0].scale, noise)
     chains.noise_scale.original.zero_()
     if problem.has_mean:
-        copy_into(chains.mean[0].scale, scale)
+        copy_into(chains.mean[0].scale, noise)
         copy_into(chains.mean[0].offset, problem.center + scale * at.mean)
         chains.mean.original.zero_()
     if problem.noise_lags:

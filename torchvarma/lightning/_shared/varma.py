@@ -8,10 +8,8 @@ from torch import Tensor
 from torchvarma._padding import fill_padding
 from torchvarma.estimation._initialize import initialize
 from torchvarma.lightning._shared.base import Batch, Scores, Trainable, optimizer_options
-from torchvarma.models import VARMA
-
-_STRUCTURE = ("mean", "covariance", "max_radius", "d", "seasonal_order", "cointegration_rank")
-"""The options that the model and `Sample.structure` share."""
+from torchvarma.models import VARMA, FactorVARMA
+from torchvarma.models._factor_parameters import refuse_beside_factors
 
 
 class VARMAMixin(Trainable):
@@ -32,6 +30,8 @@ class VARMAMixin(Trainable):
         seasonal_order: Sequence[int] | None = None,
         regressor_dim: int = 0,
         cointegration_rank: int | None = None,
+        factors: int | None = None,
+        noise_lags: int = 0,
         optimizer: Literal["adam", "lbfgs"] = "adam",
         lr: float | None = None,
         decay_steps: int | None = None,
@@ -54,6 +54,9 @@ class VARMAMixin(Trainable):
             seasonal_order: As in `VARMA`.
             regressor_dim: As in `VARMA`. The regressors are the last columns of `x`.
             cointegration_rank: As in `VARMA`.
+            factors: With a number, the model is a `FactorVARMA`, and p and q are its factors'
+                orders. It takes none of the options from `exog_dim` to `cointegration_rank`.
+            noise_lags: As in `FactorVARMA`.
             optimizer: L-BFGS needs every step to see the same data.
             lr: By default 0.01 for Adam, and 1 for L-BFGS.
             decay_steps: The steps over which Adam's rate falls to zero; None keeps it constant.
@@ -62,22 +65,32 @@ class VARMAMixin(Trainable):
             missing: As in `functional.log_likelihood`; `SeriesDataModule` supplies it.
         """
         super().__init__()
-        self.model = VARMA(
-            dim,
-            p,
-            q,
-            parametrization=parametrization,
-            max_radius=max_radius,
-            mean=mean,
-            exog_dim=exog_dim,
-            covariance=covariance,
-            d=d,
-            seasonal_order=seasonal_order,
-            regressor_dim=regressor_dim,
-            cointegration_rank=cointegration_rank,
-        )
+        shared: dict[str, Any] = {
+            "parametrization": parametrization,
+            "max_radius": max_radius,
+            "mean": mean,
+        }
+        of_varma: dict[str, Any] = {
+            "exog_dim": exog_dim,
+            "covariance": covariance,
+            "d": d,
+            "seasonal_order": seasonal_order,
+            "regressor_dim": regressor_dim,
+            "cointegration_rank": cointegration_rank,
+        }
+        self.model: Any
+        if factors is None:
+            if noise_lags:
+                raise ValueError(
+                    f"noise_lags={noise_lags} belongs to a factor model; pass factors."
+                )
+            self.model = VARMA(dim, p, q, **shared, **of_varma)
+        else:
+            refuse_beside_factors(of_varma)
+            self.model = FactorVARMA(dim, factors, p, q, noise_lags=noise_lags, **shared)
         config = self.model._config()
-        kept = ("dim", "p", "q", "parametrization", "exog_dim", "regressor_dim", *_STRUCTURE)
+        names = ("dim", "p", "q", "factors", "noise_lags", *shared, *of_varma)
+        kept = [name for name in names if name in config]
         flags = {
             "initialize": bool(initialize),
             "missing": None if missing is None else bool(missing),
@@ -95,8 +108,10 @@ class VARMAMixin(Trainable):
     def _inputs(self, x: Tensor | None) -> dict[str, Any]:
         """The columns of x, as the model's `exog` and `regressors`."""
         first = self.model.exog_dim
-        if x is None or not self.model.regressor_dim:
-            return {"exog": x, "regressors": None}
+        if x is None:
+            return {}
+        if not self.model.regressor_dim:
+            return {"exog": x}
         return {"exog": x[..., :first] if first else None, "regressors": x[..., first:]}
 
     def _get_metadata(self) -> dict[str, Any]:
@@ -132,10 +147,6 @@ class VARMAMixin(Trainable):
         """Each sequence's log-likelihood, as from calling the module. `.model` forecasts."""
         return self._log_likelihoods(Batch.of(batch))
 
-    def _is_untouched(self) -> bool:
-        scale = self.model.parametrizations.cov[0].scale
-        return not any(p.any() for p in self.model.parameters()) and bool((scale == 1).all())
-
     def _with_regressors_named(self, metadata: dict[str, Any]) -> dict[str, Any]:
         if self.model.regressor_dim and "exog_names" in metadata:
             names = metadata.pop("exog_names")
@@ -160,7 +171,7 @@ class VARMAMixin(Trainable):
 
     def _initialize(self, y: Tensor, x: Tensor | None, lengths: Tensor | None) -> None:
         options = self.hparams
-        if not (options["initialize"] and self.global_step == 0 and self._is_untouched()):
+        if not (options["initialize"] and self.global_step == 0 and self.model._is_new()):
             return
         if (0 if x is None else x.shape[-1]) != self.model.exog_dim + self.model.regressor_dim:
             raise ValueError(
