@@ -24,6 +24,7 @@ from torchvarma.lightning import LitSequenceModel, SeriesDataModule
 CONFIG = Path(__file__).parents[1] / "configs" / "autoencoder.yaml"
 FIRST_FRAMES = 6
 """A free transition has no stationary law, so both models read their first state from these."""
+HIDDEN = slice(12, 34)
 SEEDS = range(3)
 GIVEN = 40
 GAP = slice(GIVEN, GIVEN + 60)
@@ -80,13 +81,17 @@ class Autoencoder(nn.Module):
     def negative_elbo(self, frames: Tensor) -> Tensor:
         """For each pixel. The posterior is the prior times the observations' density, over the
         evidence. So its KL divergence from the prior is that density's mean log, less `log_prob`.
+
+        The encoder is not shown the `HIDDEN` frames, so the dynamics must carry the state there.
         """
-        law, values = self.observe(frames)
+        shown = frames.clone()
+        shown[..., HIDDEN, :] = torch.nan
+        law, values = self.observe(shown)
         posterior = law.posterior(values)
         fit = Normal(self.decoder(law.mean + posterior.rsample()), self.log_pixel_noise.exp())
-        at_mean = Normal(law.mean + posterior.mean, law.noise_scale).log_prob(values)
+        at_mean = Normal(law.mean + posterior.mean, law.noise_scale).log_prob(values.nan_to_num(0))
         expected = at_mean - posterior.variance / (2 * law.noise_scale.square())
-        divergence = expected.sum() - law.log_prob(values).sum()
+        divergence = expected[~values.isnan()].sum() - law.log_prob(values).sum()
         return (divergence - fit.log_prob(frames).sum()) / frames.numel()
 
     @torch.no_grad()

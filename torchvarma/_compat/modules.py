@@ -98,10 +98,10 @@ def fill_missing_part(state: State, prefix: str, build: Any) -> None:
 
 
 _LATER_ATTRIBUTES: dict[str, State] = {
-    "BlockForecaster": {"dropout": 0.0},
+    "BlockForecaster": {"dropout": 0.0, "static_inputs": 0, "embed_static": None},
     "LitSequenceModel": {"loss": "mse"},
-    "SeriesDataModule": {"_names": {}, "_known_names": {}}
-    | dict.fromkeys(("context", "horizon", "_future_inputs", "_labels")),
+    "SeriesDataModule": {"_names": {}, "_known_names": {}, "_coding": []}
+    | dict.fromkeys(("context", "horizon", "_future_inputs", "_labels", "_static")),
     "VARMAForecaster": {"d": 0, "seasonal_order": None, "cointegration_rank": None},
 }
 """What objects of each class gained after their first release, with the values that keep them."""

@@ -107,6 +107,8 @@ class ForecastWindows:
             out["x"] = self.series["x"][before]
         if "known" in self.series:
             out["known"] = self.series["known"][sequence[:, None], rows]
+        if "static" in self.series:
+            out["static"] = self.series["static"][sequence, 0]
         return out | {"sequence": sequence, "origin": origin, "spread": self.spread[sequence]}
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import Normal, constraints
 
 from torchvarma._checks import as_tensor, broadcast_batch
+from torchvarma._padding import Lengths
 from torchvarma._pyro import PyroCompatible
 from torchvarma._runtime import require
 
@@ -52,6 +53,11 @@ class GaussianSequence(PyroCompatible):
     def entropy(self) -> Tensor:
         """Of a whole event."""
         return self.event_shape.numel() / 2 - self.log_prob(self.mean)
+
+    def log_prob(
+        self, value: Tensor, *, lengths: Lengths = None, missing: bool | None = None
+    ) -> Tensor:
+        raise NotImplementedError
 
     def rsample(
         self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None

@@ -140,6 +140,11 @@ class LatentProcess(GaussianSequence):
         density = _latent.log_density(model, data, strict=self._validate_args)
         return density.to(torch.promote_types(model.dtype, data.y.dtype))
 
+    def _row_log_probs(self, errors: Tensor, has_gaps: bool) -> Tensor:
+        """(..., T): that of each row given those before it, for a process of mean zero."""
+        data = _latent.Observed(errors, None, has_gaps)
+        return _latent.log_density(self._model(), data, by_row=True)
+
     def posterior(
         self, y: Tensor, *, lengths: Lengths = None, missing: bool | None = None
     ) -> FactorPosterior:

@@ -10,6 +10,9 @@ from torch.distributions import register_kl
 
 from torchvarma import functional as F
 from torchvarma._checks import as_tensor, broadcast_batch, check_choice, check_count, check_shape
+from torchvarma._engines import System
+from torchvarma._engines.filtering import smoothed_rows
+from torchvarma._engines.rows import row_log_densities
 from torchvarma._padding import check_lengths, take_rows
 from torchvarma._runtime import no_autocast, records_gradient, widen
 from torchvarma._systems.divergence import whitened_trace
@@ -201,6 +204,22 @@ class VARMAProcess(GaussianSequence):
         )
         density = compute(y, *parts, lengths, options, self._factor)
         return density.to(result_dtype(y, *parts))
+
+    def _row_log_probs(self, errors: Tensor, has_gaps: bool) -> Tensor:
+        """(..., T): that of each row given those before it, for data less its mean."""
+        system = System(self.ar, self.ma, self._wide_cov(), self.loc, self._factor)
+        with no_autocast(errors.device):
+            return row_log_densities(system, widen(errors), self.start == "rest", has_gaps)
+
+    def _with_gaps_drawn(self, errors: Tensor) -> Tensor:
+        """Data less its mean, whose missing cells are a joint draw given the others.
+
+        It moves a draw of the process by the smoothed difference (Durbin and Koopman 2002).
+        """
+        with no_autocast(errors.device):
+            drawn = widen(self.sample(errors.shape[:-2]))
+            difference = smoothed_rows(widen(errors) - drawn, self._state_model())[0]
+        return drawn + difference
 
     def rsample(
         self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None

@@ -29,6 +29,7 @@ class BlockForecaster(nn.Module):
         horizon: Rows to forecast.
         past_inputs: Inputs that are known over the context alone.
         future_inputs: Inputs that are known over the horizon too.
+        static_inputs: Attributes of a sequence, which are constant over it.
         channels: Of the blocks.
         blocks: How many.
         patch: Rows in a patch. A season, such as 24 for hourly data, is a good choice.
@@ -49,6 +50,7 @@ class BlockForecaster(nn.Module):
         *,
         past_inputs: int = 0,
         future_inputs: int = 0,
+        static_inputs: int = 0,
         channels: int = 32,
         blocks: int = 2,
         patch: int | None = None,
@@ -61,6 +63,7 @@ class BlockForecaster(nn.Module):
         self.horizon = check_count("horizon", horizon, 1)
         self.past_inputs = check_count("past_inputs", past_inputs)
         self.future_inputs = check_count("future_inputs", future_inputs)
+        self.static_inputs = check_count("static_inputs", static_inputs)
         self.mix_series = bool(mix_series)
         self.dropout = float(dropout)
         usual = max((context + horizon) // _PATCHES, 1)
@@ -78,6 +81,7 @@ class BlockForecaster(nn.Module):
         )
         self.read_out = OutputLayer(channels, self.patch, 0.0)
         self.direct = OutputLayer(future_inputs, dim, 0.0, bias=False) if future_inputs else None
+        self.embed_static = nn.Linear(static_inputs, dim * channels) if static_inputs else None
 
     def reset_parameters(self) -> None:
         """Initialise every part anew."""
@@ -101,15 +105,17 @@ class BlockForecaster(nn.Module):
         """The forecast, `(batch, horizon, dim)`.
 
         Args:
-            past: `(batch, context, columns)`: the series, the past inputs, and the known inputs.
+            past: `(batch, context, columns)`: the series, the past inputs, the known inputs, and
+                the static attributes.
             future: `(batch, horizon, future_inputs)`.
         """
-        columns = self.dim + self.past_inputs + self.future_inputs
+        columns = self.dim + self.past_inputs + self.future_inputs + self.static_inputs
         check_shape("past", past, batch=None, context=self.context, columns=columns)
         if (future is None) != (self.direct is None):
             raise ValueError(
                 f"Pass future if, and only if, future_inputs={self.future_inputs} is not 0."
             )
+        past, static = past.split([columns - self.static_inputs, self.static_inputs], -1)
         patches = self._patches(past, future)
         first_ahead = -(-self.context // self.patch)
         own = patches[..., : self.dim].permute(0, 3, 1, 2)
@@ -121,6 +127,8 @@ class BlockForecaster(nn.Module):
             shared = nn.functional.dropout(shared, self.dropout, self.training)
             by_series = self.embed_shared(shared).unflatten(-1, (self.dim, -1))
             hidden = hidden + by_series.transpose(1, 2)
+        if self.embed_static is not None:
+            hidden = hidden + self.embed_static(static[:, -1]).unflatten(-1, (self.dim, 1, -1))
         hidden = self.blocks(hidden)[0][:, :, first_ahead:]
         by_blocks = self.read_out(hidden).flatten(2)[..., : self.horizon]
         found = (self.linear(past[..., : self.dim].mT) + by_blocks).mT

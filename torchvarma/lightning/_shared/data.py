@@ -22,7 +22,14 @@ from torchvarma.data._windows import (
 )
 from torchvarma.functional._estimates import default_names
 from torchvarma.lightning._shared import LightningDataModule
-from torchvarma.lightning._shared.sources import as_sequences, moments, read_tables, within_rows
+from torchvarma.lightning._shared.sources import (
+    as_sequences,
+    as_texts,
+    moments,
+    read_tables,
+    within_rows,
+)
+from torchvarma.lightning._shared.static import Coding, constant_columns, encode
 
 
 class SeriesDataMixin(LightningDataModule):
@@ -49,6 +56,7 @@ class SeriesDataMixin(LightningDataModule):
         horizon: int | None = None,
         future_inputs: Any = None,
         labels: Any = None,
+        static: Any = None,
     ) -> None:
         """No target crosses a split, and scaling is learned from the training rows alone.
 
@@ -85,20 +93,25 @@ class SeriesDataMixin(LightningDataModule):
             future_inputs: As `inputs`, for those that are known over the horizon too.
             labels: One target for each whole sequence, such as its class. It becomes `y`, and the
                 series become `x`.
+            static: For a forecaster, one row of attributes for each sequence, in their order: an
+                array, a frame, a dict of columns, or the names of constant columns of `data`. Text
+                and categories are one-hot coded. A batch has them as `static`.
 
         Attributes:
-            scaling: After `setup`, the (mean, standard deviation) of `"y"`, `"x"` and `"known"`, if
-                standardised.
+            scaling: After `setup`, the (mean, standard deviation) of `"y"`, `"x"`, `"known"` and
+                `"static"`, if standardised.
         """
         super().__init__()
         if not (validation >= 0 and test >= 0):
             raise ValueError(
                 f"validation and test must not be negative, got {validation!r} and {test!r}."
             )
-        _check_kind_of_windows(window, context, horizon, future_inputs, labels)
+        _check_kind_of_windows(window, context, horizon, future_inputs, static, labels)
         self._source = (data, columns, inputs, lengths, read_options or {})
         self._future_inputs = future_inputs
         self._labels = labels
+        self._static = static
+        self._coding: Coding = []
         self._rows = rows
         self._transform = transform
         self._held_out = (validation, test)
@@ -122,6 +135,7 @@ class SeriesDataMixin(LightningDataModule):
     def _read(self) -> dict[str, Table]:
         data, columns, inputs, lengths, options = self._source
         given = {"x": inputs, "known": self._future_inputs}
+        given["static"] = as_texts(self._static) or None
         tables = read_tables(data, columns, given, lengths, options)
         return {key: _in_known_order(x, self._known_names.get(key)) for key, x in tables.items()}
 
@@ -133,11 +147,18 @@ class SeriesDataMixin(LightningDataModule):
             self.scaling = {}
         self._known_names = known
 
+    def _match_coding(self, coding: Coding) -> None:
+        """Code the static attributes as a trained model has them."""
+        if coding and coding != self._coding:
+            self._coding = coding
+            self._series = {}
+
     def setup(self, stage: str | None = None) -> None:
         """Read, transform and split the data. Calling it again does nothing."""
         if self._series:
             return
         tables = within_rows(self._read(), self._rows)
+        static = constant_columns(tables.pop("static")) if "static" in tables else self._static
         names = tables["y"].names or default_names(tables["y"].values.shape[-1])
         transform = Transform.parse(self._transform, names)
         self._names = {key: list(table.names) for key, table in tables.items() if table.names}
@@ -149,6 +170,10 @@ class SeriesDataMixin(LightningDataModule):
         y = transform.apply(tables["y"], names)
         inputs = {key: x.drop_rows(transform.rows_lost) for key, x in tables.items() if key != "y"}
         series, ends = as_sequences({"y": y} | inputs)
+        if static is not None:
+            attributes, self._coding = encode(static, len(ends), self._coding)
+            series["static"] = attributes.unsqueeze(1)
+            self._metadata["static"] = self._coding
         self._has_gaps = bool(fill_padding(series["y"], ends, 0).isnan().any())
         self._edges = (
             self._split_rows(ends) if self._labels is None else self._split_sequences(ends)
@@ -259,16 +284,17 @@ class SeriesDataMixin(LightningDataModule):
     def state_dict(self) -> dict[str, Any]:
         """The scaling and the columns' order, so that a checkpoint can be used on new data."""
         scaling = {key: list(pair) for key, pair in self.scaling.items()}
-        return {"scaling": scaling, "names": self._names}
+        return {"scaling": scaling, "names": self._names, "static": self._coding}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Use a checkpoint's scaling and order of columns in place of this data's own."""
         self._match_columns(state_dict.get("names", {}))
+        self._match_coding(state_dict.get("static", []))
         self.scaling = {
             key: (center.cpu(), scale.cpu())
             for key, (center, scale) in state_dict["scaling"].items()
         }
-        if self._names:
+        if self._names or self._coding:
             self._series = {}
             self.setup()
 
@@ -278,7 +304,12 @@ def _in_known_order(table: Table, names: list[str] | None) -> Table:
 
 
 def _check_kind_of_windows(
-    window: int | None, context: int | None, horizon: int | None, future_inputs: Any, labels: Any
+    window: int | None,
+    context: int | None,
+    horizon: int | None,
+    future_inputs: Any,
+    static: Any,
+    labels: Any,
 ) -> None:
     if (context is None) != (horizon is None):
         raise ValueError(f"context and horizon go together, got {context!r} and {horizon!r}.")
@@ -286,6 +317,8 @@ def _check_kind_of_windows(
         raise ValueError(
             "future_inputs are for a forecaster; pass context and horizon, or use inputs."
         )
+    if static is not None and context is None:
+        raise ValueError("static is for a forecaster; pass context and horizon, or use inputs.")
     given = {"window": window, "context": context, "labels": labels}
     chosen = [name for name, value in given.items() if value is not None]
     if len(chosen) > 1:

@@ -21,6 +21,7 @@ class Sizes(NamedTuple):
     horizon: int
     past_inputs: int
     future_inputs: int
+    static_inputs: int = 0
 
 
 class Window(NamedTuple):
@@ -32,6 +33,7 @@ class Window(NamedTuple):
     known: Tensor | None = None
     weight: Tensor | None = None
     spread: Tensor | None = None
+    static: Tensor | None = None
 
     @classmethod
     def of(cls, batch: Any) -> "Window":
@@ -48,9 +50,11 @@ class Window(NamedTuple):
 
     def check(self, sizes: Sizes) -> None:
         check_shape("past", self.past, batch=None, context=sizes.context, dim=sizes.dim)
+        static = None if self.static is None else self.static.unsqueeze(-2)
         for name, values, rows, columns in (
             ("past_inputs", self.x, sizes.context, sizes.past_inputs),
             ("future_inputs", self.known, sizes.context + sizes.horizon, sizes.future_inputs),
+            ("static_inputs", static, 1, sizes.static_inputs),
         ):
             given = 0 if values is None else values.shape[-1]
             if given != columns:
@@ -59,7 +63,7 @@ class Window(NamedTuple):
                 check_shape(name, values, batch=None, rows=rows, columns=columns)
 
 
-WINDOW_FIELDS = {"y": ("past", "y"), "x": ("x",), "known": ("known",)}
+WINDOW_FIELDS = {"y": ("past", "y"), "x": ("x",), "known": ("known",), "static": ("static",)}
 """The fields that are in the units of each of the data module's tables."""
 
 
@@ -112,6 +116,8 @@ def run_network(network: nn.Module, past: Tensor, future: Tensor | None, sizes: 
     """(batch, horizon, dim), from the context's columns and the known inputs over the horizon."""
     if isinstance(network, Stack):
         ahead = past.new_zeros(len(past), sizes.horizon, 0) if future is None else future
+        static = past[:, -1:, past.shape[-1] - sizes.static_inputs :]
+        ahead = torch.cat([ahead, static.expand(-1, sizes.horizon, -1)], -1)
         rows = torch.cat([past, pad(ahead, (past.shape[-1] - ahead.shape[-1], 0))], 1)
         output = network(rows)[0]
     else:

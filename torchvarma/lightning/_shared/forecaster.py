@@ -10,9 +10,7 @@ from torch import Tensor, nn
 from torchvarma._checks import check_choice, check_count, check_level
 from torchvarma._compat.modules import upgrade_forecaster
 from torchvarma._runtime import moved_to, widen
-from torchvarma.distributions import VARMAProcess
 from torchvarma.functional import Forecast
-from torchvarma.functional._estimates import LogNormalForecast
 from torchvarma.lightning._shared import metrics
 from torchvarma.lightning._shared.base import Scores, Trainable, optimizer_options
 from torchvarma.lightning._shared.data import SeriesDataMixin
@@ -31,6 +29,8 @@ from torchvarma.lightning._shared.sources import moments
 from torchvarma.lightning._shared.spreads import WindowSpreads
 from torchvarma.nn import VARMALoss, parameter_groups
 from torchvarma.nn._blocks import _reset_children
+from torchvarma.nn._error_process import ErrorProcess
+from torchvarma.nn._varma_loss import check_momentum
 
 _ERRORS_RATE = 0.03
 """The least learning rate of the errors' few weights, which must move by whole units."""
@@ -50,8 +50,11 @@ class ForecasterMixin(Trainable):
         horizon: int | None = None,
         *,
         errors: tuple[int, int] | None = (1, 0),
+        factors: int | None = None,
+        momentum: float | None = None,
         past_inputs: int | None = None,
         future_inputs: int | None = None,
+        static_inputs: int | None = None,
         scaling: Literal["standard", "mean"] | None = "standard",
         loss: Literal["likelihood", "mse", "mae", "huber"] = "likelihood",
         level: float = 0.9,
@@ -71,16 +74,20 @@ class ForecasterMixin(Trainable):
         Args:
             network: None for a `BlockForecaster`, or a dict of its options. Or any module from
                 `(batch, context, columns)` to `(batch, horizon, dim)`; the columns are the series,
-                the past inputs and the future inputs, and it is also passed the future inputs over
-                the horizon, if there are any. Or a list of layers as for `LitSequenceModel`, which
-                runs on through the horizon with zeros for what is unknown; `max_memory` is then the
-                window's length. To load a module of your own, pass it again as `network=`.
+                the past inputs, the future inputs and the static attributes, and it is also passed
+                the future inputs over the horizon, if there are any. Or a list of layers as for
+                `LitSequenceModel`, which runs on through the horizon with zeros for what is
+                unknown; `max_memory` is then the window's length. To load a module of your own,
+                pass it again as `network=`.
             dim: The number of series.
             context: Rows that a forecast is given.
             horizon: Rows that it forecasts.
             errors: The orders (p, q) of the errors' model. None is (0, 0): independent in time.
+            factors: As in `VARMALoss`, for many series.
+            momentum: As in `VARMALoss`.
             past_inputs: The number of inputs that are known over the context alone.
             future_inputs: The number that are known over the horizon too.
+            static_inputs: The columns of a sequence's attributes, once categories are coded.
             scaling: Whether a window loses its context's mean and spread, its mean, or nothing.
                 The spread is mixed with what is usual for the series, in a ratio that is estimated
                 from the training rows. But for None, each series of a panel is in its own units.
@@ -99,15 +106,19 @@ class ForecasterMixin(Trainable):
             raise ValueError(f"weight_decay must be finite and not negative, got {weight_decay!r}.")
         if errors is not None and (not isinstance(errors, list | tuple) or len(errors) != 2):
             raise ValueError(f"errors must be the orders (p, q), or None; got {errors!r}.")
-        given = zip(Sizes._fields, (dim, context, horizon, past_inputs, future_inputs), strict=True)
+        inputs = (past_inputs, future_inputs, static_inputs)
+        given = zip(Sizes._fields, (dim, context, horizon, *inputs), strict=True)
         sizes = {
             name: x if x is None else check_count(name, x, int("inputs" not in name))
             for name, x in given
         }
         rates = optimizer_options("adam", lr, decay_steps)
+        orders = [check_count("An order in errors", order) for order in errors or (0, 0)]
         options = {
             "network": None,
-            "errors": [check_count("An order in errors", order) for order in errors or (0, 0)],
+            "errors": orders,
+            "factors": None if factors is None else check_count("factors", factors, 1),
+            "momentum": None if momentum is None else check_momentum(momentum, orders[1]),
             "scaling": scaling and str(scaling),
             "loss": str(loss),
             "level": float(level),
@@ -124,14 +135,16 @@ class ForecasterMixin(Trainable):
 
     def _build(self, sizes: Sizes) -> None:
         self.network, plain = make_network(self._given_network[0], sizes)
-        self.errors = VARMALoss(sizes.dim, *self.hparams["errors"])
+        options = {name: self.hparams.get(name) for name in ("factors", "momentum")}
+        self.errors = VARMALoss(sizes.dim, *self.hparams["errors"], **options)
         columns = {"y": sizes.dim, "x": sizes.past_inputs, "known": sizes.future_inputs}
+        columns["static"] = sizes.static_inputs
         self.standardizers = nn.ModuleDict(
             {key: Standardizer(n) for key, n in columns.items() if n}
         )
         self.spreads = WindowSpreads(sizes.dim)
         self._sizes = sizes
-        self._declared = {name: self.hparams[name] for name in Sizes._fields}
+        self._declared = {name: self.hparams.get(name) for name in Sizes._fields}
         for kept in (self.hparams, self._hparams_initial):
             kept.update(network=plain, **sizes._asdict())
 
@@ -172,16 +185,17 @@ class ForecasterMixin(Trainable):
             )
         fields = {"y": "names", "x": "exog_names", "known": "future_names"}
         data._match_columns({key: self._metadata.get(field, []) for key, field in fields.items()})
+        data._match_coding(self._metadata.get("static", []))
         data.setup()
         self._check_transform(data._metadata["transform"])
-        dim, past, future = (
-            data._series[key].shape[-1] if key in data._series else 0 for key in fields
+        dim, *inputs = (
+            data._series[key].shape[-1] if key in data._series else 0 for key in WINDOW_FIELDS
         )
-        sizes = Sizes(dim, data.context, data.horizon, past, future)
+        sizes = Sizes(dim, data.context, data.horizon, *inputs)
         is_free = self._sizes is None or not self._metadata
         declared = self.hparams if self._sizes is None or not is_free else self._declared
         for name, size in sizes._asdict().items():
-            if declared[name] not in (None, size):
+            if declared.get(name) not in (None, size):
                 raise ValueError(
                     f"The forecaster has {name}={declared[name]}, but the data has {size}."
                 )
@@ -209,7 +223,8 @@ class ForecasterMixin(Trainable):
         window.check(self._built)
         for key, own in self.standardizers.items():
             if data is None:
-                found = moments(getattr(window, WINDOW_FIELDS[key][0]), self._built.context)
+                values = getattr(window, WINDOW_FIELDS[key][0])
+                found = moments(values.reshape(len(values), -1, len(own.scale)), values.shape[1])
             else:
                 found = data.scaling.get(key) or moments(data._series[key], data._edges[1])
             for buffer, value in zip(own.buffers(), found, strict=True):
@@ -271,11 +286,13 @@ class ForecasterMixin(Trainable):
         if window.known is not None:
             before, future = window.known.to(dtype).split([sizes.context, sizes.horizon], 1)
             columns.append(before)
+        if window.static is not None:
+            columns.append(window.static.unsqueeze(1).expand(-1, sizes.context, -1))
         past = torch.cat([each.to(dtype) for each in columns if each is not None], -1)
         return center + spread * run_network(self.network, past, future, sizes), spread
 
     def _std(self, spread: Tensor) -> Tensor:
-        return spread * self.errors._process(self._built.horizon, None).stddev
+        return spread * self.errors._process(self._built.horizon).stddev
 
     def _scores(self, batch: Any, training: bool) -> Scores:
         window = self._of_batch(batch)
@@ -286,8 +303,10 @@ class ForecasterMixin(Trainable):
         followed = prediction if point_loss is None else prediction.detach()
         data = self._data()
         missing = None if data is None else data._has_gaps
-        losses, seen = self.errors._by_sequence(followed / spread, y / spread, None, missing)
-        loss = nll = losses + (seen * spread.log()).sum((-2, -1))
+        # The copy that stands in for a process's empty share must not reach running moments.
+        counts = None if window.weight is None else (window.weight > 0)[:, None, None]
+        nll, cells = self.errors._by_sequence(followed, y, None, missing, spread, counts)
+        loss = nll
         if point_loss is not None:
             unit = self.spreads.series_unit(window)
             target = (y.nan_to_num(0) / unit).to(prediction.dtype)
@@ -295,7 +314,7 @@ class ForecasterMixin(Trainable):
             # The two parts share no weights, so the value shown is the network's alone.
             loss = metrics.summed(by_cell, y) + nll - nll.detach()
         found = {} if training else self._metrics(prediction, self._std(spread), y)
-        return Scores(loss, seen.sum((-2, -1)), window.weight, {"nll": nll.detach(), **found})
+        return Scores(loss, cells, window.weight, {"nll": nll.detach(), **found})
 
     def _logged(self, like: Tensor) -> Tensor:
         kinds = self._metadata.get("transform", ["none"] * self._built.dim)
@@ -315,28 +334,37 @@ class ForecasterMixin(Trainable):
     def _units(self) -> Standardizer:
         return cast(Standardizer, self.standardizers["y"])
 
-    def _process(self, window: Window) -> VARMAProcess:
+    def _process(self, window: Window) -> ErrorProcess:
         """In the data's units, after any logarithm."""
         prediction, spread = self._predict(window)
         scale = widen(spread * self._units.scale).squeeze(-2)
-        return self.errors.distribution(self._units.undo(prediction), scale=scale)
+        return self._around(self._units.undo(prediction), scale)
 
-    def _forecast(self, process: VARMAProcess) -> Forecast:
+    def _around(self, mean: Tensor, scale: Tensor) -> ErrorProcess:
+        """A scale for each series leaves the errors' process of its own kind."""
+        return cast(ErrorProcess, self.errors.distribution(mean, scale=scale))
+
+    def _forecast(self, process: ErrorProcess) -> Forecast:
         found = process._law_of_event()
         logged = self._logged(found.mean)
-        return LogNormalForecast.from_normal(found, logged) if logged.any() else found
+        return found._exponentiated(logged) if logged.any() else found
 
     def forward(
-        self, past: Tensor, x: Tensor | None = None, known: Tensor | None = None
-    ) -> VARMAProcess:
+        self,
+        past: Tensor,
+        x: Tensor | None = None,
+        known: Tensor | None = None,
+        static: Tensor | None = None,
+    ) -> ErrorProcess:
         """The joint law of the horizon, for windows in the data's units, after any logarithm.
 
         Args:
             past: `(batch, context, dim)`.
             x: `(batch, context, past_inputs)`.
             known: `(batch, context + horizon, future_inputs)`.
+            static: `(batch, static_inputs)`.
         """
-        return self._process(self._standardised(Window(past, None, x, known), {}))
+        return self._process(self._standardised(Window(past, None, x, known, static=static), {}))
 
     def predict_step(
         self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0
@@ -353,7 +381,13 @@ class ForecasterMixin(Trainable):
 
     @torch.no_grad()
     def forecast(
-        self, data: Any, steps: int | None = None, *, inputs: Any = None, future: Any = None
+        self,
+        data: Any,
+        steps: int | None = None,
+        *,
+        inputs: Any = None,
+        future: Any = None,
+        static: Any = None,
     ) -> Forecast:
         """The rows after `data`, in its original units, with dates and joint paths.
 
@@ -365,12 +399,13 @@ class ForecasterMixin(Trainable):
             inputs: The past inputs and then the future inputs, over the rows of `data`, if they are
                 not among its columns.
             future: The future inputs over the horizon. Dated rows are matched by date.
+            static: A row of attributes for each sequence, if they are not among the data's columns.
         """
         sizes = self._built
         steps = sizes.horizon if steps is None else check_count("steps", steps, 1)
         if steps > sizes.horizon:
             raise ValueError(f"steps={steps} is past the forecaster's horizon of {sizes.horizon}.")
-        found = last_window(data, inputs, future, sizes, self._metadata, self.device)
+        found = last_window(data, inputs, future, static, sizes, self._metadata, self.device)
         modes = [(part, part.training) for part in self.modules()]
         try:
             prediction, spread = self.eval()._predict(self._standardised(found.window, {}))
@@ -379,6 +414,6 @@ class ForecasterMixin(Trainable):
                 part.training = was_training
         mean = self._units.undo(prediction)[:, :steps].reshape(*found.batch, steps, -1)
         scale = widen(spread * self._units.scale).reshape(*found.batch, -1)
-        forecast = self._forecast(self.errors.distribution(mean, scale=scale))
+        forecast = self._forecast(self._around(mean, scale))
         index = None if found.index is None else found.index[:steps]
         return replace(forecast, index=index, names=found.names)

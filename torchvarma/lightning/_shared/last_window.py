@@ -15,6 +15,7 @@ from torchvarma.data._windows import typical_spread
 from torchvarma.functional._arguments import require_finite
 from torchvarma.functional._estimates import default_names
 from torchvarma.lightning._shared.forecast_parts import Sizes, Window
+from torchvarma.lightning._shared.static import Coding, constant_columns, encode
 
 
 class LastWindow(NamedTuple):
@@ -42,10 +43,23 @@ def _inputs_of(data: Any, inputs: Any, y: Table, sizes: Sizes, metadata: dict[st
     return table
 
 
+def _static_of(data: Any, static: Any, count: int, coding: Coding | None) -> Tensor:
+    if static is None:
+        names = [name for name, _ in coding or ()]
+        first = data[0] if isinstance(data, list | tuple) else data
+        if not (names and set(names) <= set(getattr(first, "columns", ()))):
+            raise ValueError(
+                "The forecaster has static attributes; pass a row for each sequence, as static=."
+            )
+        static = constant_columns(as_table(data, name="data", names=names))
+    return encode(static, count, coding)[0]
+
+
 def last_window(
     data: Any,
     inputs: Any,
     future: Any,
+    static: Any,
     sizes: Sizes,
     metadata: dict[str, Any],
     device: torch.device,
@@ -91,4 +105,7 @@ def last_window(
         require_finite("future", ahead.values)
         window = window._replace(known=torch.cat([known, as_batch(ahead.values).to(known)], 1))
         index = index if ahead.dates is None else ahead.dates
+    if sizes.static_inputs or static is not None:
+        attributes = _static_of(data, static, len(window.past), metadata.get("static"))
+        window = window._replace(static=moved_to(attributes, device))
     return LastWindow(window, batch, index, names)

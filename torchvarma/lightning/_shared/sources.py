@@ -16,7 +16,7 @@ _BUNDLED = {"macro": load_macro, "delay": make_delay_task}
 _ARGUMENTS = {"y": "data", "x": "inputs", "known": "future_inputs"}
 
 
-def _as_texts(value: Any) -> list[Any]:
+def as_texts(value: Any) -> list[Any]:
     """Names or paths, as a list; empty for anything else."""
     values = value if isinstance(value, list | tuple) else [value]
     return list(values) if values and isinstance(values[0], str | os.PathLike) else []
@@ -30,18 +30,18 @@ def read_tables(
     options: dict[str, Any],
 ) -> dict[str, Table]:
     """Each of `inputs` is the names of columns, or their values, or None."""
-    named = [name for given in inputs.values() for name in _as_texts(given)]
+    named = [name for given in inputs.values() for name in as_texts(given)]
     listed = [*(columns or ()), *named]
     for name in listed:
         if listed.count(name) > 1:
             raise ValueError(
-                f"Column {name!r} is listed twice among columns, inputs and future_inputs. A "
-                "target that is also an input would predict itself; list it once."
+                f"Column {name!r} is listed twice among columns, inputs, future_inputs and static. "
+                "A target that is also an input would predict itself; list it once."
             )
     wanted = listed if columns else None
     if isinstance(data, str) and data in _BUNDLED:
         data = _BUNDLED[data]()
-    elif paths := _as_texts(data):
+    elif paths := as_texts(data):
         data = read_series([os.path.expandvars(x) for x in paths], columns=wanted, **options)
     table = as_table(data, lengths, "data", names=wanted)
     if listed and table.names is None:
@@ -50,7 +50,7 @@ def read_tables(
         "y": table.select(columns or [x for x in table.names or () if x not in named], "data")
     }
     for key, given in inputs.items():
-        if names := _as_texts(given):
+        if names := as_texts(given):
             tables[key] = table.select(names, "data")
         elif given is not None:
             tables[key] = aligned_inputs(given, table, name=_ARGUMENTS[key])
