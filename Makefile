@@ -6,7 +6,7 @@ MARKS ?= not slow
 BIN := $(VENV)/bin
 
 .PHONY: demo test test-slow lint docs bench bench-learning bench-forecasting bench-m3 bench-reading
-.PHONY: bench-competitions bench-weights test-lowest test-install
+.PHONY: bench-competitions bench-weights bench-totals test-lowest test-install test-frameworks
 .PRECIOUS: $(VENV)/.with-%
 
 demo: $(VENV)/.base
@@ -18,6 +18,11 @@ test: $(VENV)/.with-test
 # The tests that start other processes, compile or export.
 test-slow:
 	$(MAKE) test MARKS=slow
+
+# neuralforecast, darts and Chronos pin much, so they get an environment of their own.
+test-frameworks:
+	$(MAKE) .venv-frameworks/.with-frameworks VENV=.venv-frameworks
+	OMP_NUM_THREADS=1 .venv-frameworks/bin/pytest tests/frameworks/test_frameworks.py $(ARGS)
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
@@ -39,6 +44,10 @@ bench-learning: $(VENV)/.base
 
 bench-forecasting: $(VENV)/.base
 	$(BIN)/python benchmarks/forecasting.py $(ARGS)
+
+bench-totals: $(VENV)/.base
+	$(BIN)/python benchmarks/tourism.py $(ARGS)
+	$(BIN)/python benchmarks/copula.py $(ARGS)
 
 # statsforecast needs an older pandas, so it gets an environment of its own.
 .venv-peer/.ready:

@@ -100,3 +100,10 @@ def data_file(name: str) -> Path:
     if not path.is_file():
         raise FileNotFoundError(f"This benchmark needs {name} in the folder TORCHVARMA_DATA.")
     return path
+
+
+def sample_crps(draws: torch.Tensor, truth: torch.Tensor) -> torch.Tensor:
+    """E|X - y| - E|X - X'| / 2, for draws along the first axis. Sorting gives the second term."""
+    count = len(draws)
+    ranks = (2 * torch.arange(count) - count + 1).to(draws).reshape(-1, *[1] * truth.dim())
+    return (draws - truth).abs().mean(0) - (ranks * draws.sort(0).values).mean(0) / (count - 1)

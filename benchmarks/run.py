@@ -15,11 +15,13 @@ from likelihood import likelihood, limits
 from real_data import cliffs, large_fits, maximum, shrinkage, small_real_fits
 from samplers import samplers
 from seasons import seasons
+from wide_loss import wide_loss
 
 SIMULATED = (
     likelihood,
     features,
     latent,
+    wide_loss,
     fitting,
     layers,
     irregular,

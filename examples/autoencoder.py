@@ -28,7 +28,7 @@ HIDDEN = slice(12, 34)
 SEEDS = range(3)
 GIVEN = 40
 GAP = slice(GIVEN, GIVEN + 60)
-ROLLOUT = 2000
+ROLLOUT = 20_000
 
 
 def write_film(path: Path, pixels: int, rows: int = 10_000) -> None:
@@ -158,8 +158,8 @@ def main() -> None:
     for row, transition in enumerate(("radial", "free"), 1):
         runs = [run(config, transition, seed) for seed in SEEDS]
         for seed, ((radius, error, brightest), _) in zip(SEEDS, runs, strict=True):
-            print(f"| {transition} | {seed} | {radius:.4f} | {error:.2f} | {brightest:.3g} |")
-        truth, filled, rollout = runs[0][1]
+            print(f"| {transition} | {seed} | {radius:.5f} | {error:.2f} | {brightest:.3g} |")
+        truth, filled, rollout = max(runs, key=lambda run: run[0][0])[1]  # the largest radius
         panels = {
             (0, 0): (truth, "the film; the frames between the lines are hidden"),
             (row, 0): (filled, f"{transition}: filled in"),

@@ -36,6 +36,8 @@ _CLASSES = {
     "LatentSystem": "_engines.latent.system:LatentSystem",
     "LatentData": "_engines.latent.system:LatentData",
     "FactorFitResult": "estimation._factors.result:FactorFitResult",
+    "Copula": "estimation._copula.result:Copula",
+    "Tails": "estimation._copula.margins:Tails",
     "Evidence": "functional._estimation_error:Evidence",
     "Table": "data._table:Table",
     "TimeAxis": "data._time:TimeAxis",

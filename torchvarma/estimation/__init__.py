@@ -4,8 +4,10 @@ from torchvarma.estimation._auto.result import AutoFitResult
 from torchvarma.estimation._auto_fit import auto_fit
 from torchvarma.estimation._bayes.posterior import Posterior
 from torchvarma.estimation._bayes.sampling import sample_posterior
+from torchvarma.estimation._copula.result import Copula
 from torchvarma.estimation._factors.result import FactorFitResult
 from torchvarma.estimation._fit import fit
+from torchvarma.estimation._fit_copula import fit_copula
 from torchvarma.estimation._fit_factors import fit_factors
 from torchvarma.estimation._initialize import initialize
 from torchvarma.estimation._linear import LinearEstimate, least_squares, pseudo_true, yule_walker
@@ -18,6 +20,7 @@ from torchvarma.estimation._statsmodels import from_statsmodels
 __all__ = [
     "AutoFitResult",
     "CoefficientSet",
+    "Copula",
     "FactorFitResult",
     "FitResult",
     "LinearEstimate",
@@ -27,6 +30,7 @@ __all__ = [
     "Posterior",
     "auto_fit",
     "fit",
+    "fit_copula",
     "fit_factors",
     "from_statsmodels",
     "initialize",

@@ -33,15 +33,6 @@ def hold_weights_as_buffers(model: nn.Module) -> None:
             part.register_buffer(name, weight.detach())
 
 
-def _summed_over_ranks(*sums: Tensor) -> list[Tensor]:
-    if not (distributed.is_available() and distributed.is_initialized()):
-        return list(sums)
-    flat = torch.cat([each.flatten() for each in sums])
-    distributed.all_reduce(flat)
-    parts = flat.split([each.numel() for each in sums])
-    return [part.view(each.shape) for part, each in zip(parts, sums, strict=True)]
-
-
 def _write_lags(chain: Any, lags: Tensor) -> Tensor:
     """Returns the lags as the chain's map then gives them, which are stable.
 
@@ -87,8 +78,10 @@ class RunningMoments(nn.Module):
     """`pair_products`, if there are factors."""
     pair_weight: Tensor
 
-    def __init__(self, model: ErrorModel, momentum: float) -> None:
+    def __init__(self, model: ErrorModel, momentum: float, *, is_shared: bool = True) -> None:
+        """If it `is_shared`, it sums over the ranks of `torch.distributed`."""
         super().__init__()
+        self.is_shared = is_shared
         self.momentum = momentum
         factors = model.factors if isinstance(model, FactorVARMA) else 0
         size = (model.p + 1) * (factors or model.dim)
@@ -116,11 +109,19 @@ class RunningMoments(nn.Module):
 
         return super()._apply(at_least_single, recurse)
 
+    def _summed_over_ranks(self, *sums: Tensor) -> list[Tensor]:
+        if not (self.is_shared and distributed.is_available() and distributed.is_initialized()):
+            return list(sums)
+        flat = torch.cat([each.flatten() for each in sums])
+        distributed.all_reduce(flat)
+        parts = flat.split([each.numel() for each in sums])
+        return [part.view(each.shape) for part, each in zip(parts, sums, strict=True)]
+
     def _update_unit(self, errors: Tensor, weight: Tensor) -> Tensor:
         """Returns the factor that takes the old sums' errors into the new unit."""
         cells = weight.unsqueeze(-1) * ~errors.isnan()
         squares = cells * errors.nan_to_num(0).square()
-        squares, cells = _summed_over_ranks(squares.sum((0, 1)), cells.sum((0, 1)))
+        squares, cells = self._summed_over_ranks(squares.sum((0, 1)), cells.sum((0, 1)))
         old = widen(self.unit)
         kept = (1 - self.momentum) * widen(self.unit_weight)
         is_told = squares > 0  # zeros tell no size
@@ -131,7 +132,7 @@ class RunningMoments(nn.Module):
         return ratio
 
     def _add(self, **sums: Tensor) -> None:
-        for name, total in zip(sums, _summed_over_ranks(*sums.values()), strict=True):
+        for name, total in zip(sums, self._summed_over_ranks(*sums.values()), strict=True):
             buffer = self.get_buffer(name)
             buffer.copy_((1 - self.momentum) * widen(buffer) + total)
 
@@ -173,7 +174,7 @@ class RunningMoments(nn.Module):
         A batch that has overflowed is given no weight.
 
         Args:
-            model: Its maps are `Radial`, and its weights are buffers.
+            model: Its maps are `Radial`.
             start: Of the errors' process.
             errors: (..., T, m), with zeros for padding.
             weight: It broadcasts to (..., T), and is zero for padding.
