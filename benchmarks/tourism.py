@@ -2,6 +2,7 @@
 
 The baselines are the same model with its loadings, and then its noise lags too, held at zero. All
 three share one network. With `--validation` it scores the validation rows, for each choice.
+Otherwise those rows are trained on too.
 """
 
 import argparse
@@ -65,7 +66,7 @@ def scores(module: LitForecaster, loader: Any, names: list[str]) -> str:
     by_state = torch.tensor([[name[0] == state for state in states] for name in names]).float()
     levels = (lambda x: x, lambda x: x @ by_state, lambda x: x.sum(-1))
     cells = [f"{-law.log_prob(y).sum() / y.numel():.3f}"]
-    for total in (*levels, lambda x: x.sum((-2, -1))):
+    for total in (*levels, lambda x: x.sum(-2) @ by_state, lambda x: x.sum((-2, -1))):
         draws, truth = total(paths).sort(0).values, total(y.float())
         covered = (draws[PATHS // 20] <= truth) & (truth <= draws[-PATHS // 20])
         cells.append(f"{sample_crps(draws, truth).mean():,.1f}, {covered.float().mean():.0%}")
@@ -77,20 +78,20 @@ def main() -> None:
     parser.add_argument("--validation", action="store_true")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    data = SeriesDataModule(**CONFIG["data"])
+    data = SeriesDataModule(**CONFIG["data"] | ({} if options.validation else {"validation": 0}))
     module = trained(data, options.seed)
     models = {
         "independent": without(module, data, "loadings", "noise_ar"),
         "a diagonal VAR": without(module, data, "loadings"),
-        f"{module.hparams['factors']} factors": module,
+        f"`factors={module.hparams['factors']}`": module,
     }
     if options.validation:
-        choices = [{"factors": k} for k in (2, 4, 8, 16)] + [{"errors": [2, 0]}]
+        choices = [{"factors": k} for k in (2, 4, 8)] + [{"errors": [2, 0]}]
         choices += [{"momentum": None}, {"loss": "likelihood"}, {"loss": "huber"}]
         models |= {str(x): trained(data, options.seed, **x) for x in choices}
     loader = data.val_dataloader() if options.validation else data.test_dataloader()
-    print("| errors | NLL | a series | a state | the nation | the nation's year |")
-    print("|---" * 6 + "|")
+    print("| errors | NLL | a series | a state | the nation | a state's year | the nation's year |")
+    print("|---" * 7 + "|")
     for name, model in models.items():
         print(f"| {name} | {scores(model, loader, data._names['y'])} |", flush=True)
 

@@ -3,7 +3,8 @@
 import_path: ../examples
 model:
   class_path: autoencoder.LitAutoencoder
-  init_args: {pixels: 24, states: 4, transition: radial, lr: 0.01, decay_steps: 1000}
+  init_args:
+    {pixels: 24, states: 4, transition: vq, start: stationary, lr: 0.01, decay_steps: 1000}
 data:
   data: outputs/spot.csv
   window: 40

@@ -18,12 +18,13 @@ from torch import Tensor, nn
 from torch.distributions import Normal
 
 import torchvarma as tv
-from torchvarma.distributions import LatentProcess
+from torchvarma.distributions import LatentProcess, Start
 from torchvarma.lightning import LitSequenceModel, SeriesDataModule
 
 CONFIG = Path(__file__).parents[1] / "configs" / "autoencoder.yaml"
 FIRST_FRAMES = 6
-"""A free transition has no stationary law, so both models read their first state from these."""
+"""A free transition has no stationary law, so a model from rest reads its first state here."""
+MODELS = (("vq", "stationary"), ("radial", "rest"), ("free", "rest"))
 HIDDEN = slice(12, 34)
 SEEDS = range(3)
 GIVEN = 40
@@ -46,8 +47,9 @@ def _network(inputs: int, outputs: int) -> nn.Module:
 
 
 class Autoencoder(nn.Module):
-    def __init__(self, pixels: int, states: int, transition: str) -> None:
+    def __init__(self, pixels: int, states: int, transition: str, start: Start) -> None:
         super().__init__()
+        self.start = start
         self.encoder = _network(pixels, 2 * states)
         self.first_state = nn.Linear(FIRST_FRAMES * states, states)
         self.decoder = _network(states, pixels)
@@ -58,13 +60,17 @@ class Autoencoder(nn.Module):
         self.log_shock = nn.Parameter(torch.full((states,), -2.0))
         self.log_pixel_noise = nn.Parameter(torch.tensor(-2.0))
 
+    def _from_first_state(self, values: Tensor) -> Tensor:
+        weight = self.transition.weight
+        path = [self.first_state(values[..., :FIRST_FRAMES, :].flatten(-2))]
+        for _ in range(values.shape[-2] - 1):
+            path.append(path[-1] @ weight.T)
+        return torch.stack(path, -2)
+
     def observe(self, frames: Tensor) -> tuple[LatentProcess, Tensor]:
         """The law of the encoder's observations, and their values. A frame of NaN is missing."""
         values, raw_scales = self.encoder(frames.nan_to_num(0)).chunk(2, -1)
         weight = self.transition.weight
-        path = [self.first_state(values[..., :FIRST_FRAMES, :].flatten(-2))]
-        for _ in range(frames.shape[-2] - 1):
-            path.append(path[-1] @ weight.T)
         law = LatentProcess(
             weight[None],
             None,
@@ -72,8 +78,8 @@ class Autoencoder(nn.Module):
             loadings=torch.eye(len(weight)).to(weight),
             noise_scale=nn.functional.softplus(raw_scales) + 1e-3,
             steps=frames.shape[-2],
-            mean=torch.stack(path, -2),
-            start="rest",
+            mean=self._from_first_state(values) if self.start == "rest" else None,
+            start=self.start,
             validate_args=False,  # the free transition may be unstable
         )
         return law, values.masked_fill(frames[..., :1].isnan(), torch.nan)
@@ -114,9 +120,11 @@ class Autoencoder(nn.Module):
 
 class LitAutoencoder(LitSequenceModel):
     def __init__(
-        self, pixels: int, states: int, transition: str, lr: float, decay_steps: int
+        self, pixels: int, states: int, transition: str, start: Start, lr: float, decay_steps: int
     ) -> None:
-        super().__init__(Autoencoder(pixels, states, transition), lr=lr, decay_steps=decay_steps)
+        super().__init__(
+            Autoencoder(pixels, states, transition, start), lr=lr, decay_steps=decay_steps
+        )
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         return self.network.negative_elbo(batch["y"].to(self.dtype))
@@ -126,10 +134,14 @@ class LitAutoencoder(LitSequenceModel):
         self.log("test_loss", self.network.negative_elbo(windows.to(self.dtype)), batch_size=1)
 
 
-def run(config: dict[str, Any], transition: str, seed: int) -> tuple[list[float], list[Tensor]]:
+def run(
+    config: dict[str, Any], transition: str, start: Start, seed: int
+) -> tuple[list[float], list[Tensor]]:
     """The radius, and the error in a gap and the brightest pixel of a rollout; and the films."""
     pl.seed_everything(seed, verbose=False)
-    module = LitAutoencoder(**config["model"]["init_args"] | {"transition": transition})
+    module = LitAutoencoder(
+        **config["model"]["init_args"] | {"transition": transition, "start": start}
+    )
     data = SeriesDataModule(**config["data"], seed=seed)
     quiet = ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary")
     pl.Trainer(**config["trainer"], **dict.fromkeys(quiet, False)).fit(module, data)
@@ -152,18 +164,19 @@ def main() -> None:
     config = yaml.safe_load(CONFIG.read_text())
     Path("outputs").mkdir(exist_ok=True)
     write_film(Path(config["data"]["data"]), config["model"]["init_args"]["pixels"])
-    print("| transition | seed | radius | error in the gap | brightest pixel at the end |")
-    print("|---|---|---|---|---|")
-    figure, axes = plt.subplots(3, 2, figsize=(10, 4.2), layout="constrained")
-    for row, transition in enumerate(("radial", "free"), 1):
-        runs = [run(config, transition, seed) for seed in SEEDS]
+    print("| transition | start | seed | radius | error in the gap | brightest pixel at the end |")
+    print("|---|---|---|---|---|---|")
+    figure, axes = plt.subplots(4, 2, figsize=(10, 5.4), layout="constrained")
+    for row, (transition, start) in enumerate(MODELS, 1):
+        runs = [run(config, transition, start, seed) for seed in SEEDS]
         for seed, ((radius, error, brightest), _) in zip(SEEDS, runs, strict=True):
-            print(f"| {transition} | {seed} | {radius:.5f} | {error:.2f} | {brightest:.3g} |")
+            cells = f"{seed} | {radius:.5f} | {error:.2f} | {brightest:.3g}"
+            print(f"| {transition} | {start} | {cells} |", flush=True)
         truth, filled, rollout = max(runs, key=lambda run: run[0][0])[1]  # the largest radius
         panels = {
             (0, 0): (truth, "the film; the frames between the lines are hidden"),
-            (row, 0): (filled, f"{transition}: filled in"),
-            (row, 1): (rollout[-200:], f"{transition}: the last 200 of {ROLLOUT} further frames"),
+            (row, 0): (filled, f"{transition}, start={start}: filled in"),
+            (row, 1): (rollout[-200:], f"the last 200 of {ROLLOUT} further frames"),
         }
         for place, (frames, title) in panels.items():
             axes[place].imshow(frames.T, aspect="auto", vmin=0, vmax=1, cmap="magma")

@@ -34,7 +34,7 @@ def test_on_the_mock_device():
 
 
 @needs_triton
-def test_every_back_end_of_the_selective_scan():
+def test_every_back_end_of_the_cascade():
     run_tests("on_interpreter.py", TRITON_INTERPRET="1")
 
 
@@ -45,22 +45,29 @@ def test_the_triton_kernels_compile_with_no_spills(architecture, tmp_path, monke
     from triton.backends.compiler import GPUTarget
     from triton.compiler import ASTSource
 
-    from torchvarma._kernels.gpu import section
+    from torchvarma._kernels.gpu import cascade, product
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
     dump = Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump"
-    for kernel in (section.forward_kernel, section.adjoint_kernel):
-        for dtype in ("*fp32", "*fp64"):
-            signature = dict.fromkeys(kernel.arg_names, dtype)
-            signature |= {"steps": "i32", "channels": "i32", "BLOCK": "constexpr"}
-            built = triton.compile(
-                ASTSource(kernel, signature, {"BLOCK": section.BLOCK}),
-                target=GPUTarget("cuda", architecture, 32),
-                options={"num_warps": 1},
-            )
-            (tmp_path / "kernel.cubin").write_bytes(built.asm["cubin"])
-            usage = subprocess.check_output(
-                [dump, "-res-usage", tmp_path / "kernel.cubin"], text=True
-            )
-            assert "STACK:0 " in usage
-            assert "LOCAL:0 " in usage
+    sizes = [name for name in product.product_kernel.arg_names[3:] if name.islower()]
+    types = dict.fromkeys(["steps", "channels", *sizes], "i32") | {
+        "lengths": "*i64",
+        "resets": "*i1",
+    }
+    plain = dict.fromkeys(["control", "lengths", "resets", "dt", "d_final"])
+    cases = [(product.product_kernel, "*fp32", {"SPAN": 4096, "TILE": product.TILE}, 4)] + [
+        (kernel, dtype, cascade.tile_of(order) | absent, 1)
+        for kernel in (cascade.forward_kernel, cascade.adjoint_kernel)
+        for dtype, order, absent in (("*fp32", 4, plain), ("*fp32", 7, {}), ("*fp64", 4, {}))
+    ]
+    for kernel, dtype, constants, warps in cases:
+        constants = {name: x for name, x in constants.items() if name in kernel.arg_names}
+        signature = {name: types.get(name, dtype) for name in kernel.arg_names}
+        built = triton.compile(
+            ASTSource(kernel, signature | dict.fromkeys(constants, "constexpr"), constants),
+            target=GPUTarget("cuda", architecture, 32),
+            options={"num_warps": warps},
+        )
+        (tmp_path / "kernel.cubin").write_bytes(built.asm["cubin"])
+        usage = subprocess.check_output([dump, "-res-usage", tmp_path / "kernel.cubin"], text=True)
+        assert "STACK:0 " in usage and "LOCAL:0 " in usage, (kernel, dtype, constants, usage)

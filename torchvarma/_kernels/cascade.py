@@ -81,7 +81,7 @@ def _run_slice(
     kernel(start, stop, *arguments)
 
 
-def _sizes(inputs: Sequence[Tensor]) -> tuple[int, int, int, int]:
+def checked_sizes(inputs: Sequence[Tensor]) -> tuple[int, int, int, int]:
     """(batch, steps, channels, order), after checking the sizes that the kernel takes on trust."""
     x, state, outer, inner, drive, readout, skip = inputs[:7]
     batch = x.shape[0]
@@ -110,7 +110,7 @@ def _pull_back(
     inputs = [each.contiguous() for each in inputs]
     d_y, d_final = (None if each is None else each.contiguous() for each in grads)
     found = [torch.empty_like(each) for each in inputs]
-    sizes = _sizes(inputs)
+    sizes = checked_sizes(inputs)
     known = _Rows.of(count, timing, inputs[0])
     batch, _, groups, stages, width = kept[0].shape
     rows = cpu.PER_STAGE * stages + 2
@@ -129,7 +129,7 @@ def evaluate(
     """A `dispatch.Kernel` whose outputs are y and the final state. x may lack its time axis."""
     cpu = _kernels()
     inputs = [each.contiguous() for each in given]
-    sizes = batch, steps, channels, order = _sizes(inputs)
+    sizes = batch, steps, channels, order = checked_sizes(inputs)
     known = _Rows.of(count, timing, inputs[0])
     y = torch.empty_like(inputs[0])
     final = torch.empty_like(inputs[1])

@@ -15,9 +15,10 @@ from torch import Tensor
 from torch.nn.functional import linear
 
 from torchvarma._kernels import cascade as cascade_kernel
-from torchvarma._kernels import sections, selective
+from torchvarma._kernels import selective, triton_cascade
 from torchvarma._kernels.dispatch import fused, kernels_apply
 from torchvarma._kernels.layout import swap_blocks
+from torchvarma._recompute import recomputed
 from torchvarma._runtime import is_exported, records_gradient, rounds_products, widen
 from torchvarma._systems import cascade, lattice, lti
 from torchvarma._systems.scan import LEVELS, last_row, scan_any_length
@@ -130,6 +131,14 @@ def cascade_matrix(weights: Sequence[Tensor]) -> Tensor:
     return lti.step_matrix(cascade.system(cascade.Cascade(*map(widen, weights))))
 
 
+def _recomputed_section(
+    signal: Tensor, control: Tensor, start: Tensor, outer: Tensor, inner: Tensor | None
+) -> Outputs:
+    """A scan keeps many times its input for the backward pass, so it is run again there."""
+    angles = [outer] if inner is None else [outer, inner]
+    return recomputed(cascade.scan_section, signal, control, start, *angles)
+
+
 def _cascade_in_torch(
     count: Tensor | None, timing: Timing, x: Tensor, state: Tensor, *others: Tensor
 ) -> Outputs:
@@ -147,7 +156,7 @@ def _cascade_in_torch(
     if x.dim() == 2:
         y, state = cascade.step(weights, x, state, control)
         return y, state.flatten(1)
-    y, states = cascade.scan(weights, x, state, control, sections.scan_section, timing)
+    y, states = cascade.scan(weights, x, state, control, _recomputed_section, timing)
     return y, last_row(states.flatten(2), count)
 
 
@@ -155,6 +164,8 @@ def _exact_linear(x: Tensor, weight: Tensor) -> Tensor:
     """To float32's precision even under TF32, by splitting each factor (Ootomo and Yokota 2022)."""
     if not rounds_products(x):
         return linear(x, weight)
+    if triton_cascade.suits_triton(x):
+        return triton_cascade.exact_linear(x, weight)
     x_high, weight_high = (each.detach().bfloat16().float() for each in (x, weight))
     x_low = x - x_high
     return (
@@ -171,11 +182,13 @@ def _cascade_scan(
     if len(weights) > 5:
         inputs[-1] = _exact_linear(x, inputs[-1])
     given = [each for each in timing if each is not None]
-    # The kernel has no gradient for dt.
-    if kernels_apply(*inputs, *given) and not (given and records_gradient(*given)):
-        kernel = partial(cascade_kernel.evaluate, count, timing)
-        return fused(kernel, partial(_cascade_in_torch, count, timing), *inputs)
-    return _cascade_in_torch(count, timing, *inputs)
+    twin = partial(_cascade_in_torch, count, timing)
+    if not (given and records_gradient(*given)):  # the kernels have no gradient for dt
+        if kernels_apply(*inputs, *given):
+            return fused(partial(cascade_kernel.evaluate, count, timing), twin, *inputs)
+        if triton_cascade.suits_triton(x):
+            return fused(partial(triton_cascade.evaluate, count, timing), twin, *inputs)
+    return twin(*inputs)
 
 
 def _cascade_step(x: Tensor, state: Tensor, *weights: Tensor) -> Outputs:

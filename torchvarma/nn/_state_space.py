@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchvarma._checks import check_count
 from torchvarma._compat.modules import prepare_state_space, upgrade_state_space
 from torchvarma._kernels.recurrences import cascade_matrix
-from torchvarma._runtime import is_compiled, is_exported, widen
+from torchvarma._runtime import is_exported, widen
 from torchvarma._systems import lti
 from torchvarma.nn import _wide_heads as wide_heads
 from torchvarma.nn._initial import cascade_angles, lattice_angles, loudness
@@ -189,8 +189,8 @@ class StateSpace(Recurrent):
 
     def _plan(self, raw: list[Tensor], stepping: bool) -> Plan:
         """The cascade's kernel maps its own weights, for less than it takes to look them up."""
-        in_kernel = (raw[0].is_cpu and not is_exported()) or (is_compiled() and not stepping)
-        if raw[0].dim() == 2 and (self.selective or in_kernel):
+        is_frozen_step = stepping and self._frozen is not None and not raw[0].is_cpu
+        if raw[0].dim() == 2 and (self.selective or not (is_exported() or is_frozen_step)):
             return Plan("cascade", raw)
         return super()._plan(raw, stepping)
 
