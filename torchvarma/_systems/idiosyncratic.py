@@ -6,12 +6,14 @@
 stationary start is that of the first row. All work here is linear in m.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchvarma._recompute import gradients_by_rerun
+from torchvarma._runtime import is_eager
 from torchvarma._systems.algebra import TorchAlgebra
 from torchvarma._systems.doubling import companion, eye_like, observe_powers
 from torchvarma._systems.stationary import Solver
@@ -87,6 +89,57 @@ def whiten(x: Tensor, taps: Tensor) -> Tensor:
     for lag in range(1, taps.shape[-2]):
         total = torch.addcmul(total, taps[..., lag, :], delayed(x, lag))
     return total
+
+
+def _whitened_and_squares(x: Tensor, taps: Tensor) -> tuple[Tensor, Tensor]:
+    z = whiten(x, taps)
+    return z, torch.linalg.vecdot(z, z)
+
+
+def _later_rows(taps: Tensor, lag: int) -> Tensor:
+    """The taps of this lag, for the rows that have such a predecessor."""
+    return taps[..., lag, :] if taps.shape[-3] == 1 else taps[..., lag:, lag, :]
+
+
+class _WhitenedAndSquares(torch.autograd.Function):
+    """It works in place. With thousands of series, new arrays cost more than the arithmetic."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, taps: Tensor) -> tuple[Tensor, Tensor]:
+        z = taps[..., 0, :] * x
+        for lag in range(1, taps.shape[-2]):
+            z[..., lag:, :].addcmul_(_later_rows(taps, lag), x[..., :-lag, :])
+        ctx.save_for_backward(x, taps, z)
+        return z, torch.linalg.vector_norm(z, dim=-1).square()
+
+    @staticmethod
+    def backward(ctx: Any, by_z: Tensor, by_squares: Tensor) -> tuple[Tensor | None, ...]:
+        x, taps, z = ctx.saved_tensors
+        needs = ctx.needs_input_grad
+        if torch.is_grad_enabled() or not is_eager(by_z, by_squares):
+            grads = (by_z, by_squares)
+            return tuple(gradients_by_rerun(_whitened_and_squares, (x, taps), needs, grads))
+        by_z = torch.addcmul(by_z, z, 2 * by_squares.unsqueeze(-1))
+        work = torch.empty_like(by_z)
+        by_taps = torch.zeros_like(taps)
+        for lag in range(min(taps.shape[-2], x.shape[-2]) if needs[1] else 0):
+            earlier = x[..., : x.shape[-2] - lag, :]
+            products = torch.mul(by_z[..., lag:, :], earlier, out=work[..., lag:, :])
+            target = _later_rows(by_taps, lag)
+            target.copy_(products.sum_to_size(target.shape))
+        if not needs[0]:
+            return None, by_taps
+        by_x = torch.mul(by_z, taps[..., 0, :], out=work)
+        for lag in range(1, taps.shape[-2]):
+            by_x[..., :-lag, :].addcmul_(_later_rows(taps, lag), by_z[..., lag:, :])
+        return by_x, by_taps
+
+
+def whitened_and_squares(x: Tensor, taps: Tensor) -> tuple[Tensor, Tensor]:
+    """`whiten`, and each row's sum of squares (..., T)."""
+    if is_eager(x, taps):
+        return _WhitenedAndSquares.apply(x, taps)
+    return _whitened_and_squares(x, taps)
 
 
 def continuation(ar: Tensor, steps: int) -> Tensor:

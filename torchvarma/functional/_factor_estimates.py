@@ -28,6 +28,20 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+def draw_factors(
+    system: LatentSystem, data: LatentData, shape: Sequence[int], generator: torch.Generator | None
+) -> Tensor:
+    """(*shape, T, k), given the data. The batch ends `shape`.
+
+    It draws factors and data from the model, and moves the factors by the posterior mean of the
+    difference between the two data sets (Durbin and Koopman 2002).
+    """
+    x, seen = data
+    factors, drawn = draw_parts(system, x.shape[-2], shape, generator)
+    difference = x - drawn if seen is None else torch.where(seen, x - drawn, 0)
+    return factors + condition(system, LatentData(difference, seen), wait=False).factor_moments()[0]
+
+
 class RowLaws(NamedTuple):
     """What it takes to find the rows' full covariances, after a prediction or a smoothing."""
 
@@ -149,18 +163,10 @@ class FactorPosterior(StoredAsPlainData):
     def rsample(
         self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None
     ) -> Tensor:
-        """Joint draws of all rows' factors, `(*sample_shape, ..., T, k)`, with gradients.
-
-        It draws factors and data from the model, and moves the factors by the posterior mean of
-        the difference between the two data sets (Durbin and Koopman 2002).
-        """
-        x, seen = self._data
+        """Joint draws of all rows' factors, `(*sample_shape, ..., T, k)`, with gradients."""
         shape = (*as_shape("sample_shape", sample_shape), *self.mean.shape[:-2])
-        with no_autocast(x.device):
-            factors, drawn = draw_parts(self._system, x.shape[-2], shape, generator)
-            difference = x - drawn if seen is None else torch.where(seen, x - drawn, 0)
-            engine = condition(self._system, LatentData(difference, seen), wait=False)
-            return (factors + engine.factor_moments()[0]).to(self.mean.dtype)
+        with no_autocast(self.mean.device):
+            return draw_factors(self._system, self._data, shape, generator).to(self.mean.dtype)
 
     def sample(
         self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None

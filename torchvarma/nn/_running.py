@@ -16,10 +16,12 @@ from torch import Tensor, distributed, nn
 from torch.nn.functional import pad
 
 from torchvarma._bijections.shrink import shrink
+from torchvarma._engines.latent import LatentData
 from torchvarma._runtime import no_autocast, widen
 from torchvarma._systems import regression_moments as moments
 from torchvarma._systems.idiosyncratic import with_lags
 from torchvarma.distributions import Start
+from torchvarma.functional._factor_estimates import draw_factors
 from torchvarma.models import VARMA, FactorVARMA
 from torchvarma.nn._error_process import ErrorModel, error_process
 from torchvarma.parametrizations._units import raw_factor
@@ -196,7 +198,8 @@ class RunningMoments(nn.Module):
             x = errors / self.unit
             if isinstance(model, FactorVARMA):
                 process = error_process(model, start, steps, scale=per_old_unit)
-                factors = process.posterior(x, missing=has_gaps).sample()
+                data = LatentData(x.nan_to_num(0), ~x.isnan() if has_gaps else None)
+                factors = draw_factors(process._model().system(), data, x.shape[:1], None)
                 by_entry = pad(ratio[:, None], (0, model.factors), value=1)
                 self.pairs.mul_(by_entry[:, None, :, None, None] * by_entry[:, None, None, None, :])
                 products = self._add_lagged(factors, weight, model.p, start)

@@ -25,7 +25,7 @@ from torchvarma._kernels import information as kernel
 from torchvarma._systems import information
 from torchvarma._systems.algebra import TorchAlgebra
 from torchvarma._systems.doubling import eye_like
-from torchvarma._systems.idiosyncratic import whiten, with_lags
+from torchvarma._systems.idiosyncratic import whiten, whitened_and_squares, with_lags
 from torchvarma._systems.information import FilteredStates, MarkovPrior, Moments
 from torchvarma._systems.likelihood import LOG_2PI
 
@@ -82,7 +82,7 @@ class Collapsed:
             if slots:
                 self._factor_taps = self._counted_taps * with_lags(data.seen, system.noise_lags)
                 self._slots = Slots.of(pattern.in_slots, self._taps, slots)
-        self._whitened = whiten(data.x, self._counted_taps)
+        self._whitened, self._squares = whitened_and_squares(data.x, self._counted_taps)
         self._prior = self._extended_prior()
         precision, shift = self._potential()
         shapes = [part.shape[:-2] for part in self._prior]
@@ -162,8 +162,7 @@ class Collapsed:
         heights = self._taps[..., 0, :].log() - LOG_2PI / 2
         seen = self._data.seen
         heights = heights if seen is None else torch.where(seen, heights, 0)
-        squares = torch.linalg.vecdot(self._whitened, self._whitened)
-        return normalisers + heights.sum(-1) - squares / 2
+        return normalisers + heights.sum(-1) - self._squares / 2
 
     def log_density(self) -> Tensor:
         return self.row_log_densities().sum(-1)
