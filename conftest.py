@@ -8,6 +8,7 @@ import torch
 import torchvarma as tv
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("TORCHVARMA_COMPILE_AT_ONCE", "1")  # whatever the cache holds
 
 
 @pytest.fixture(autouse=True)

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -95,33 +96,34 @@ def growth(device: str) -> None:
         )
 
 
+SCRIPT = """
+import torch, torchvarma as tv
+layer = tv.parametrizations.stable(torch.nn.Linear(16, 16))
+block, loss = tv.nn.StateSpaceBlock(16), tv.nn.VARMALoss(16)
+for _ in range(5):
+    loss(layer(block(torch.randn(8, 24, 16))[0]), torch.randn(8, 24, 16)).backward()
+print(tv.fit(tv.data.load_macro()[["realgdp", "realcons"]], 1, 1, transform="logdiff").summary())
+"""
+
+
 def startup(device: str) -> None:
-    script = (
-        "import time, torch; y = torch.randn(200, 2).cumsum(0).sin(); {}; t = time.time(); {}; "
-        "print(time.time() - t)"
-    )
-    cases = {
-        "`import torchvarma`, after torch": ("pass", "import torchvarma"),
-        "`log_likelihood`": (
-            "import torchvarma as tv",
-            "tv.functional.log_likelihood(y, None, None, torch.eye(2))",
-        ),
-        "`fit` of a VARMA": ("import torchvarma as tv", "tv.fit(y, 1, 1)"),
+    """Whole processes, one after another, which share a cache that begins empty."""
+    runs = {
+        "a map, a block, the loss and a fit, on an empty cache": ["-c", SCRIPT],
+        "the same again": ["-c", SCRIPT],
+        "`torchvarma compile`": ["-m", "torchvarma", "compile"],
+        "the script, on that filled cache": ["-c", SCRIPT],
+        "importing torch alone": ["-c", "import torch"],
     }
-    print("| first call in a process | empty cache | filled cache |\n|---|---|---|")
-    for work, parts in cases.items():
-        with tempfile.TemporaryDirectory() as cache:
-            command, environment = (
-                [sys.executable, "-c", script.format(*parts)],
-                os.environ | {"NUMBA_CACHE_DIR": cache},
+    print("| process | time |\n|---|---|")
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        for work, arguments in runs.items():
+            start = time.perf_counter()
+            subprocess.run(
+                [sys.executable, *arguments], env=environment, capture_output=True, check=True
             )
-            times = [
-                float(
-                    subprocess.run(command, env=environment, capture_output=True, check=True).stdout
-                )
-                for _ in range(2)
-            ]
-        print(f"| {work} | " + " | ".join(map(duration, times)) + " |", flush=True)
+            print(f"| {work} | {duration(time.perf_counter() - start)} |", flush=True)
 
 
 if __name__ == "__main__":

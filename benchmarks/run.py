@@ -17,6 +17,8 @@ from samplers import samplers
 from seasons import seasons
 from wide_loss import wide_loss
 
+from torchvarma import functional as F
+
 SIMULATED = (
     likelihood,
     features,
@@ -44,6 +46,7 @@ if __name__ == "__main__":
         "--device", default="cpu", help="for torchvarma and the torch peers, such as cuda"
     )
     options = parser.parse_args()
+    F.log_likelihood(torch.zeros(1, 1), None, None, torch.eye(1), backend="numba")  # compile now
     print(
         f"{platform.machine()}, {torch.get_num_threads()} threads, torch {torch.__version__}, "
         f"{options.device}"

@@ -100,6 +100,17 @@ def parametrization_cache() -> dict[tuple[int, str], Tensor] | None:
     return parametrize._cache if parametrize._cache_enabled else None  # type: ignore[return-value]
 
 
+def has_saved_tensor_hooks() -> bool:
+    """Not every torch has a getter for this, but all refuse to disable active hooks."""
+    if not torch._C._autograd._saved_tensors_hooks_is_enabled():
+        return False
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks("torchvarma is looking for hooks"):
+            return False
+    except RuntimeError:
+        return True
+
+
 def records_gradient(*tensors: Tensor) -> bool:
     return torch.is_grad_enabled() and any([tensor.requires_grad for tensor in tensors])
 

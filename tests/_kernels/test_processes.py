@@ -292,3 +292,53 @@ def test_a_wheel_runs_where_nothing_is_writable(tmp_path):
     ).split()
     assert where.startswith(str(tmp_path)) and (tmp_path / "site/torchvarma/py.typed").exists()
     close(float(value), tv.fit(tv.data.load_macro().unemp, 2).log_likelihood)
+
+
+SHORT_SCRIPT = """
+import sys, torch, torchvarma as tv
+torch.manual_seed(0)
+layer, block = tv.parametrizations.stable(torch.nn.Linear(4, 4)), tv.nn.StateSpaceBlock(4)
+x = torch.randn(2, 9, 4)
+loss = tv.nn.VARMALoss(4)(layer(block(x)[0]), x)
+loss.backward()
+result = tv.fit(tv.data.load_macro()[["realgdp", "realcons"]], 1, 1, transform="logdiff")
+print(loss.item(), layer.parametrizations.weight.original.grad.sum().item(), result.log_likelihood.item())
+"""
+LONG_SCRIPT = """
+import torch, torchvarma as tv
+layer = tv.nn.StateSpace(2).requires_grad_(False)
+x = torch.randn(1, 3, 2)
+with torch.no_grad():
+    {}
+"""
+
+
+@pytest.mark.slow
+def test_compiling_waits_until_it_pays_and_changes_nothing(tmp_path):
+    plain = {name: x for name, x in os.environ.items() if name != "TORCHVARMA_COMPILE_AT_ONCE"}
+
+    def on_empty_cache(script, name):
+        printed = python(script, env=plain | {"NUMBA_CACHE_DIR": str(tmp_path / name)})
+        return printed, any((tmp_path / name).rglob("*.nbi"))
+
+    printed, has_compiled = on_empty_cache(SHORT_SCRIPT, "short")
+    assert not has_compiled
+    compiled = python(SHORT_SCRIPT)
+    np.testing.assert_allclose(*(np.array(x.split(), float) for x in (printed, compiled)), 1e-5)
+    assert on_empty_cache(LONG_SCRIPT.format("[layer(x) for _ in range(300)]"), "long")[1]
+    hooked = "with torch.autograd.graph.save_on_cpu(): layer(x)"
+    assert on_empty_cache(LONG_SCRIPT.format(hooked), "hooked")[1]
+
+
+@pytest.mark.slow
+def test_the_command_compiles_every_kernel():
+    script = """
+import gc, pkgutil, importlib, numba, torchvarma._kernels.cpu as cpu
+from torchvarma.cli import main
+assert main(["compile"]) == 0
+for module in pkgutil.walk_packages(cpu.__path__, cpu.__name__ + "."):
+    for name, x in vars(importlib.import_module(module.name)).items():
+        is_kernel = type(getattr(x, "_cache", None)).__name__ == "_DiskCache"
+        assert not is_kernel or x.signatures, name
+"""
+    assert "cached" in python(script)

@@ -85,6 +85,69 @@ def test_a_training_step_has_few_operations_and_no_wait(dtype):
     agree(found, expected, 1e-9 if dtype == torch.float64 else 1e-5)
 
 
+@pytest.mark.parametrize(
+    ("build", "most"),
+    [
+        (lambda: tv.nn.StateSpace(16), 150),
+        (lambda: tv.nn.VARMAFilter(16, 16, 2, 1), 300),
+        (lambda: tv.nn.VARMALoss(16), 240),
+    ],
+)
+def test_the_operations_of_a_forward_and_backward_pass(build, most):
+    module = remote(build())
+    is_loss = isinstance(module, tv.nn.VARMALoss)
+    x, target = torch.randn(2, 8, 24 if is_loss else 512, 16).to(mock.DEVICE)
+    x.requires_grad_()
+    mock.reset()
+    (module(x, target) if is_loss else module(x)[0].sum()).backward()
+    assert mock.STATE.ops.total() <= most
+
+
+@pytest.mark.parametrize("steps", [1, 2, 21, 32])
+@pytest.mark.parametrize("is_padded", [False, True])
+@pytest.mark.parametrize(
+    "build", [lambda: tv.nn.StateSpace(3, order=3), lambda: tv.nn.VARMAFilter(3, 2, 2, 1)]
+)
+def test_a_response_by_transform_has_the_state_and_two_derivatives(build, is_padded, steps):
+    layer = build().double()
+    given = [torch.randn(2, steps, 3).double(), torch.randn(2, layer.state_size).double()]
+    results = []
+    for module, device in ((remote(layer), mock.DEVICE), (layer, "cpu")):
+        inputs = [each.to(device).requires_grad_() for each in given]
+        lengths = torch.tensor([steps, (steps + 1) // 2]).to(device) if is_padded else None
+        y, state = module(*inputs, lengths=lengths)
+        wanted = [*inputs, *module.parameters()]
+        total = y.sin().sum() + state.cos().sum()
+        first = torch.autograd.grad(total, wanted, retain_graph=True)
+        again = torch.autograd.grad(total, wanted, create_graph=True)
+        second = torch.autograd.grad(sum(each.square().sum() for each in again), wanted)
+        results.append([y, state, *first, *second])
+    agree(*results, 1e-8)
+
+
+def test_storing_a_fit_takes_few_factorisations():
+    y = simulated(2, 1, 1, 200)[0].to(mock.DEVICE)
+    mock.reset()
+    tv.fit(y, 1, 1, starts=1)
+    assert mock.STATE.ops["linalg_qr"] <= 6
+
+
+@pytest.mark.parametrize("factors", [None, 2])
+def test_a_loss_with_momentum_a_scale_and_weights_never_waits(factors):
+    loss = tv.nn.VARMALoss(4, factors=factors, momentum=0.1, dtype=torch.float64)
+    given = [*torch.randn(2, 8, 6, 4).double(), 1 + torch.rand(8, 6, 4), torch.rand(6, 1)]
+    values = []
+    for module, device in ((remote(loss), mock.DEVICE), (loss, "cpu")):
+        prediction, target, scale, weight = (each.to(device) for each in given)
+        prediction.requires_grad_()
+        torch.manual_seed(0)
+        mock.reset()
+        values.append(module(prediction, target, scale=scale, weight=weight, missing=False))
+        values[-1].backward()
+        assert not mock.STATE.waits
+    agree(values[:1], values[1:], 1e-6)
+
+
 @pytest.mark.parametrize("by_transform", [True, False])
 @pytest.mark.parametrize(("p", "q", "size"), [(2, 1, 0.7), (0, 3, 0.9999), (3, 0, 0.9999)])
 def test_both_forms_of_the_likelihood_give_the_kernels_answer(

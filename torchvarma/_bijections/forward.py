@@ -48,7 +48,7 @@ class StableMap:
         limit = None if self.limits is None else dim * self.limits.variance
         base = ops.eye(dim)
         if limit is not None:
-            raw = raw.clamp(min=-LARGEST_RAW, max=LARGEST_RAW)
+            raw = ops.bounded(raw, LARGEST_RAW)
         if self.chart == "cayley":
             raw = cayley_gains(ops, raw, extra)
         elif extra is not None:
@@ -59,14 +59,14 @@ class StableMap:
             gains, roots = _gains(ops, raw, base, self.chart, limit)
             row = _lattice(ops, gains, roots, self.chart)
             root = roots[0]
-        ar = ops.stack([row[..., j * dim : (j + 1) * dim] for j in range(lags)])
+        ar = ops.stack(row.reshape(*row.shape[:-1], lags, dim).unbind(-2))
         if self.limits is None:
             return ar
         variance = ops.sum_of_squares(root)
         if extra is not None and self.chart != "cayley":
             variance = variance * ops.sum_of_squares(ops.solve_lower(base, ops.eye(dim)))
         guard = guard_factor(ops, ops.sum_of_squares(row), variance, lags, self.limits)
-        return scale_radius(ops, ar, guard * self.max_radius)
+        return scale_radius(ops, ar, guard if self.max_radius == 1 else guard * self.max_radius)
 
 
 def _one_lag(ops: Algebra, gain: Value, limits: Limits) -> tuple[Value, Value]:
@@ -132,16 +132,16 @@ def _lattice(ops: Algebra, gains: list[Value], roots: list[Value], chart: Chart)
     if lags > 1:
         a = ops.solve_lower(ops.stack(roots[1:-1]), ops.stack(gains[:-1]))
         normalisers = backward_root(ops, a, upper=chart == "cholesky").unbind(-3)
-    forward = eye
+    negated = eye * -1.0  # the forward error's polynomial, with the sign of `ar`
     backward = ops.solve_lower(roots[0], eye)
     for lag, gain in enumerate(gains):
         if chart == "symmetric":
             backward = polar(ops, backward[..., -dim:]).mT @ backward
-        previous = ops.join([forward, zero])
+        previous = ops.join([negated, zero])
         backward = ops.join([zero, backward])
-        forward = previous - gain @ backward
+        negated = previous + gain @ backward
         if lag + 1 < lags:
             pacf = ops.solve_lower(roots[lag], gain)
-            backward = backward - pacf.mT @ ops.solve_lower(roots[lag], previous)
+            backward = backward + pacf.mT @ ops.solve_lower(roots[lag], previous)
             backward = normalisers[lag].mT @ backward
-    return forward[..., dim:] * -1.0
+    return negated[..., dim:]

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchvarma._bijections.forward import CAYLEY_RIDGE, Chart, backward_root
-from torchvarma._runtime import widest_dtype
+from torchvarma._runtime import peek, records_gradient, widest_dtype
 from torchvarma._systems.algebra import (
     TorchAlgebra,
     gram_root,
@@ -23,6 +23,9 @@ from torchvarma._systems.doubling import (
     vanishes,
 )
 
+_WIDEST_FACTOR = 2**14
+"""Numbers up to which a factor may go on doubling its columns, which is quicker than a QR."""
+
 
 def _lag_covariance_root(ar: Tensor, base: Tensor) -> tuple[Tensor, Tensor]:
     """The Cholesky factor of Var(y[t], ..., y[t-p+1]), by doubling on factors; and stability."""
@@ -36,8 +39,17 @@ def _lag_covariance_root(ar: Tensor, base: Tensor) -> tuple[Tensor, Tensor]:
     factor = TorchAlgebra(ar).join(blocks)
     leap = matrix_power(squarings(step, lags.bit_length()), lags)
     powers = squarings(leap, level_limit(ar.dtype))
-    for power in powers:
-        factor = lower_factor_by_qr(TorchAlgebra(ar).join([factor, power @ factor]))
+    # On a device the list runs to its limit. One wait shows how much of it matters.
+    sizes = (
+        peek(torch.stack(powers).detach(), wait=not records_gradient(ar)) if not ar.is_cpu else None
+    )
+    needed = (
+        len(powers) if sizes is None else 1 + int((sizes.flatten(1).abs().amax(1) > 1e-17).sum())
+    )
+    for level, power in enumerate(powers[:needed], 1):
+        factor = TorchAlgebra(ar).join([factor, power @ factor])
+        if level >= min(needed, len(powers)) or level % 6 == 0 or factor.numel() > _WIDEST_FACTOR:
+            factor = lower_factor_by_qr(factor)
     return factor, vanishes(powers)
 
 

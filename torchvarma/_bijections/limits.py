@@ -58,10 +58,12 @@ def guard_factor(
     """The r above, from |ar|_F^2 and tr C."""
     condition = squared_norm * variance
     ceiling = min(1e60, ops.largest**0.24)  # a device without float64 must not overflow either
-    excess = (condition * (1 / CONDITION_LIMIT)).clamp(min=0.0, max=ceiling) ** 4.0
+    excess = ops.bounded(condition * (1 / CONDITION_LIMIT), ceiling) ** 4.0
     return (condition * (lags * limits.rounding**2) + 1.0) ** -0.5 * (excess + 1.0) ** (-1 / 10)
 
 
 def scale_radius(ops: Algebra, ar: Value, factor: Value) -> Value:
     """Multiply the radius by `factor` (..., 1, 1), keeping every zero."""
+    if ar.shape[-3] == 1:
+        return ar * factor[..., None]
     return ar * factor[..., None] ** ops.arange(1, ar.shape[-3] + 1)[:, None, None]

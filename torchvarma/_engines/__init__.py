@@ -11,11 +11,14 @@ from torchvarma._engines.observations import Columns, Extent, Observations
 from torchvarma._engines.system import Form, RecordedSystem, System
 from torchvarma._kernels.dispatch import kernels_apply, using_backend, why_no_numba
 from torchvarma._kernels.linear import autoregress, stationary_covariance
+from torchvarma._kernels.patience import counted_as_a_fit, stop_waiting
 from torchvarma._kernels.programs import for_arrays, run_on_arrays, suits_kernel
+from torchvarma._kernels.searches import CompiledSearches, weigh_in_kernel
 
 __all__ = [
     "ENGINES",
     "Columns",
+    "CompiledSearches",
     "Engine",
     "Extent",
     "Form",
@@ -26,13 +29,16 @@ __all__ = [
     "Task",
     "autoregress",
     "choose",
+    "counted_as_a_fit",
     "for_arrays",
     "kernels_apply",
     "log_likelihood",
     "run_on_arrays",
     "situation_of",
     "stationary_covariance",
+    "stop_waiting",
     "suits_kernel",
     "using_backend",
+    "weigh_in_kernel",
     "why_no_numba",
 ]

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvarma._kernels.patience import is_waiting, pays_to_compile, stop_waiting
 from torchvarma._recompute import gradients_by_rerun
 from torchvarma._runtime import NO_CONTEXT, direct_apply, is_eager, is_on_host, records_gradient
 
@@ -65,11 +66,16 @@ def _disallowed() -> Iterator[None]:
 
 def using_backend(backend: str) -> AbstractContextManager[None]:
     """With "torch", no kernel runs within this context, for the maps or for anything else."""
+    if backend == "numba" and is_eager():
+        stop_waiting()
     return _disallowed() if backend == "torch" and is_eager() else NO_CONTEXT
 
 
 def kernels_apply(*tensors: Tensor) -> bool:
-    return is_on_host(*tensors) and _ALLOWED.get() and why_no_numba() is None
+    """Whether a kernel may run on these tensors, and is worth compiling."""
+    if not (is_on_host(*tensors) and _ALLOWED.get() and why_no_numba() is None):
+        return False
+    return not is_waiting() or pays_to_compile(sum([each.numel() for each in tensors]))
 
 
 def flatten(tensor: Tensor, batch: Sequence[int], event_dims: int) -> np.ndarray:

@@ -20,7 +20,7 @@ from torchvarma._kernels.dispatch import fused, kernels_apply
 from torchvarma._kernels.layout import swap_blocks
 from torchvarma._recompute import recomputed
 from torchvarma._runtime import is_exported, records_gradient, rounds_products, widen
-from torchvarma._systems import cascade, lattice, lti
+from torchvarma._systems import cascade, lattice, lti, transform
 from torchvarma._systems.scan import LEVELS, last_row, scan_any_length
 from torchvarma._systems.timing import REGULAR, Timing, scan_with_resets
 
@@ -94,6 +94,13 @@ def _linear_scan(
     if is_exported():
         powers = all_powers(system.A) if powers is None else powers
         return _linear_exported(x, state, count, system, powers)
+    if transform.suits(system, x):
+        columns = _by_head(x, heads).permute(2, 1, 3, 0)
+        start = _by_head(state, heads).permute(1, 2, 0)
+        system = lti.System(*map(widen, system))
+        y, final = transform.respond(system, widen(columns), widen(start), count)
+        y = y.permute(3, 1, 0, 2).to(x.dtype, memory_format=torch.contiguous_format)
+        return y.flatten(2), final.permute(2, 0, 1).flatten(1).to(x.dtype)
     if heads == 1:
         return lti.respond(lti.System(*(widen(part[0]) for part in system)), x, state, count)
     system = lti.System(*(widen(part).unsqueeze(1) for part in system))
@@ -128,7 +135,12 @@ _LINEAR = _by_products(_linear_scan, _linear_step)
 
 
 def cascade_matrix(weights: Sequence[Tensor]) -> Tensor:
-    return lti.step_matrix(cascade.system(cascade.Cascade(*map(widen, weights))))
+    columns = [each.reshape(len(weights[0]), -1) if each.dim() == 1 else each for each in weights]
+    parts = widen(torch.cat(columns, 1)).split([each.shape[1] for each in columns], 1)  # one cast
+    outer, inner, drive, readout, skip = parts
+    return cascade.step_matrix(
+        cascade.Cascade(outer, inner, drive.squeeze(1), readout, skip.squeeze(1))
+    )
 
 
 def _recomputed_section(

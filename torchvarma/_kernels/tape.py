@@ -159,6 +159,9 @@ class Tape:
         row = Symbol(self, x.addresses.reshape(*x.shape[:-2], 1, -1))
         return row @ row.mT
 
+    def bounded(self, x: Symbol, largest: float) -> Symbol:
+        return x.clamp(-largest, largest)
+
     def cholesky(self, x: Symbol) -> Symbol:
         return self.matrixwise(CHOLESKY, x, x)
 

@@ -96,7 +96,7 @@ def _disagreement(device: torch.device, dtype: torch.dtype) -> float:
     ]
     generator = torch.Generator().manual_seed(0)
     *drawn, times = (torch.randn(x, generator=generator, device="cpu", dtype=dtype) for x in shapes)
-    pairs = []
+    pairs: list[tuple[Tensor, Tensor]] = []
     for inputs, timing in ((drawn[:7], REGULAR), (drawn, Timing(times > 1.5, times.exp()))):
         moved = Timing(*(each if each is None else each.to(device) for each in timing))
         kernel = partial(fused, partial(evaluate, None, moved), partial(_by_definition, moved))

@@ -40,6 +40,9 @@ class Algebra(Protocol):
     def sum_of_squares(self, x: Value) -> Value:
         """Of each matrix, as a 1 by 1 matrix."""
 
+    def bounded(self, x: Value, largest: float) -> Value:
+        """x clamped to this size."""
+
     def cholesky(self, x: Value) -> Value: ...
     def solve_lower(self, factor: Value, x: Value) -> Value: ...
     def divide_by_lower(self, x: Value, factor: Value) -> Value:
@@ -69,6 +72,8 @@ class TorchAlgebra:
         return torch.arange(start, stop, dtype=self.dtype, device=self.device)
 
     def join(self, blocks: Sequence[Tensor]) -> Tensor:
+        if len(blocks) == 1:
+            return blocks[0]
         batch = broadcast_batch(*(block.shape[:-2] for block in blocks))
         return torch.cat([block.expand(*batch, -1, -1) for block in blocks], -1)
 
@@ -79,10 +84,15 @@ class TorchAlgebra:
         return x.float().to(x.dtype)
 
     def stack(self, matrices: Sequence[Tensor]) -> Tensor:
+        if len(matrices) == 1:
+            return matrices[0].unsqueeze(-3)
         return torch.stack(torch.broadcast_tensors(*matrices), -3)
 
     def sum_of_squares(self, x: Tensor) -> Tensor:
         return (x * x).sum((-2, -1), keepdim=True)
+
+    def bounded(self, x: Tensor, largest: float) -> Tensor:
+        return torch.nn.functional.hardtanh(x, -largest, largest)  # its gradient is one operation
 
     def cholesky(self, x: Tensor) -> Tensor:
         factor, info = torch.linalg.cholesky_ex(x)

@@ -32,10 +32,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import hardtanh, pad
 
 from torchvarma._systems.lattice import DAMPING
-from torchvarma._systems.lti import System
 from torchvarma._systems.scan import run_varying
 from torchvarma._systems.timing import REGULAR, Timing, unless_reset
 
@@ -72,7 +71,7 @@ def angles_of(poles: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _rotation(angle: Tensor) -> tuple[Tensor, Tensor]:
-    grown = angle.clamp(-LARGEST_ANGLE, LARGEST_ANGLE).exp()
+    grown = hardtanh(angle, -LARGEST_ANGLE, LARGEST_ANGLE).exp()
     # No product with DAMPING itself: ONNX's optimiser would take it for 1, and drop it.
     scale = 2 * DAMPING / (grown * grown + 1)
     return grown * scale, DAMPING - scale
@@ -115,14 +114,35 @@ def step(weights: Cascade, x: Tensor, state: Tensor, control: Tensor) -> tuple[T
     return (state * weights.readout).sum(-1) + weights.skip * x, state
 
 
-def system(weights: Cascade) -> System:
-    """Each channel's (A, B, C, D) with no control, found by stepping from each unit vector."""
-    order = weights.readout.shape[-1]
-    basis = torch.eye(order + 1, dtype=weights.skip.dtype, device=weights.skip.device)
-    y, moved = step(weights, basis[:, order:], basis[:, None, :order], basis.new_zeros(()))
-    upper = moved.permute(1, 2, 0)
-    lower = y.mT.unsqueeze(1)
-    return System(upper[..., :order], upper[..., order:], lower[..., :order], lower[..., order:])
+def step_matrix(weights: Cascade) -> Tensor:
+    """Each channel's `lti.step_matrix` with no control.
+
+    Each quantity of a step is held as its row of coefficients on (states, x). Both rotations of a
+    section have the form [[s, c], [c, -s]]: the outer one on (b1, u), and the inner one on (b0, f).
+    """
+    channels, order = weights.readout.shape
+    sections = weights.outer.shape[-1]
+    c, s = _rotation(torch.cat([weights.outer, weights.inner], 1))
+    rotations = torch.stack([s, c, c, -s], -1).unflatten(-1, (2, 2)).unbind(1)
+    basis = torch.eye(order + 1, dtype=c.dtype, device=c.device)
+    *states, x = basis.expand(channels, -1, -1).unbind(1)
+
+    def rotated(index: int, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
+        return (rotations[index] @ torch.stack([first, second], 1)).unbind(1)
+
+    signal = weights.drive[:, None] * x
+    moved: list[Tensor] = []
+    for section in range(sections):
+        middle, signal = rotated(section, states[min(2 * section + 1, order - 1)], signal)
+        if 2 * section + 1 < order:
+            moved += rotated(sections + section, states[2 * section], middle)
+        else:
+            moved.append(middle - (1 - DAMPING) * middle)
+    upper = torch.stack(moved, 1)
+    lower = torch.baddbmm(
+        (weights.skip[:, None] * x).unsqueeze(1), weights.readout.unsqueeze(1), upper
+    )
+    return torch.cat([upper, lower], 1).mT
 
 
 def scan_section(

@@ -5,29 +5,56 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchvarma._recompute import gradients_by_rerun
+
+
+def _size(steps: int) -> int:
+    """Twice the length, so that nothing wraps around."""
+    return 2 << (steps - 1).bit_length()
+
+
+def _product(first: Tensor, second: Tensor, size: int, steps: int) -> Tensor:
+    """The first rows of the sequence whose transform is the product of these two."""
+    terms = first.unsqueeze(-1) * second.unsqueeze(-3)
+    total = terms.squeeze(-2) if terms.shape[-2] == 1 else terms.sum(-2)
+    return torch.fft.irfft(total, size, -3)[..., :steps, :, :]
+
+
+def _transforms(left: Tensor, right: Tensor) -> list[Tensor]:
+    size = _size(right.shape[-3])
+    return [torch.fft.rfft(each, size, -3) for each in (left, right)]
+
+
+def _plainly(left: Tensor, right: Tensor) -> Tensor:
+    return _product(*_transforms(left, right), _size(right.shape[-3]), right.shape[-3])
+
 
 class _Convolution(torch.autograd.Function):
-    """Its adjoint is a convolution in reversed time. So it has derivatives of any order."""
+    """Its adjoint is a correlation, which reuses both transforms."""
 
     @staticmethod
     def forward(ctx: Any, left: Tensor, right: Tensor) -> Tensor:
-        ctx.save_for_backward(left, right)
-        steps = left.shape[-3]
-        size = 2 << (steps - 1).bit_length()  # twice the length, so that nothing wraps around
-        first = torch.fft.rfft(left, size, -3).unsqueeze(-1)
-        second = torch.fft.rfft(right, size, -3).unsqueeze(-3)
-        return torch.fft.irfft((first * second).sum(-2), size, -3)[..., :steps, :, :]
+        first, second = _transforms(left, right)
+        ctx.save_for_backward(left, right, first, second)
+        return _product(first, second, _size(right.shape[-3]), right.shape[-3])
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        left, right = ctx.saved_tensors
-        backward = grad.flip(-3)
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        left, right, first, second = ctx.saved_tensors
+        needs = ctx.needs_input_grad
+        if torch.is_grad_enabled():
+            return tuple(gradients_by_rerun(_plainly, (left, right), needs, [grad]))
+        size = _size(right.shape[-3])
+        seed = torch.fft.rfft(grad, size, -3)
         return (
-            convolve(backward, right.mT).flip(-3) if ctx.needs_input_grad[0] else None,
-            convolve(left.mT, backward).flip(-3) if ctx.needs_input_grad[1] else None,
+            _product(seed, second.mH, size, left.shape[-3]) if needs[0] else None,
+            _product(first.mH, seed, size, right.shape[-3]) if needs[1] else None,
         )
 
 
 def convolve(left: Tensor, right: Tensor) -> Tensor:
-    """The sum over s <= t of left[s] right[t - s], for (..., T, a, b) and (..., T, b, c)."""
+    """The sum over s <= t of left[s] right[t - s], for `right` (..., T, b, c).
+
+    `left` is (..., T, a, b), or has one row more.
+    """
     return _Convolution.apply(left, right)

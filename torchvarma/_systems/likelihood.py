@@ -200,14 +200,19 @@ def conditional(
     """The same, given the first p rows and with earlier innovations zero."""
     _, whiten, log_det, positive = noise
     order = ar.shape[-3]
-    system = innovation_filter(ar[..., :0, :, :], ma, whiten)
-    powers = squarings(system.A, x.shape[-2].bit_length())
+    always = torch.ones_like(positive)
     driven = lti.subtract_lags(x, ar)[..., order:, :]
-    residuals, _ = lti.run(lti.lift(system, powers, driven.shape[-2]), driven)
+    if ma.shape[-3]:
+        system = innovation_filter(ar[..., :0, :, :], ma, whiten)
+        powers = squarings(system.A, x.shape[-2].bit_length())
+        residuals, _ = lti.run(lti.lift(system, powers, driven.shape[-2]), driven)
+        invertible = _invertible(powers[-1], len(powers), levels)
+    else:
+        residuals = driven @ whiten.mT
+        invertible = always
     deviance = (count - order) * (x.shape[-1] * LOG_2PI + log_det)
     deviance = deviance + _sum_of_squares(_within(residuals, count - order))
-    invertible = _invertible(powers[-1], len(powers), levels)
-    return -deviance / 2, Health(positive, torch.ones_like(positive), invertible)
+    return deviance * -0.5, Health(positive, always, invertible)
 
 
 def final_state(

@@ -36,8 +36,9 @@ def transfer_function(ar: Tensor, numerator: Tensor) -> System:
     """The observer form of y[t] = sum_i ar[i] y[t-1-i] + sum_j numerator[j] x[t-j]."""
     order = max(ar.shape[-3], numerator.shape[-3] - 1, 1)
     column = stack_lags(ar, order)
-    direct = numerator[..., 0, :, :]
-    gain = column @ direct + stack_lags(numerator[..., 1:, :, :], order)
+    first, later = numerator.split([1, numerator.shape[-3] - 1], -3)
+    direct = first.squeeze(-3)
+    gain = column @ direct + stack_lags(later, order)
     return System(companion(column), gain, eye_like(ar, column.shape[-2])[: ar.shape[-1]], direct)
 
 
@@ -69,8 +70,8 @@ def lift(system: System, powers: list[Tensor], steps: int, width: int = 96) -> C
 
 def _narrow(matrix: Tensor, dtype: torch.dtype) -> Tensor:
     """Cast, dropping entries whose products would be denormal (and slow) but not their gradient."""
-    if matrix.dtype == dtype:
-        return matrix
+    if matrix.dtype == dtype or not matrix.is_cpu:
+        return matrix.to(dtype)
     return (matrix - torch.where(matrix.abs() < 1e-18, matrix, 0).detach()).to(dtype)
 
 
@@ -223,4 +224,5 @@ def step_matrix(system: System) -> Tensor:
 def from_step_matrix(matrix: Tensor, size: int) -> System:
     """The inverse of `step_matrix`, for a state of this size."""
     upper, lower = matrix.transpose(-2, -1).split([size, matrix.shape[-1] - size], -2)
-    return System(upper[..., :size], upper[..., size:], lower[..., :size], lower[..., size:])
+    columns = [size, matrix.shape[-2] - size]
+    return System(*upper.split(columns, -1), *lower.split(columns, -1))

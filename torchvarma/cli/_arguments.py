@@ -204,5 +204,6 @@ def build_parser() -> argparse.ArgumentParser:
     ):
         examples = _examples(*_EXAMPLES[name])
         add_arguments(commands.add_parser(name, help=purpose, allow_abbrev=False, **examples))
+    commands.add_parser("compile", help="compile the CPU kernels now, and cache them")
     commands.add_parser("train", help="train with LightningCLI; see train --help", add_help=False)
     return parser

@@ -21,6 +21,11 @@ def _run(arguments: list[str]) -> None:
         train(arguments[1:])
         return
     options = build_parser().parse_args(arguments)
+    if options.command == "compile":
+        from torchvarma.cli._compile import compile_kernels
+
+        compile_kernels()
+        return
     from torchvarma.cli import _commands
 
     getattr(_commands, options.command)(options)

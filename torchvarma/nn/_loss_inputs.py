@@ -15,8 +15,8 @@ class Errors(NamedTuple):
     values: Tensor
     """(..., T, m), over their scale. They are NaN where the target is, and zero for padding."""
     has_gaps: bool
-    count: int | Tensor
-    """The rows that count."""
+    rows: int | Tensor
+    """How many count."""
     cells: Tensor
     """(..., T), or a scalar: the observed cells of each row."""
     log_scale: Tensor | None
@@ -60,7 +60,7 @@ def row_weights(weight: Tensor | float, errors: Errors) -> Tensor:
     values = errors.values
     weight = broadcastable("weight", weight, (*values.shape[:-1], 1), values)
     if weight.shape[-2] > 1:
-        weight = fill_padding(weight, errors.count, 0)
+        weight = fill_padding(weight, errors.rows, 0)
     is_valid = (weight >= 0) & weight.isfinite()
     require(
         is_valid,
@@ -143,7 +143,7 @@ def _masked(
     return Errors(
         values=errors.masked_fill(absent, torch.nan),
         has_gaps=known(~absent, wait=True) is False if missing is None else missing,
-        count=count,
+        rows=count,
         cells=seen.sum(-1),
         log_scale=log_scale,
         overflow=torch.where(overflowed, outputs, 0).square().sum((-2, -1)),

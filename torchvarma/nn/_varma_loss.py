@@ -257,7 +257,7 @@ class VARMALoss(nn.Module):
 
     def _follow(self, errors: Errors, weights: Tensor | None) -> None:
         values = errors.values
-        counts = fill_padding(torch.ones_like(values[..., :1]), errors.count, 0).squeeze(-1)
+        counts = fill_padding(torch.ones_like(values[..., :1]), errors.rows, 0).squeeze(-1)
         if errors.overflow is not None:
             counts = counts * errors.overflow.isfinite().all() * (errors.cells.sum(-1, True) > 0)
         weights = counts if weights is None else counts * weights

@@ -15,8 +15,9 @@ LARGEST_LOG_SCALE = 40.0
 
 def lower_factor(raw: Value, diagonal: bool = False) -> Value:
     """A Cholesky factor from its entries below the diagonal and its diagonal's logarithm."""
-    logs = raw.diagonal(0, -2, -1).clamp(min=-LARGEST_LOG_SCALE, max=LARGEST_LOG_SCALE)
-    factor = algebra_of(raw).eye(raw.shape[-1]) * logs.exp()[..., None, :]
+    ops = algebra_of(raw)
+    logs = ops.bounded(raw.diagonal(0, -2, -1), LARGEST_LOG_SCALE)
+    factor = ops.eye(raw.shape[-1]) * logs.exp()[..., None, :]
     return factor if diagonal else factor + raw.tril(-1)
 
 

@@ -143,9 +143,10 @@ def into_lanes(rows: Array, lanes: int) -> Array:
     """One row for each group. Lanes past the batch's end repeat its last model."""
     if lanes == 1:
         return np.ascontiguousarray(rows).reshape(len(rows), math.prod(rows.shape[1:]))
-    models = np.minimum(np.arange(-(-len(rows) // lanes) * lanes), len(rows) - 1)
-    grouped = rows[models].reshape(len(models) // lanes, lanes, -1)
-    return np.ascontiguousarray(grouped.swapaxes(1, 2)).reshape(len(grouped), -1)
+    groups = -(-len(rows) // lanes)
+    if len(rows) % lanes:
+        rows = rows.take(np.arange(groups * lanes), 0, mode="clip")
+    return np.ascontiguousarray(rows.reshape(groups, lanes, -1).swapaxes(1, 2)).reshape(groups, -1)
 
 
 class Program(NamedTuple):

@@ -100,6 +100,21 @@ class _NoCache(NullCache):
         _announce_compiling()
 
 
+def has_cached_kernels() -> bool:
+    try:
+        folder = Path(_DiskCache(has_cached_kernels).cache_path)
+    except RuntimeError:  # no folder is writable
+        return False
+    return any(any(each.rglob("*.nbi")) for each in _with_subpackages(folder))
+
+
+def _with_subpackages(folder: Path) -> list[Path]:
+    """The cache of this package, and that of `cascade`, as Numba lays them out in each place."""
+    if folder.name == "__pycache__":
+        return [folder.parent]
+    return [folder, *folder.parent.glob("cascade_*")]
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, for calls from Python; cached on disk where a folder is writable."""
     function.__qualname__ += f"_{_digest(function.__module__)}"

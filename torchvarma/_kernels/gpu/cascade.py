@@ -15,6 +15,8 @@ The forward pass keeps the states of one row in `CHUNK`. The adjoint goes throug
 the last, and runs each again into a buffer that is small enough to stay in the cache.
 """
 
+from typing import TypeAlias
+
 import torch
 import triton
 import triton.language as tl
@@ -31,7 +33,7 @@ _OUTER_GAIN = tl.constexpr(OUTER_GAIN)
 _LARGEST = tl.constexpr(LARGEST_ANGLE)
 _DAMPING = tl.constexpr(DAMPING)
 
-Tile = tl.tensor
+Tile: TypeAlias = tl.tensor
 
 
 @triton.jit

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchvarma._bijections.shrink import radius_without_wait
+from torchvarma._engines import kernels_apply, weigh_in_kernel
 from torchvarma._padding import fill_padding
 from torchvarma._systems.autoregression import as_lags, as_row
 from torchvarma._systems.doubling import eye_like
@@ -24,6 +25,7 @@ from torchvarma.estimation._search.coordinates import Coordinates
 from torchvarma.estimation._search.factors import PARTS, SIGNS, split
 from torchvarma.estimation._search.quasi_newton import BFGS, Curvature, LimitedBFGS
 from torchvarma.estimation._search.regressions import (
+    damped_inverse,
     gram,
     innovations,
     invert_ma,
@@ -89,13 +91,16 @@ def _weigh_derivatives(problem: Problem, at: Coefficients, blocks: list[Block]) 
         weight = whiten.mT @ whiten
         return (weight[:, :, None, :, None] * moments[:, None, :, None, :]).flatten(3).flatten(1, 2)
     # A column in equation i moves the residuals by Theta(B)^-1 e_i times it, at each lag alike.
+    steps = blocks[0][0].shape[2]
+    blocks = [(series, lags) for series, lags in blocks if len(lags) and series.shape[-1]]
+    if whiten.dtype == torch.float64 and kernels_apply(whiten):
+        inverse = damped_inverse(ma, problem.lengths, steps)
+        return weigh_in_kernel(blocks, problem.lengths, first, inverse, whiten)
     filtered: list[Block] = []
     for series, lags in blocks:
-        if len(lags) and series.shape[-1]:
-            pulses = series.mT[:, :, None, :, :, None] * eye_like(whiten)[:, None, None, :]
-            response = invert_ma(pulses, ma, problem.lengths) @ whiten.mT[:, None, None, None]
-            filtered.append((response.permute(0, 2, 5, 1, 4, 3), lags))
-    steps = blocks[0][0].shape[2]
+        pulses = series.mT[:, :, None, :, :, None] * eye_like(whiten)[:, None, None, :]
+        response = invert_ma(pulses, ma, problem.lengths) @ whiten.mT[:, None, None, None]
+        filtered.append((response.permute(0, 2, 5, 1, 4, 3), lags))
     count = problem.count if isinstance(problem.count, int) else problem.count[:, None, None]
     d = fill_padding(lagged(filtered, first, steps), count - first, 0)
     d = d.movedim(-1, 2).flatten(3).flatten(1, 2)

@@ -4,6 +4,8 @@ The model's `assemble` is recorded once, and is replayed with its adjoint around
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -58,7 +60,11 @@ class DirectLikelihood:
         self._models = models
         self._sequences = sequences
         self._shapes = shapes_of(structure)
-        self._program = for_arrays(BlockProgram(structure.searched), self._shapes, self._models)
+        self.block = BlockProgram(structure.searched)
+
+    @cached_property
+    def _program(self) -> Any:
+        return for_arrays(self.block, self._shapes, self._models)
 
     @staticmethod
     def applies(problem: Problem) -> bool:

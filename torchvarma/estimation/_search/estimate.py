@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchvarma._engines import counted_as_a_fit
 from torchvarma._progress import Progress
 from torchvarma._runtime import no_autocast
 from torchvarma._systems.doubling import eye_like
@@ -255,5 +256,6 @@ def estimate(
         no_autocast(sample.y.values.device),
         torch.inference_mode(False),
         torch.no_grad(),
+        counted_as_a_fit(sample.y.values.numel()),
     ):
         return _estimate(sample, structure, settings, Budget(settings.max_iter, progress), start)

@@ -13,6 +13,7 @@ from torchvarma._systems.reflection import invertible_twin
 from torchvarma.estimation._problem import Coefficients, Problem
 from torchvarma.estimation._search.coordinates import Coordinates
 from torchvarma.estimation._search.curvature import initial_curvature
+from torchvarma.estimation._search.direct import DirectLikelihood
 from torchvarma.estimation._search.factors import PARTS, factors, radius
 from torchvarma.estimation._search.feasibility import make_feasible, make_storable, shrink_to
 from torchvarma.estimation._search.objective import (
@@ -21,8 +22,9 @@ from torchvarma.estimation._search.objective import (
     penalised_log_likelihood,
     with_gaps_imputed,
 )
-from torchvarma.estimation._search.optimizer import Minimum, Tolerance, minimize
+from torchvarma.estimation._search.optimizer import Minimum, Objective, Tolerance, minimize
 from torchvarma.estimation._search.quasi_newton import BFGS
+from torchvarma.estimation._search.recorded import RecordedLoss
 
 NEAR_CIRCLE = (0.1, 0.5)
 """An AR, or MA, root nearer the circle than this over the number of rows counts as on it."""
@@ -138,6 +140,13 @@ def _tolerance(size: int, budget: Budget) -> Tolerance:
     return Tolerance(1e-6 * size, 1e-3 * size)
 
 
+def _loss_of_arrays(target: Target, coordinates: Coordinates) -> Objective:
+    quickest = target.quickest_for_arrays()
+    if isinstance(quickest, DirectLikelihood) and RecordedLoss.suits(coordinates):
+        return RecordedLoss(quickest, coordinates)
+    return Loss(quickest, coordinates)
+
+
 def _descend(
     target: Target, coordinates: Coordinates, at: Coefficients, budget: Budget, goal: Tensor | None
 ) -> tuple[Coefficients, Minimum]:
@@ -145,9 +154,9 @@ def _descend(
     curvature = initial_curvature(
         with_gaps_imputed(target.problem, at), coordinates, at, budget.is_rough
     )
-    loss = Loss(target, coordinates)
+    loss: Objective = Loss(target, coordinates)
     if isinstance(curvature, BFGS) and is_on_host(theta):
-        loss = Loss(target.quickest_for_arrays(), as_arrays(coordinates))
+        loss = _loss_of_arrays(target, as_arrays(coordinates))
         theta = as_arrays(theta)
         curvature = as_arrays(curvature)
         goal = as_arrays(goal)

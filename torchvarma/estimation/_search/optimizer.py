@@ -6,6 +6,7 @@ which searches are still running. A search gives the same answer alone as in a b
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -13,8 +14,9 @@ import torch
 from torch import Tensor
 
 from torchvarma._arrays import Values, namespace
+from torchvarma._engines import CompiledSearches, kernels_apply
 from torchvarma._progress import Progress
-from torchvarma.estimation._search.quasi_newton import Curvature, dot
+from torchvarma.estimation._search.quasi_newton import BFGS, Curvature, dot
 
 _ARMIJO = 1e-4
 """A step must gain this share of what its slope promised."""
@@ -77,10 +79,9 @@ def value_and_gradient(
     return value.detach(), gradient
 
 
-def _evaluate(objective: Objective, points: Values) -> tuple[Values, Values]:
-    value, gradient = objective(points)
-    xp = namespace(points)
-    return xp.where(xp.isfinite(value + gradient.sum(-1)), value, xp.inf), gradient
+def _finite_or_inf(value: Values, gradient: Values) -> Values:
+    xp = namespace(value)
+    return xp.where(xp.isfinite(value + gradient.sum(-1)), value, xp.inf)
 
 
 class _Proposal(NamedTuple):
@@ -123,13 +124,17 @@ def _stop_where_done(
     )
 
 
-def _try_step(
-    objective: Objective, state: _State, proposal: _Proposal, curvature: Curvature
+def _trial_step(state: _State, proposal: _Proposal) -> Values:
+    return namespace(state.point).where(state.running[:, None], proposal.step, 0)
+
+
+def _after_trial(
+    state: _State, proposal: _Proposal, curvature: Curvature, value: Values, gradient: Values
 ) -> tuple[_State, Curvature]:
     xp = namespace(state.point)
-    step = xp.where(state.running[:, None], proposal.step, 0)
+    step = _trial_step(state, proposal)
     point = state.point + step
-    value, gradient = _evaluate(objective, point)
+    value = _finite_or_inf(value, gradient)
     gain = state.value - value
     promised = proposal.length * proposal.promise
     accepted = state.running & (gain > _ARMIJO * promised)
@@ -152,6 +157,69 @@ def _try_step(
     return state, curvature.updated(step, change, accepted & convex)
 
 
+@dataclass
+class _Searches:
+    """The rules above, for tensors or arrays. On the CPU, `CompiledSearches` is its twin."""
+
+    state: _State
+    curvature: Curvature
+    tolerance: Tolerance
+    proposal: _Proposal = field(init=False)
+
+    def advance(self, tried: tuple[Values, Values] | None, test: bool, test_stall: bool) -> None:
+        """Take in the values and gradients at the last `trials`, and choose the next."""
+        if tried is not None:
+            self.state, self.curvature = _after_trial(
+                self.state, self.proposal, self.curvature, *tried
+            )
+        self.proposal = _propose(self.state, self.curvature)
+        if test:
+            self.state = _stop_where_done(self.state, self.proposal, self.tolerance, test_stall)
+
+    @property
+    def trials(self) -> Values:
+        return self.state.point + _trial_step(self.state, self.proposal)
+
+    def running(self) -> Values:
+        return namespace(self.state.point).argwhere(self.state.running)[:, 0]
+
+    def results(self) -> tuple[Values, Values, Values, Values]:
+        return self.state[:4]
+
+    def take(self, index: Values) -> "_Searches":
+        state = _State(*(each[index] for each in self.state))
+        some = _Searches(state, self.curvature.take(index), self.tolerance)
+        some.proposal = _Proposal(*(each[index] for each in self.proposal))
+        return some
+
+
+def _begun(
+    start: Values,
+    value: Values,
+    gradient: Values,
+    curvature: Curvature,
+    tolerance: Tolerance,
+    goal: Values,
+) -> _Searches | CompiledSearches:
+    xp = namespace(start)
+    if xp is np and start.dtype == np.float64 and isinstance(curvature, BFGS) and kernels_apply():
+        rules = (_ARMIJO, _LONGEST_STEP, _OPTIMISM, *tolerance)
+        return CompiledSearches(start, value, gradient, curvature.inverse, goal, rules)
+    steps = xp.zeros_like(value, dtype=xp.int64)
+    state = _State(
+        point=start,
+        value=value,
+        converged=steps > 0,
+        steps=steps,
+        gradient=gradient,
+        running=xp.isfinite(value),
+        length=xp.ones_like(value),
+        earlier=value,
+        goal=goal,
+    )
+    return _Searches(state, curvature, tolerance)
+
+
 @np.errstate(all="ignore")  # a trial point outside the region gives NaN
 def minimize(
     objective: Objective,
@@ -164,38 +232,27 @@ def minimize(
 ) -> Minimum:
     """No search ends above its start. One that is not on course to pass its `goal` is given up."""
     xp = namespace(start)
-    value, gradient = _evaluate(objective, start)
-    running = xp.isfinite(value)
-    steps = xp.zeros_like(running, dtype=xp.int64)
-    state = _State(
-        point=start,
-        value=value,
-        converged=steps > 0,
-        steps=steps,
-        gradient=gradient,
-        running=running,
-        length=xp.ones_like(value),
-        earlier=value,
-        goal=xp.full_like(value, xp.inf) if goal is None else goal,
-    )
-    found = Minimum(*(xp.zeros_like(each) for each in state[:4]))
+    value, gradient = objective(start)
+    value = _finite_or_inf(value, gradient)
+    goal = xp.full_like(value, xp.inf) if goal is None else goal
+    searches = _begun(start, value, gradient, curvature, tolerance, goal)
+    steps = xp.zeros_like(value, dtype=xp.int64)
+    found = Minimum(xp.zeros_like(start), xp.zeros_like(value), steps > 0, steps)
     places = xp.arange(len(start), device=start.device)
+    tried = None
     for done in range(passes + 1):
-        proposal = _propose(state, curvature)
-        if done % _TEST_PASSES == 0 or done == passes:
-            test_stall = done > 0 and done % _STALL_PASSES == 0
-            state = _stop_where_done(state, proposal, tolerance, test_stall)
-            left = xp.argwhere(state.running)[:, 0] if done < passes else places[:0]
+        test = done % _TEST_PASSES == 0 or done == passes
+        searches.advance(tried, test, test_stall=done > 0 and done % _STALL_PASSES == 0)
+        if test:
+            left = searches.running() if done < passes else places[:0]
             if len(left) <= 0.85 * len(places):  # dropping the finished copies the others' state
-                for total, part in zip(found, state, strict=False):
+                for total, part in zip(found, searches.results(), strict=True):
                     total[places] = part
                 if len(left) == 0:
                     break
                 objective = objective.take(left)
-                curvature = curvature.take(left)
+                searches = searches.take(left)
                 places = places[left]
-                state = _State(*(each[left] for each in state))
-                proposal = _Proposal(*(each[left] for each in proposal))
-        state, curvature = _try_step(objective, state, proposal, curvature)
+        tried = objective(searches.trials)
         progress.step(f"{len(places)} searches running" if len(start) > 1 else "")
     return found

@@ -47,10 +47,17 @@ def subtract_lags(x: Tensor, ar: Tensor, lags: Sequence[int]) -> Tensor:
     return residuals(pad(x, (0, 0, ar.shape[1], 0)), ar.unsqueeze(1), lags)
 
 
+def damped_inverse(ma: Tensor, lengths: Tensor, steps: int) -> Tensor:
+    """The lags of Theta(B)^-1. A root near the circle is damped, since this serves as a guide."""
+    rows = lengths.amax(1).clamp(max=steps).to(ma.dtype)  # each model's own, not the batch's
+    return shrink(-ma, 1 - 0.5 / rows)
+
+
 def invert_ma(x: Tensor, ma: Tensor, lengths: Tensor) -> Tensor:
-    """Theta(B)^-1 x. A root near the circle is damped, since this serves as a guide."""
-    rows = lengths.amax(1).clamp(max=x.shape[-2]).to(ma.dtype)  # each model's own, not the batch's
-    damped = shrink(-ma, 1 - 0.5 / rows)
+    """Theta(B)^-1 x, damped."""
+    if not ma.shape[-3]:
+        return x
+    damped = damped_inverse(ma, lengths, x.shape[-2])
     return autoregress(x, damped[(slice(None), *(None,) * (x.dim() - 3))])
 
 

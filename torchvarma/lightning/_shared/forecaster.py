@@ -135,7 +135,7 @@ class ForecasterMixin(Trainable):
 
     def _build(self, sizes: Sizes) -> None:
         self.network, plain = make_network(self._given_network[0], sizes)
-        options = {name: self.hparams.get(name) for name in ("factors", "momentum")}
+        options: Any = {name: self.hparams.get(name) for name in ("factors", "momentum")}
         self.errors = VARMALoss(sizes.dim, *self.hparams["errors"], **options)
         columns = {"y": sizes.dim, "x": sizes.past_inputs, "known": sizes.future_inputs}
         columns["static"] = sizes.static_inputs
@@ -224,7 +224,7 @@ class ForecasterMixin(Trainable):
         for key, own in self.standardizers.items():
             if data is None:
                 values = getattr(window, WINDOW_FIELDS[key][0])
-                found = moments(values.reshape(len(values), -1, len(own.scale)), values.shape[1])
+                found = moments(values.reshape(len(values), -1, values.shape[-1]), values.shape[1])
             else:
                 found = data.scaling.get(key) or moments(data._series[key], data._edges[1])
             for buffer, value in zip(own.buffers(), found, strict=True):

@@ -19,11 +19,15 @@ Coding = list[list[Any]]
 """For each attribute its name, and its categories or None. It is empty if they have no names."""
 
 
-def _columns(static: Any) -> dict[str, np.ndarray] | None:
-    """Each named attribute's values. Those of a category are objects."""
-    if isinstance(static, pd.Series | Mapping):
-        is_column = isinstance(static, pd.Series) and not isinstance(static.index[0], str)
-        static = static.to_frame() if is_column else _frame_of(dict(static.items()))
+def _columns(static: Any, count: int) -> dict[str, np.ndarray] | None:
+    """Each named attribute's values. Those of a category are objects.
+
+    A pandas Series is one attribute of several sequences, or else one sequence's row.
+    """
+    if isinstance(static, pd.Series) and len(static) == count > 1:
+        static = static.to_frame()
+    elif isinstance(static, pd.Series | Mapping):
+        static = _frame_of(dict(static.items()))
     if not isinstance(static, pd.DataFrame):
         frame = nw.from_native(static, pass_through=True, eager_only=True)
         if not isinstance(frame, nw.DataFrame):
@@ -43,7 +47,9 @@ def _frame_of(attributes: dict[Any, Any]) -> pd.DataFrame:
 
 def _as_text(value: Any) -> str:
     """A category's code may come back as a float, from a row of mixed types."""
-    return str(int(value) if isinstance(value, Real) and float(value).is_integer() else value)
+    return str(
+        int(float(value)) if isinstance(value, Real) and float(value).is_integer() else value
+    )
 
 
 def _coded(name: str, values: np.ndarray, categories: list[str] | None) -> np.ndarray:
@@ -64,7 +70,7 @@ def _coded(name: str, values: np.ndarray, categories: list[str] | None) -> np.nd
 
 def encode(static: Any, count: int, coding: Coding | None = None) -> tuple[Tensor, Coding]:
     """(count, columns) in float64, by a trained model's `coding` or else by a new one."""
-    columns = _columns(static)
+    columns = _columns(static, count)
     if columns is None:
         values = as_tensor("static", static, torch.device("cpu")).cpu().double()
         is_one_row = values.dim() < 2 and count == 1

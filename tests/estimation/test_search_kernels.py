@@ -1,0 +1,82 @@
+"""One contract for the search's compiled parts and their twins."""
+
+import numpy as np
+import pytest
+import torch
+from oracles import close, simulated
+from scipy.optimize import rosen, rosen_der
+
+import torchvarma as tv
+from torchvarma._arrays import as_arrays
+from torchvarma._engines import using_backend
+from torchvarma._progress import Progress
+from torchvarma.estimation._search import curvature
+from torchvarma.estimation._search.coordinates import Coordinates
+from torchvarma.estimation._search.objective import Loss, Target
+from torchvarma.estimation._search.optimizer import Tolerance, minimize
+from torchvarma.estimation._search.quasi_newton import BFGS
+from torchvarma.estimation._search.recorded import RecordedLoss
+
+
+class WalledValley:
+    """Rosenbrock's function, whose minimum is at 1, with no value past 1.5."""
+
+    def __call__(self, points):
+        x = np.asarray(points)
+        value = np.where((x < 1.5).all(1), rosen(x.T), np.nan)
+        pair = (value, rosen_der(x.T).T)
+        return pair if isinstance(points, np.ndarray) else tuple(map(torch.from_numpy, pair))
+
+    def take(self, index):
+        return self
+
+
+def searched(convert, passes):
+    start = np.random.default_rng(0).uniform(0, 1.4, (9, 3))
+    start[0] = 2  # outside
+    goal = np.full(9, np.inf)
+    goal[1] = -1e6  # out of reach
+    inverse = BFGS(convert(np.tile(np.eye(3), (9, 1, 1))))
+    progress = Progress("", False)
+    return minimize(
+        WalledValley(), convert(start), inverse, passes, progress, Tolerance(), convert(goal)
+    )
+
+
+@pytest.mark.parametrize("passes", [0, 1, 7, 25, 300])
+def test_the_compiled_step_takes_the_path_of_its_twin(passes):
+    ours, twin = searched(np.asarray, passes), searched(torch.from_numpy, passes)
+    close(ours.point, twin.point, 1e-6)
+    assert ours.converged.tolist() == twin.converged.tolist()
+    assert ours.steps.tolist() == twin.steps.tolist()
+    if passes == 300:
+        close(ours.point[2:], np.ones((7, 3)), 1e-5)
+        assert ours.converged.tolist() == [False] * 2 + [True] * 7
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"covariance": "diagonal", "trend": 1, "lengths": [120, 90]},
+        {"restrict_ar": torch.tensor([[[True, False], [True, True]]]), "pooled": True},
+        {"restrict_ma": tv.LinearRestriction(torch.tensor([[1.0, 0, 0, -1]]), torch.tensor([0.1]))},
+        {"seasonal_order": (1, 0, 1, 4), "exog": torch.arange(120.0).sin()[:, None]},
+    ],
+)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_recorded_loss_and_the_compiled_curvature_equal_their_twins(options):
+    y = simulated(2, 1, 1, 120, batch=(2,))[0]
+    estimate = tv.fit(y, 1, 1, starts=1, max_iter=3, **options)._estimate
+    problem = estimate.problem
+    coordinates, theta = Coordinates.build(problem).centred_on(estimate.at)
+    theta = theta + 0.01 * torch.randn_like(theta)
+    target = Target(problem)
+    recorded = RecordedLoss(target.quickest_for_arrays(), as_arrays(coordinates))
+    for pair in zip(recorded(theta.numpy()), Loss(target, coordinates)(theta), strict=True):
+        close(*pair, 1e-8)
+
+    blocks = curvature._design(problem, estimate.at, 100)
+    ours = curvature._weigh_derivatives(problem, estimate.at, blocks)
+    with using_backend("torch"):
+        close(ours, curvature._weigh_derivatives(problem, estimate.at, blocks), 1e-8)
