@@ -47,7 +47,7 @@ def _consumption_and_income(device: str) -> None:
         print("| PCE/DSPI: not run; it needs pce_dspi_tsay.csv in TORCHVARMA_DATA | | | | | | |")
         return
     y = 100 * torch.tensor(tv.data.read_series(path).to_numpy()).log().diff(dim=0).contiguous()
-    ours = _single("PCE/DSPI, VARMA(3, 1)", y, 3, 1, device, 3)
+    ours = _single("PCE/DSPI, VARMA(3, 1)", y, 3, 1, device, 2)
     theirs, value = timed(partial(peers.statsmodels_fit, y.numpy(), 3, 1), warm=False)
     compare(
         "PCE/DSPI, VARMA(3, 1)",
@@ -70,7 +70,7 @@ def fitting(device: str) -> None:
         (6, 1, 1, 1000): 15,
         (10, 5, 0, 80000): 1,
         (2, 1, 1, 200): 1,
-        (2, 2, 0, 200): None,
+        (2, 2, 0, 200): 0.33,
     }.items():
         _single(str(size), simulated(size)[0], *size[1:3], device, target)
 

@@ -23,6 +23,8 @@ STORED = Path(__file__).parent / "stored"
 X = torch.sin(torch.arange(2 * 40 * 4.0) ** 2 % 97).reshape(2, 40, 4)
 MASK = torch.arange(16).reshape(4, 4) % 3 > 0
 
+STATIC = {"kind": ["a", "b"], "size": [1.0, 3.0]}
+
 MAPS = {
     "symmetric": PACF,
     "cholesky": lambda: PACF("cholesky"),
@@ -95,6 +97,19 @@ def write_third_model_format(folder):
     layer = tv.nn.StateSpace(4, selective=True)
     timed = (layer.state_dict(), layer(X, dt=(3 * X[..., 0]).exp())[0].detach())
     return {"radial": (y, model(y).detach()), "radial maps": maps, "timed": timed}
+
+
+def write_latent(folder):
+    """What came with latent factors, running moments and static attributes."""
+    folder.mkdir()
+    model = tv.initialize(tv.FactorVARMA(4, 1, 1, 1, noise_lags=1), X)
+    model.save(folder / "FactorVARMA.model.pt")
+    module = LitForecaster({"channels": 4}, factors=1, momentum=0.1)
+    trainer = pl.Trainer(max_steps=3, logger=False, enable_checkpointing=False)
+    trainer.fit(module, SeriesDataModule(X, static=STATIC, context=12, horizon=4))
+    trainer.save_checkpoint(folder / "LitForecaster.ckpt")
+    upper = module.forecast(X, static=STATIC).interval()[1]
+    torch.save({"FactorVARMA": output(model), "LitForecaster": upper}, folder / "expected.pt")
 
 
 def build(name):
@@ -221,6 +236,7 @@ def write(folder):
     expected |= write_second_model_format(folder) | write_third_model_format(folder)
     torch.save(expected, folder / "expected.pt")
     write_pickles(folder)
+    write_latent(folder / "latent")
 
 
 if __name__ == "__main__":

@@ -17,6 +17,8 @@ from stored_cases import MASK, STORED, X, output
 
 import torchvarma as tv
 
+QUANTILES = torch.tensor([0, 0.1, 1]).expand(*X.shape, 3)
+
 
 def fits():
     table = tv.data.load_macro()[-70:]
@@ -101,8 +103,37 @@ def results():
     )
 
 
+def latent_results():
+    """What came with latent factors, running moments, copulas and static attributes."""
+    torch.manual_seed(0)
+    table = tv.data.load_macro()[["realgdp", "realcons", "realdpi", "cpi"]][-70:]
+    fitted = tv.fit_factors(table, 1, noise_lags=1, transform="logdiff")
+    losses = {
+        f"VARMALoss, momentum, factors={k}": tv.nn.VARMALoss(4, factors=k, momentum=0.1)
+        for k in (None, 2)
+    }
+    for loss in losses.values():
+        loss(X, X.flip(1))
+        loss.eval()
+    return losses | {
+        "VARMALoss, factors": tv.nn.VARMALoss(4, factors=2),
+        "FactorVARMA": fitted.model,
+        "FactorFitResult": fitted,
+        "FactorPosterior": fitted.factors,
+        "Forecast of factors": fitted.forecast(3),
+        "Forecast of each row, of factors": fitted.smooth(),
+        "LatentProcess": tv.nn.freeze(fitted.model).distribution(3),
+        "Copula": tv.fit_copula(QUANTILES, [0.1, 0.5, 0.9], X.relu()),
+    }
+
+
 def parts_of(value):
     """Tensors, frames and text, from the public methods and fields."""
+    if isinstance(value, tv.estimation.Copula):
+        paths = value.sample(QUANTILES[0, :3], 2, generator=torch.Generator().manual_seed(0))
+        return [value.spread, value.persistence, value.model.ar, paths]
+    if isinstance(value, tv.distributions.FactorPosterior):
+        return [value.to_frame()]
     if isinstance(value, tv.nn.VARMALoss):
         return [value(X, X.flip(1))]
     if isinstance(value, tv.lightning.LitForecaster):
@@ -151,13 +182,14 @@ def plain_parts(value):
     return [x if isinstance(x, str) else np.asarray(x, float).tolist() for x in parts]
 
 
-def write(folder):
+def write(folder, build=results):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        objects = results()
+        objects = build()
     stored = {name: (pickle.dumps(value), plain_parts(value)) for name, value in objects.items()}
     (folder / "results.pickle.xz").write_bytes(lzma.compress(pickle.dumps(stored)))
 
 
 if __name__ == "__main__":
     write(STORED / sys.argv[1])
+    write(STORED / sys.argv[1] / "latent", latent_results)

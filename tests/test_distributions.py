@@ -92,5 +92,6 @@ def test_a_scale_with_a_time_axis_makes_no_new_batch_axis():
     law = loss.distribution(prediction, scale=scale)
     assert law.batch_shape == (4,)
     close(law.stddev, scale.expand(4, 6, 2), 1e-6)
-    with pytest.raises(ValueError, match="a value for each step"):
-        loss.distribution(prediction[:, :4], scale=scale.expand(4, 4, 2))
+    by_step = loss.distribution(prediction[:, :4], scale=scale.expand(4, 4, 2))
+    assert by_step.batch_shape == (4,)
+    close(by_step.stddev, scale.expand(4, 4, 2), 1e-6)

@@ -60,6 +60,7 @@ MODULES = {
     "Stack": lambda: tv.nn.Stack([nn.Linear(4, 4), tv.nn.VARMAFilter(4, 2, 0, 1)]),
     "VARMAHead": lambda: tv.nn.VARMAHead(4, 4, 1, 1),
     "VARMALoss": lambda: tv.nn.VARMALoss(4, 1, 1),
+    "VARMALoss with factors": lambda: tv.nn.VARMALoss(4, factors=2),
     "BlockForecaster": lambda: tv.nn.BlockForecaster(4, 12, 3, channels=4, dropout=0),
     "LitVARMA": lambda: LitVARMA(4, 1, 1),
     "LitSequenceModel": lambda: LitSequenceModel([{"type": "StateSpace", "channels": 4}]),

@@ -13,6 +13,7 @@ from stored_cases import (
     INTEGRATED,
     LAYERS,
     MAPS,
+    STATIC,
     STORED,
     X,
     build,
@@ -81,7 +82,7 @@ def test_radial_weights_and_time_steps_keep_their_meaning(folder):
 
 
 def stored_results():
-    for path in sorted(STORED.glob("*/results.pickle.xz")):
+    for path in sorted(STORED.glob("**/results.pickle.xz")):
         for name, case in pickle.loads(lzma.decompress(path.read_bytes())).items():
             yield pytest.param(*case, id=f"{path.parent.name} {name}")
 
@@ -242,3 +243,11 @@ def test_results_pickle_as_versioned_plain_data():
     rebuild, arguments, state = auto.__reduce_ex__(4)
     with pytest.raises(ValueError, match=r"version 99.*upgrade"):
         rebuild(*arguments).__setstate__(state | {"version": 99})
+
+
+def test_a_factor_model_and_a_checkpoint_with_static_attributes_open():
+    folder = STORED / "v4" / "latent"
+    expected = torch.load(folder / "expected.pt")
+    close(output(tv.load(folder / "FactorVARMA.model.pt")), expected["FactorVARMA"], 1e-4)
+    module = tv.lightning.LitForecaster.load_from_checkpoint(folder / "LitForecaster.ckpt")
+    close(module.forecast(X, static=STATIC).interval()[1], expected["LitForecaster"], 1e-4)

@@ -102,7 +102,7 @@ def parametrization_cache() -> dict[tuple[int, str], Tensor] | None:
 
 def has_saved_tensor_hooks() -> bool:
     """Not every torch has a getter for this, but all refuse to disable active hooks."""
-    if not torch._C._autograd._saved_tensors_hooks_is_enabled():
+    if not torch._C._autograd._saved_tensors_hooks_is_enabled():  # type: ignore[attr-defined]
         return False
     try:
         with torch.autograd.graph.disable_saved_tensors_hooks("torchvarma is looking for hooks"):

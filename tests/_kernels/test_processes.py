@@ -302,7 +302,8 @@ x = torch.randn(2, 9, 4)
 loss = tv.nn.VARMALoss(4)(layer(block(x)[0]), x)
 loss.backward()
 result = tv.fit(tv.data.load_macro()[["realgdp", "realcons"]], 1, 1, transform="logdiff")
-print(loss.item(), layer.parametrizations.weight.original.grad.sum().item(), result.log_likelihood.item())
+slope = layer.parametrizations.weight.original.grad.sum()
+print(loss.item(), slope.item(), result.log_likelihood.item())
 """
 LONG_SCRIPT = """
 import torch, torchvarma as tv

@@ -126,7 +126,7 @@ def test_a_response_by_transform_has_the_state_and_two_derivatives(build, is_pad
 
 
 def test_storing_a_fit_takes_few_factorisations():
-    y = simulated(2, 1, 1, 200)[0].to(mock.DEVICE)
+    y = simulated(2, 1, 1, 200)[1].to(mock.DEVICE)
     mock.reset()
     tv.fit(y, 1, 1, starts=1)
     assert mock.STATE.ops["linalg_qr"] <= 6
@@ -356,7 +356,10 @@ def trained(module, data, device):
 
 def check_lightning(tolerance):
     y = simulated(2, 1, 1, 60)[1].numpy()
-    for module in (LitVARMA(2, 1, 1), LitSequenceModel([tv.nn.StateSpace(2, selective=True)])):
+    # At the maximum the gradient is rounding noise, which Adam would make into whole steps. So the
+    # start from the data is compared at a rate that holds it, and the steps from a start at zero.
+    models = (LitVARMA(2, 1, 1, lr=1e-6), LitVARMA(2, 1, 1, initialize=False))
+    for module in (*models, LitSequenceModel([tv.nn.StateSpace(2, selective=True)])):
         for ours, theirs in zip(
             *(trained(module, y, x) for x in (mock.DEVICE, "cpu")), strict=True
         ):

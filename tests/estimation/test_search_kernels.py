@@ -60,13 +60,13 @@ def test_the_compiled_step_takes_the_path_of_its_twin(passes):
         {},
         {"covariance": "diagonal", "trend": 1, "lengths": [120, 90]},
         {"restrict_ar": torch.tensor([[[True, False], [True, True]]]), "pooled": True},
-        {"restrict_ma": tv.LinearRestriction(torch.tensor([[1.0, 0, 0, -1]]), torch.tensor([0.1]))},
+        {"restrict_ma": tv.LinearRestriction(np.array([[1.0], [0], [0], [1]]), [0, 0.1, 0, 0])},
         {"seasonal_order": (1, 0, 1, 4), "exog": torch.arange(120.0).sin()[:, None]},
     ],
 )
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_recorded_loss_and_the_compiled_curvature_equal_their_twins(options):
-    y = simulated(2, 1, 1, 120, batch=(2,))[0]
+    y = simulated(2, 1, 1, 120, batch=(2,))[-1]
     estimate = tv.fit(y, 1, 1, starts=1, max_iter=3, **options)._estimate
     problem = estimate.problem
     coordinates, theta = Coordinates.build(problem).centred_on(estimate.at)

@@ -195,7 +195,7 @@ def test_every_config_trains(config, tmp_path, monkeypatch):
     if config.stem in ("silverbox", "boucwen"):
         np.savetxt("rows.csv", torch.randn(3000, 2), delimiter=",", header="u,y", comments="")
         flags += ["--data.data=rows.csv", "--data.rows=[0,3000]", "--data.validation=600"]
-    if config.stem == "etth1":  # another table, with other columns
+    if config.stem in ("etth1", "tourism"):  # another table, with other columns
         np.savetxt("rows.csv", torch.randn(2000, 2), delimiter=",", header="a,b", comments="")
         flags += ["--data.data=rows.csv", "--data.rows=null"]
     if config.stem == "autoencoder":

@@ -118,12 +118,13 @@ def test_the_square_root_form_has_a_gradient_at_white_noise():
         close(ours, theirs, 1e-6)
 
 
-def test_training_on_nearly_equal_series():
+def test_training_on_nearly_equal_series(caplog):
     ar = random_model(1, 1, 0)[0]
     y = tv.functional.simulate(ar, None, torch.eye(1), 300)
     y = torch.cat([y, y + 1e-4 * torch.randn_like(y)], 1)
     module = LitVARMA(2, 1)
     trainer = pl.Trainer(accelerator="cpu", max_steps=20, barebones=True)
     trainer.fit(module, SeriesDataModule(y))
+    assert "outside the working range" in caplog.text
     assert module.model.log_prob(y).isfinite()
     assert module.model.forecast(y, 2).std.isfinite().all()

@@ -42,7 +42,7 @@ class CompiledSearches:
         self.trials = np.empty(start.shape)
 
     def advance(self, tried: tuple[Array, Array] | None, test: bool, test_stall: bool) -> None:
-        values, gradients = tried or (self.trials.ravel(), self.trials)
+        values, gradients = (self.trials.ravel(), self.trials) if tried is None else tried
         state = (self._facts, self._vectors, self._inverses)
         given = (np.ascontiguousarray(values), np.ascontiguousarray(gradients), self.trials)
         flags = (tried is not None, test, test_stall)

@@ -71,10 +71,10 @@ def angles_of(poles: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _rotation(angle: Tensor) -> tuple[Tensor, Tensor]:
-    grown = hardtanh(angle, -LARGEST_ANGLE, LARGEST_ANGLE).exp()
+    angle = hardtanh(angle, -LARGEST_ANGLE, LARGEST_ANGLE)
     # No product with DAMPING itself: ONNX's optimiser would take it for 1, and drop it.
-    scale = 2 * DAMPING / (grown * grown + 1)
-    return grown * scale, DAMPING - scale
+    scale = 2 * DAMPING * (-2 * angle).sigmoid()
+    return angle.exp() * scale, DAMPING - scale
 
 
 def _rotations(outer: Tensor, inner: Tensor | None, control: Tensor) -> tuple[Tensor, ...]:

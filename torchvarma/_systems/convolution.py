@@ -5,8 +5,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchvarma._recompute import gradients_by_rerun
-
 
 def _size(steps: int) -> int:
     """Twice the length, so that nothing wraps around."""
@@ -20,35 +18,30 @@ def _product(first: Tensor, second: Tensor, size: int, steps: int) -> Tensor:
     return torch.fft.irfft(total, size, -3)[..., :steps, :, :]
 
 
-def _transforms(left: Tensor, right: Tensor) -> list[Tensor]:
-    size = _size(right.shape[-3])
-    return [torch.fft.rfft(each, size, -3) for each in (left, right)]
-
-
-def _plainly(left: Tensor, right: Tensor) -> Tensor:
-    return _product(*_transforms(left, right), _size(right.shape[-3]), right.shape[-3])
-
-
 class _Convolution(torch.autograd.Function):
     """Its adjoint is a correlation, which reuses both transforms."""
 
     @staticmethod
     def forward(ctx: Any, left: Tensor, right: Tensor) -> Tensor:
-        first, second = _transforms(left, right)
+        size = _size(right.shape[-3])
+        first, second = (torch.fft.rfft(each, size, -3) for each in (left, right))
         ctx.save_for_backward(left, right, first, second)
-        return _product(first, second, _size(right.shape[-3]), right.shape[-3])
+        return _product(first, second, size, right.shape[-3])
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         left, right, first, second = ctx.saved_tensors
         needs = ctx.needs_input_grad
-        if torch.is_grad_enabled():
-            return tuple(gradients_by_rerun(_plainly, (left, right), needs, [grad]))
+        if torch.is_grad_enabled():  # as convolutions in reversed time, for further derivatives
+            backward = grad.flip(-3)
+            extra = (0, 0, 0, 0, 0, left.shape[-3] - right.shape[-3])
+            by_left = torch.nn.functional.pad(convolve(backward, right.mT).flip(-3), extra)
+            return by_left, convolve(left.mT, backward).flip(-3)
         size = _size(right.shape[-3])
         seed = torch.fft.rfft(grad, size, -3)
         return (
-            _product(seed, second.mH, size, left.shape[-3]) if needs[0] else None,
-            _product(first.mH, seed, size, right.shape[-3]) if needs[1] else None,
+            _product(seed, second.conj_physical().mT, size, left.shape[-3]) if needs[0] else None,
+            _product(first.conj_physical().mT, seed, size, right.shape[-3]) if needs[1] else None,
         )
 
 

@@ -171,7 +171,7 @@ class FactorParameters(ReadsTables):
             return
         reset_buffers(self._modules.get("parametrizations") or nn.Module())
         self._raw("loadings").copy_(self._first_loadings())
-        self.noise_scale = torch.ones_like(self._raw("noise_scale"))
+        self._raw("noise_scale").fill_(0 if links_of(self, "noise_scale") else 1)
         for name in ("noise_ar", "mean"):
             self._raw(name).zero_()
 

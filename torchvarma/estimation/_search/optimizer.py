@@ -128,9 +128,10 @@ def _trial_step(state: _State, proposal: _Proposal) -> Values:
     return namespace(state.point).where(state.running[:, None], proposal.step, 0)
 
 
-def _after_trial(
+def _try_step(
     state: _State, proposal: _Proposal, curvature: Curvature, value: Values, gradient: Values
 ) -> tuple[_State, Curvature]:
+    """Accept the proposal or not, given the value and gradient at its end."""
     xp = namespace(state.point)
     step = _trial_step(state, proposal)
     point = state.point + step
@@ -169,7 +170,7 @@ class _Searches:
     def advance(self, tried: tuple[Values, Values] | None, test: bool, test_stall: bool) -> None:
         """Take in the values and gradients at the last `trials`, and choose the next."""
         if tried is not None:
-            self.state, self.curvature = _after_trial(
+            self.state, self.curvature = _try_step(
                 self.state, self.proposal, self.curvature, *tried
             )
         self.proposal = _propose(self.state, self.curvature)

@@ -88,8 +88,8 @@ class RecordedLoss:
         constants = _constants(coordinates)
         count = len(coordinates.base)
         self._size = sum(coordinates.sizes)
-        layouts = map(_LagLayout.of, (coordinates.ar, coordinates.ma))
-        program = _DecodedBlock(likelihood.block, *layouts, tuple(coordinates.cov_entries.tolist()))
+        ar, ma = map(_LagLayout.of, (coordinates.ar, coordinates.ma))
+        program = _DecodedBlock(likelihood.block, ar, ma, tuple(coordinates.cov_entries.tolist()))
         shapes = ((self._size,), *(part.shape[1:] for part in constants))
         self._program = for_arrays(program, shapes, count)
         rows = [part.reshape(count, part.size // count) for part in constants]

@@ -1,5 +1,7 @@
 """A VARMA model trained by Lightning."""
 
+import logging
+import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -178,7 +180,11 @@ class VARMAMixin(Trainable):
                 f"The model has exog_dim={self.model.exog_dim} and regressor_dim="
                 f"{self.model.regressor_dim}, whose sum is not the data's number of inputs."
             )
-        initialize(self.model, y, lengths=lengths, **self._inputs(x))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            initialize(self.model, y, lengths=lengths, **self._inputs(x))
+        for warning in caught:  # a poor start is no fault, since training goes on from it
+            logging.getLogger("torchvarma").warning("%s", warning.message)
         if self.trainer.world_size > 1:
             state = {key: value.cpu() for key, value in self.model.state_dict().items()}
             self.model.load_state_dict(self.trainer.strategy.broadcast(state))
