@@ -23,15 +23,18 @@ plugins:
 nav:
   - Getting started: index.md
   - Training networks:
+      - What the maps do: maps.md
       - Your own layers: own-layers.md
       - Blocks: blocks.md
       - Correlated errors: correlated-errors.md
       - A trained forecaster: forecasters.md
+      - neuralforecast and darts: frameworks.md
       - Lightning: lightning.md
       - Accelerators: accelerators.md
   - Fitting and forecasting:
       - Tutorial: tutorial.md
       - Fitting and forecasting: fitting.md
+      - Which options go where: options.md
       - Seasons and regressors: seasons.md
       - Cointegration: cointegration.md
       - Latent factors: factors.md
@@ -43,7 +46,6 @@ nav:
       - Reading files: files.md
       - The command line: command-line.md
       - Coming from statsmodels: statsmodels.md
-      - sktime: sktime.md
   - For everyone:
       - Saving and compatibility: saving.md
       - Performance: performance.md

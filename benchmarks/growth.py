@@ -89,8 +89,9 @@ def growth(device: str) -> None:
         (t0, m0), (t1, m1) = (_apart(kind, *size, radius, device) for size in (small, large))
         data = large[0] * large[1] * 8 * (4 if kind in _LAYERS else 8)
         memory = f"{m1 / m0:.1f}x" if m0 > 2**21 else f"{m1 / 2**20:.0f} MiB in all"
+        wider = "series" if "Latent" in work else "batch"
         print(
-            f"| {work} | {'batch' if large[0] > small[0] else 'length'} | {t1 / t0:.1f}x | "
+            f"| {work} | {wider if large[0] > small[0] else 'length'} | {t1 / t0:.1f}x | "
             f"{memory} | {m1 / data:.1f}x |",
             flush=True,
         )

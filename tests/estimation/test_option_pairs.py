@@ -1,13 +1,15 @@
 """Every pair of options either works, and agrees with the model, or is refused with the reason."""
 
+import inspect
 import itertools
 
 import numpy as np
 import pytest
 import torch
-from oracles import close
+from oracles import ROOT, close
 
 import torchvarma as tv
+from torchvarma.cli._arguments import build_parser
 
 ROWS = 90
 _draw = torch.Generator().manual_seed(0)
@@ -95,7 +97,7 @@ def test_a_fit_agrees_with_its_model_or_says_why_it_cannot_be(first, second):
 
 
 SAMPLED = ["q", "d", "seasonal ar", "seasonal d", "seasonal ma", "no mean", "exog", "regressors"]
-SAMPLED += ["ar mask", "ma mask", "pooled", "lengths", "gaps", "trend", "log"]
+SAMPLED += ["ar mask", "ma mask", "pooled", "lengths", "gaps", "trend", "seasonal", "log"]
 
 
 @pytest.mark.parametrize(("first", "second"), pairs(SAMPLED))
@@ -129,3 +131,40 @@ def test_the_posteriors_likelihood_is_the_models(first, second):
     step = 1e-6 * np.random.default_rng(1).normal(size=theta.shape)
     change = density(models, theta + step, none)[0] - density(models, theta - step, none)[0]
     close(change * 1e6 / 2, (gradient * step).sum(1) * 1e6, 1e-4)
+
+
+def tables_of_the_manual():
+    """Each as rows of cells, with its header first."""
+    paragraphs = (ROOT / "docs" / "options.md").read_text().split("\n\n")
+    return [
+        [
+            [cell.strip(" `") for cell in line[1:-1].split("|")]
+            for line in x.splitlines()
+            if "---" not in line
+        ]
+        for x in paragraphs
+        if x.startswith("|")
+    ]
+
+
+def offered_by(name):
+    if not name.startswith("torchvarma "):
+        return set(inspect.signature(getattr(tv, name)).parameters)
+    commands = build_parser()._subparsers._group_actions[0].choices
+    return set(commands[name.split()[1]]._option_string_actions)
+
+
+def test_the_manuals_table_of_options_is_true():
+    (header, *rows), refusals = tables_of_the_manual()
+    for row in rows:
+        names = {name.lstrip("-").replace("-", "_") for name in row[1:] if name}
+        spellings = names | {"--" + name.replace("_", "-") for name in names}
+        for column, cell in zip(header[1:], row[1:], strict=True):
+            offered = offered_by(column)
+            assert cell in offered if cell else not offered & spellings, (row[0], column)
+    in_column = {name: {row[i] for row in rows} | {"gaps"} for i, name in enumerate(header)}
+    assert {key for options in OPTIONS.values() for key in options} <= in_column["fit"]
+    sampled = {key for name in SAMPLED for key in OPTIONS[name]} | {""}
+    assert sampled == in_column["sample_posterior"]
+    for reason, row in zip(REFUSED.values(), refusals[1:], strict=True):
+        assert reason in row[2]

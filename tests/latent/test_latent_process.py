@@ -273,3 +273,17 @@ def test_bad_shapes_and_data_are_named():
         LatentProcess(**arguments | {"mean": torch.nan}).posterior(y)
     with pytest.raises(ValueError, match="noise_scale for 9 rows, and 10 are needed"):
         law.forecast(y, 1)
+
+
+@pytest.mark.parametrize("rows", [1, 5])
+@pytest.mark.parametrize("lags", [0, 2, 6])
+def test_whitening_in_place_has_two_right_derivatives(rows, lags, monkeypatch):
+    from torchvarma._systems import idiosyncratic
+
+    x = torch.randn(2, 5, 3, dtype=torch.float64, requires_grad=True)
+    taps = torch.randn(rows, lags + 1, 3, dtype=torch.float64, requires_grad=True)
+    plain = idiosyncratic.whitened_and_squares(x, taps)
+    monkeypatch.setattr(idiosyncratic, "_LARGE", 0)
+    torch.testing.assert_close(idiosyncratic.whitened_and_squares(x, taps), plain)
+    assert torch.autograd.gradcheck(idiosyncratic.whitened_and_squares, (x, taps))
+    assert torch.autograd.gradgradcheck(idiosyncratic.whitened_and_squares, (x, taps))

@@ -42,12 +42,21 @@ class CompiledSearches:
         self.trials = np.empty(start.shape)
 
     def advance(self, tried: tuple[Array, Array] | None, test: bool, test_stall: bool) -> None:
-        values, gradients = (self.trials.ravel(), self.trials) if tried is None else tried
+        unread = (self.trials.ravel(), self.trials)
+        given = [np.ascontiguousarray(each) for each in tried or unread]
         state = (self._facts, self._vectors, self._inverses)
-        given = (np.ascontiguousarray(values), np.ascontiguousarray(gradients), self.trials)
         flags = (tried is not None, test, test_stall)
         count, size = self.trials.shape
-        spread(self._kernel.advance, count, 2 * size**2, *state, *given, self._rules, *flags)
+        spread(
+            self._kernel.advance,
+            count,
+            2 * size**2,
+            *state,
+            *given,
+            self.trials,
+            self._rules,
+            *flags,
+        )
 
     def running(self) -> Array:
         return self._facts[:, self._kernel.RUNNING].nonzero()[0]

@@ -18,6 +18,9 @@ from torchvarma._systems.algebra import TorchAlgebra
 from torchvarma._systems.doubling import companion, eye_like, observe_powers
 from torchvarma._systems.stationary import Solver
 
+_LARGE = 50_000
+"""Numbers in the data, from which working in place repays an autograd node in Python."""
+
 
 def as_lags(ar: Tensor) -> Tensor:
     """(..., m, L, 1, 1): a batch of models of one series."""
@@ -137,7 +140,7 @@ class _WhitenedAndSquares(torch.autograd.Function):
 
 def whitened_and_squares(x: Tensor, taps: Tensor) -> tuple[Tensor, Tensor]:
     """`whiten`, and each row's sum of squares (..., T)."""
-    if is_eager(x, taps):
+    if is_eager(x, taps) and x.numel() > _LARGE:
         return _WhitenedAndSquares.apply(x, taps)
     return _whitened_and_squares(x, taps)
 

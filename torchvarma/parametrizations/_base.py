@@ -137,7 +137,7 @@ class StableParametrization(ShapeGuard):
             error = _relative_error(miss, target)
             error = torch.where(raw.isfinite().flatten(-3).all(-1), error, torch.inf)
             if known(error <= limits.rounding / 2, wait=True):
-                return raw, error <= tolerance
+                return raw, torch.ones((), dtype=torch.bool, device="cpu")  # which needs no wait
             better = (error < least)[..., None, None, None]
             best_aim = torch.where(better, aim, best_aim)
             least = torch.fmin(error, least)

@@ -15,6 +15,9 @@ from torchvarma._kernels.threads import spread
 
 Array = np.ndarray
 
+_PRODUCT_WORK = 200_000
+"""Past this BLAS starts threads of its own, which then spin, and slow all the work after it."""
+
 
 @kernel
 def _weigh(
@@ -31,6 +34,7 @@ def _weigh(
     _, sequences, steps, width = series.shape
     m = whiten.shape[1]
     size = m * len(columns)
+    depth = max(_PRODUCT_WORK // size**2, 1)
     response = np.empty((steps, m))
     whitened = np.empty((steps, m))
     derivatives = np.empty((size, steps * m))
@@ -61,9 +65,14 @@ def _weigh(
                                     derivatives[row, t * m + i] = (
                                         whitened[t - lag, i] if counted else 0.0
                                     )
-            rows = matrix(address_of(derivatives), size, steps * m, 1)
-            turned = Matrix(rows.address, steps * m, size, 1, steps * m, 1)
-            add_product(1.0, rows, turned, stacked(matrix(address_of(out), size, size, 1), model))
+            total_of_model = stacked(matrix(address_of(out), size, size, 1), model)
+            for begin in range(0, count * m, depth):
+                address = address_of(derivatives) + 8 * begin
+                terms = min(depth, count * m - begin)
+                rows = Matrix(address, size, terms, steps * m, 1, 1)
+                add_product(
+                    1.0, rows, Matrix(address, terms, size, 1, steps * m, 1), total_of_model
+                )
 
 
 def weigh_derivatives(

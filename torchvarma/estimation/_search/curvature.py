@@ -40,6 +40,8 @@ _DENSE_REGRESSION_LIMIT = 1500
 _ROWS = 1000
 """Rows from which a VARMA's matrix is estimated."""
 _ROUGH_ROWS = 100
+_LARGEST_IN_KERNEL = 64
+"""Past this many coefficients, torch's threaded product is the quicker."""
 _DAMPING = 1.0
 """Added to the diagonal, for the directions in which the likelihood is flat."""
 
@@ -93,7 +95,8 @@ def _weigh_derivatives(problem: Problem, at: Coefficients, blocks: list[Block]) 
     # A column in equation i moves the residuals by Theta(B)^-1 e_i times it, at each lag alike.
     steps = blocks[0][0].shape[2]
     blocks = [(series, lags) for series, lags in blocks if len(lags) and series.shape[-1]]
-    if whiten.dtype == torch.float64 and kernels_apply(whiten):
+    size = s.dim * sum(series.shape[-1] * len(lags) for series, lags in blocks)
+    if size <= _LARGEST_IN_KERNEL and whiten.dtype == torch.float64 and kernels_apply(whiten):
         inverse = damped_inverse(ma, problem.lengths, steps)
         return weigh_in_kernel(blocks, problem.lengths, first, inverse, whiten)
     filtered: list[Block] = []
