@@ -39,7 +39,7 @@ class CompiledSearches:
         self._vectors = np.zeros((len(start), kernel.VECTORS, start.shape[1]))
         self._vectors[:, kernel.POINT] = start
         self._vectors[:, kernel.GRADIENT] = gradient
-        self.trials = np.empty(start.shape)
+        self.trials: Array = np.empty(start.shape)
 
     def advance(self, tried: tuple[Array, Array] | None, test: bool, test_stall: bool) -> None:
         unread = (self.trials.ravel(), self.trials)
