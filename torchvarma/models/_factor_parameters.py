@@ -1,5 +1,6 @@
 """The parameters of a factor model, and their constraints."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -31,9 +32,10 @@ _FIRST_SHARE = 0.01
 
 def refuse_beside_factors(options: Mapping[str, Any]) -> None:
     """For a caller that takes the options of both kinds of model: these are `VARMA`'s alone."""
+    arguments = inspect.signature(VARMA).parameters
     for name, value in options.items():
-        is_set = value is not None if name == "cointegration_rank" else value and value != "full"
-        if is_set:
+        default = arguments[name].default if name in arguments else None
+        if value not in (default, None, (), []):
             raise ValueError(
                 f"{name}={value!r} does not go with factors: a factor model has stationary "
                 "factors, a constant mean and no inputs. Leave it out, and difference or adjust "
