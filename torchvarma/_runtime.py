@@ -90,6 +90,24 @@ def is_exported() -> bool:
     return exporting or torch.jit.is_tracing()
 
 
+@torch._disable_dynamo  # which, unlike `torch.compiler.disable`, imports the compiler when called
+def _untraced(function: Callable[..., None], *arguments: Any) -> None:
+    function(*arguments)
+
+
+def call_between_graphs(function: Callable[..., None], *arguments: Any) -> None:
+    """Call the function eagerly. Under `torch.compile` that is a graph break."""
+    if torch.compiler.is_dynamo_compiling():
+        _untraced(function, *arguments)
+    else:
+        function(*arguments)
+
+
+def is_transformed() -> bool:
+    """Whether a `torch.func` transform is active."""
+    return torch._C._are_functorch_transforms_active()
+
+
 def is_fixed_size(size: object) -> bool:
     """Whether a size is a plain number, and not one that a tracer lets vary."""
     return type(size) is int and not torch.compiler.is_dynamo_compiling()
@@ -130,7 +148,12 @@ def peek(tensor: Tensor, *, wait: bool = False) -> Tensor | None:
 def known(condition: Tensor, *, wait: bool = False) -> bool | None:
     """Whether `condition` holds everywhere; None if that cannot be read now."""
     values = peek(condition, wait=wait)
-    return None if values is None else bool(values.all())
+    return None if values is None else bool(values.all() if values.dim() else values)
+
+
+def is_finite(tensor: Tensor) -> Tensor:
+    """`torch.isfinite`, in two launches where that takes four."""
+    return tensor.detach().abs() < torch.inf
 
 
 def require(
@@ -144,7 +167,7 @@ def require(
     holds = known(condition, wait=wait)
     if holds is None:
         if not torch._C._are_functorch_transforms_active():
-            torch._assert_async(condition.all(), message)
+            torch._assert_async(condition.all() if condition.dim() else condition, message)
     elif not holds:
         raise ValueError(f"{message} {detail()}" if detail and is_eager(condition) else message)
 

@@ -232,3 +232,9 @@ def test_lengths_of_any_integer_type(dtype):
     expected = F.log_likelihood(y, *model[:3], lengths=[100, 70])
     for lengths in (np.array([100, 70], dtype), torch.tensor([100, 70]).to(getattr(torch, dtype))):
         close(F.log_likelihood(y, *model[:3], lengths=lengths), expected)
+
+
+@pytest.mark.parametrize("method", ["exact", "conditional", "whittle"])
+def test_no_sequences_have_no_values(loglik, method):
+    y = torch.zeros(0, 9, 2, dtype=torch.float64)
+    assert loglik(y, *random_model(2, 1, 1)[:3], method=method).shape == (0,)

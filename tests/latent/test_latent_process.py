@@ -287,3 +287,25 @@ def test_whitening_in_place_has_two_right_derivatives(rows, lags, monkeypatch):
     torch.testing.assert_close(idiosyncratic.whitened_and_squares(x, taps), plain)
     assert torch.autograd.gradcheck(idiosyncratic.whitened_and_squares, (x, taps))
     assert torch.autograd.gradgradcheck(idiosyncratic.whitened_and_squares, (x, taps))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_an_empty_batch_has_empty_results(name):
+    _, law, y = case(name, "none")
+    none = law.sample((0,))
+    assert none.shape == (0, *y.shape)
+    assert law.log_prob(none).shape == (0,)
+    assert len(law.posterior(none).rsample()) == 0
+
+
+@pytest.mark.slow
+def test_a_posterior_compiles_into_one_graph():
+    arguments, _, y = case("white", "inside")
+
+    def moments(loadings):
+        posterior = LatentProcess(**arguments | {"loadings": loadings}).posterior(y, missing=True)
+        return posterior.mean, posterior.std
+
+    compiled = torch.compile(moments, backend="eager", fullgraph=True)
+    for found, wanted in zip(*(f(arguments["loadings"]) for f in (compiled, moments)), strict=True):
+        close(found, wanted)

@@ -234,3 +234,29 @@ def test_a_wide_loss_forms_no_square_matrix():
     loss(prediction, torch.randn(prediction.shape)).backward()
     assert loss.model.parametrizations.loadings.original.grad.abs().min() > 0
     assert tv.nn.VARMALoss(5, factors=2).distribution(prediction[..., :5]).event_shape == (3, 5)
+
+
+@KINDS
+def test_momentum_within_a_transform_asks_for_eval_mode(factors):
+    loss = VARMALoss(DIM, factors=factors, momentum=0.1)
+    prediction, target = torch.randn(2, 3, STEPS, DIM)
+    by_sequence = torch.func.vmap(torch.func.grad(loss))
+    with pytest.raises(RuntimeError, match=r"eval\(\) within"):
+        by_sequence(prediction, target)
+    loss.eval()
+    first = prediction[0].clone().requires_grad_()
+    wanted = torch.autograd.grad(loss(first, target[0]), first)[0]
+    close(by_sequence(prediction, target)[0], wanted, 1e-6)
+
+
+@pytest.mark.slow
+@KINDS
+def test_a_compiled_loss_with_momentum_follows_the_same_moments(factors):
+    loss = VARMALoss(DIM, factors=factors, momentum=0.1)
+    compiled = torch.compile(copy.deepcopy(loss), backend="eager", fullgraph=not factors)
+    for seed, (prediction, target) in enumerate(torch.randn(3, 2, 8, STEPS, DIM)):
+        values = []
+        for each in (loss, compiled):
+            torch.manual_seed(seed)
+            values.append(each(prediction, 3 * target))
+        close(*values, 1e-5)

@@ -54,7 +54,7 @@ class StableMap:
         elif extra is not None:
             base = extra[..., 0, :, :]
         if lags == 1 and self.chart in ("free", "cholesky") and extra is None and self.limits:
-            row, root = _one_lag(ops, raw[..., 0, :, :], self.limits)
+            row, root = _one_lag(ops, raw[..., 0, :, :], base, self.limits)
         else:
             gains, roots = _gains(ops, raw, base, self.chart, limit)
             row = _lattice(ops, gains, roots, self.chart)
@@ -69,9 +69,8 @@ class StableMap:
         return scale_radius(ops, ar, guard if self.max_radius == 1 else guard * self.max_radius)
 
 
-def _one_lag(ops: Algebra, gain: Value, limits: Limits) -> tuple[Value, Value]:
+def _one_lag(ops: Algebra, gain: Value, eye: Value, limits: Limits) -> tuple[Value, Value]:
     """ar = B L^-1 and L, where L L' = I + B B'. The lattice gives the same, with more work."""
-    eye = ops.eye(gain.shape[-1])
     gain = gain * cap_factor(ops, gain, gain.shape[-1] * limits.variance)
     # The cap bounds the condition number. Under float32's, one factoring is accurate enough.
     once = limits.variance <= 1e4

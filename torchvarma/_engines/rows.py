@@ -10,7 +10,8 @@ from torchvarma._kernels.linear import stationary_covariance
 from torchvarma._runtime import widen
 from torchvarma._systems import kalman, lti
 from torchvarma._systems.doubling import squarings
-from torchvarma._systems.likelihood import LOG_2PI, innovation_filter
+from torchvarma._systems.likelihood import innovation_filter
+from torchvarma._systems.noise import LOG_2PI
 
 
 def row_log_densities(system: System, x: Tensor, from_rest: bool, has_gaps: bool) -> Tensor:

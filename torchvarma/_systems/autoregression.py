@@ -20,7 +20,7 @@ from torch.nn.functional import pad
 from torchvarma._padding import fill_padding, take_rows
 from torchvarma._systems.algebra import TorchAlgebra
 from torchvarma._systems.doubling import companion, eye_like, level_limit
-from torchvarma._systems.likelihood import LOG_2PI
+from torchvarma._systems.noise import LOG_2PI
 from torchvarma._systems.stationary import Solver
 
 

@@ -162,7 +162,7 @@ def impulse_responses(ar: Tensor, steps: int) -> Tensor:
 
 def convolve_columns(responses: Tensor, x: Tensor) -> Tensor:
     """sum_s responses[t - s, i] x[s, i], by FFT."""
-    if responses.shape[-2] == 1:
+    if responses.shape[-2] == 1 or not x.numel():  # the FFT refuses an empty batch
         return responses * x
     steps = x.shape[-2]
     size = 2 << (steps - 1).bit_length()  # twice the length, so that nothing wraps around

@@ -18,8 +18,8 @@ from torchvarma._systems.doubling import (
     eye_like,
     stack_lags,
 )
-from torchvarma._systems.likelihood import LOG_2PI, solve
-from torchvarma._systems.noise import whitener
+from torchvarma._systems.likelihood import solve
+from torchvarma._systems.noise import LOG_2PI, whitener
 from torchvarma._systems.scan import Elements, associative_scan
 from torchvarma._systems.stationary import Solver, stationary_covariance
 

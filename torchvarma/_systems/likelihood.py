@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchvarma._checks import broadcast_batch
 from torchvarma._runtime import allows_own_gradient
-from torchvarma._systems import lti
+from torchvarma._systems import autoregression, lti
 from torchvarma._systems.convolution import convolve
 from torchvarma._systems.doubling import (
     companion,
@@ -27,10 +27,8 @@ from torchvarma._systems.doubling import (
     squarings,
     stack_lags,
 )
-from torchvarma._systems.noise import Noise, whitener
+from torchvarma._systems.noise import LOG_2PI, Noise, whitener
 from torchvarma._systems.stationary import decays, stationary_covariance
-
-LOG_2PI = math.log(2 * math.pi)
 
 ASYMMETRY = 1e-2
 """As a correlation. It catches a Cholesky factor passed for cov, and not a finite difference."""
@@ -201,7 +199,7 @@ def conditional(
     _, whiten, log_det, positive = noise
     order = ar.shape[-3]
     always = torch.ones_like(positive)
-    driven = lti.subtract_lags(x, ar)[..., order:, :]
+    driven = autoregression.residuals(x, ar, range(1, order + 1))
     if ma.shape[-3]:
         system = innovation_filter(ar[..., :0, :, :], ma, whiten)
         powers = squarings(system.A, x.shape[-2].bit_length())

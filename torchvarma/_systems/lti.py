@@ -205,16 +205,6 @@ def observe_adjoint(chunked: Chunked, y: Tensor) -> Tensor:
     return terms.squeeze(-2)
 
 
-def subtract_lags(x: Tensor, ar: Tensor) -> Tensor:
-    """x[t] - sum_i ar[i] x[t-1-i], from rest."""
-    steps = x.shape[-2]
-    order = ar.shape[-3]
-    padded = pad(x, (0, 0, order, 0))
-    for lag, matrix in enumerate(ar.unbind(-3), 1):
-        x = x - _times(padded[..., order - lag : order - lag + steps, :], matrix.mT)
-    return x
-
-
 def step_matrix(system: System) -> Tensor:
     """[state, x] times this is [next state, y]."""
     rows = [torch.cat([system.A, system.B], -1), torch.cat([system.C, system.D], -1)]

@@ -1,14 +1,17 @@
 """The innovation covariance in the forms that likelihoods need, from itself or from its factor."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchvarma._runtime import is_eager, known, peek
+from torchvarma._runtime import is_eager, is_finite, known, peek
 from torchvarma._systems.algebra import Value
 from torchvarma._systems.doubling import eye_like
+
+LOG_2PI = math.log(2 * math.pi)
 
 SINGULAR = 1e14
 """A covariance with cov[i, i] cov^-1[i, i] above this is positive definite by rounding alone."""
@@ -38,7 +41,7 @@ class Noise(NamedTuple):
     def from_factor(cls, factor: Tensor) -> "Noise":
         """For a lower triangular factor with a positive diagonal, however ill conditioned."""
         whiten, log_det = _invert(factor)
-        return cls(factor @ factor.mT, whiten, log_det, log_det.isfinite())
+        return cls(factor @ factor.mT, whiten, log_det, is_finite(log_det))
 
 
 def _invert(factor: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchvarma._systems.doubling import eye_like
-from torchvarma._systems.likelihood import LOG_2PI, Health, solve
-from torchvarma._systems.noise import Noise
+from torchvarma._systems.likelihood import Health, solve
+from torchvarma._systems.noise import LOG_2PI, Noise
 from torchvarma._systems.stationary import is_stable
 
 
@@ -28,7 +28,11 @@ def whittle(
     weight = 2 - ((index == 0) | (2 * index == steps)).to(x.dtype)
     phi, theta = (polynomial(part, index * (2 * math.pi / steps)) for part in (-ar, ma))
     _, whiten, log_det, positive = noise
-    errors = solve(theta, phi @ torch.fft.rfft(x, dim=-2, norm="ortho").unsqueeze(-1))[..., 0]
+    if x.numel():
+        transformed = torch.fft.rfft(x, dim=-2, norm="ortho")
+    else:  # the FFT refuses an empty batch
+        transformed = x[..., : len(index), :].to(phi.dtype)
+    errors = solve(theta, phi @ transformed.unsqueeze(-1))[..., 0]
     squares = sum((part @ whiten.mT).square().sum(-1) for part in (errors.real, errors.imag))
     gains = 2 * (torch.linalg.slogdet(theta)[1] - torch.linalg.slogdet(phi)[1])
     deviance = steps * (dim * LOG_2PI + log_det) + ((squares + gains) * weight).sum(-1)

@@ -28,7 +28,8 @@ from torchvarma._systems.doubling import (
     stack_lags,
     vanishes,
 )
-from torchvarma._systems.likelihood import LOG_2PI, Health, innovation_filter
+from torchvarma._systems.likelihood import Health, innovation_filter
+from torchvarma._systems.noise import LOG_2PI
 from torchvarma._systems.stationary import is_stable
 
 _RIDGE = 1e-9

@@ -9,7 +9,16 @@ from torch import Tensor
 from torchvarma._bijections.shrink import radius
 from torchvarma._checks import as_tensor, broadcast_batch, check_lags, check_rows, check_shape
 from torchvarma._engines.observations import holds_nan
-from torchvarma._runtime import PLAIN_TENSORS, is_eager, is_on_host, known, moved_to, require, widen
+from torchvarma._runtime import (
+    PLAIN_TENSORS,
+    is_eager,
+    is_finite,
+    is_on_host,
+    known,
+    moved_to,
+    require,
+    widen,
+)
 from torchvarma._systems.doubling import level_limit
 from torchvarma._systems.likelihood import ASYMMETRY
 from torchvarma._systems.noise import whitener
@@ -148,7 +157,7 @@ def has_overflowed(*tensors: Tensor) -> Tensor | bool:
     on a device it must not trip an assertion, which would end the process's use of the device.
     """
     computed = [x.detach().sum() for x in tensors if x.requires_grad and x.numel()]
-    return bool(computed) and ~torch.stack(computed).sum().isfinite()
+    return bool(computed) and ~is_finite(torch.stack(computed).sum())
 
 
 def require_finite(name: str, x: Tensor, *, gaps: bool = False, wait: bool = True) -> None:

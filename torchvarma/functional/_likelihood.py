@@ -14,6 +14,7 @@ from torchvarma._padding import Lengths, check_lengths_after, fill_padding
 from torchvarma._runtime import (
     is_compiled,
     is_eager,
+    is_finite,
     is_on_host,
     known,
     no_autocast,
@@ -249,7 +250,7 @@ def _judged(
     """The value where it is defined. Elsewhere it raises the cause or, unless `strict`, is -inf."""
     y = data.y
     gaps = data.has_gaps
-    fine = value.isfinite() & health.holds()
+    fine = is_finite(value) & health.holds()
     if isinstance(model, System) and model.factor is None:
         fine = fine & is_symmetric(model.cov).all(-1).all(-1)
     if not strict:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchvarma._checks import as_tensor, check_shape
 from torchvarma._padding import Lengths, check_lengths, fill_padding
-from torchvarma._runtime import autocast_dtype, known, require
+from torchvarma._runtime import autocast_dtype, is_finite, known, require
 from torchvarma.functional._arguments import check_series
 
 
@@ -108,7 +108,7 @@ def _if_all_finite(errors: Tensor, scale: Tensor | None, wait: bool) -> Errors |
         errors = errors / scale
         log_scale = scale.log().sum(-1) * (dim // scale.shape[-1])
     total = errors.detach().sum()
-    if not known((total if log_scale is None else total + log_scale).isfinite(), wait=wait):
+    if not known(is_finite(total if log_scale is None else total + log_scale), wait=wait):
         return None
     return Errors(errors, False, steps, errors.new_full((), dim), log_scale, None)
 

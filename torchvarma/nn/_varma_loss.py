@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchvarma._checks import as_tensor, check_choice, check_shape
 from torchvarma._padding import Lengths, fill_padding
-from torchvarma._runtime import require
+from torchvarma._runtime import call_between_graphs, is_transformed, require
 from torchvarma.distributions import Start
 from torchvarma.distributions._rescaled import RescaledProcess
 from torchvarma.models import VARMA, FactorVARMA
@@ -256,12 +256,22 @@ class VARMALoss(nn.Module):
         return process._row_log_probs(values, errors.has_gaps).to(dtype)
 
     def _follow(self, errors: Errors, weights: Tensor | None) -> None:
+        if is_transformed():
+            raise RuntimeError(
+                "With momentum, a call in training mode updates the loss's buffers, which a "
+                "torch.func transform forbids. Call it once outside the transform, and use "
+                "eval() within."
+            )
         values = errors.values
         counts = fill_padding(torch.ones_like(values[..., :1]), errors.rows, 0).squeeze(-1)
         if errors.overflow is not None:
             counts = counts * errors.overflow.isfinite().all() * (errors.cells.sum(-1, True) > 0)
         weights = counts if weights is None else counts * weights
-        self.running.follow(self.model, self.start, values, weights, errors.has_gaps)
+        arguments = (self.model, self.start, values, weights, errors.has_gaps)
+        if isinstance(self.model, FactorVARMA):  # its posterior draw would take minutes to compile
+            call_between_graphs(self.running.follow, *arguments)
+        else:
+            self.running.follow(*arguments)
 
     def extra_repr(self) -> str:
         return f"start={self.start!r}, reduction={self.reduction!r}"

@@ -10,7 +10,6 @@ it from there, at a cost that does not depend on the number of series.
 """
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -22,12 +21,13 @@ from torchvarma._engines.latent.folding import Folding
 from torchvarma._engines.latent.gaps import GapPattern, Slots, gathered
 from torchvarma._engines.latent.system import LatentData, LatentSystem
 from torchvarma._kernels import information as kernel
+from torchvarma._remembered import remembered
 from torchvarma._systems import information
 from torchvarma._systems.algebra import TorchAlgebra
 from torchvarma._systems.doubling import eye_like
 from torchvarma._systems.idiosyncratic import whiten, whitened_and_squares, with_lags
 from torchvarma._systems.information import FilteredStates, MarkovPrior, Moments
-from torchvarma._systems.likelihood import LOG_2PI
+from torchvarma._systems.noise import LOG_2PI
 
 _GAP_ADVICE = "Gaps inside series with noise lags enlarge that state; white noise does not."
 
@@ -96,7 +96,7 @@ class Collapsed:
         lags = system.noise_lags
         return 8.0 * steps * (system.state_size + system.factors * lags + slots * (lags + 1)) ** 3
 
-    @cached_property
+    @remembered
     def _places(self) -> Tensor:
         """(n, n0): where the factors' own state lies. It is first, and last, in the whole state."""
         system = self._system
@@ -167,12 +167,12 @@ class Collapsed:
     def log_density(self) -> Tensor:
         return self.row_log_densities().sum(-1)
 
-    @cached_property
+    @remembered
     def _filtered(self) -> FilteredStates:
         self._check_memory(30)
         return information.filter_states(self._prior, self._precision, self._shift)
 
-    @cached_property
+    @remembered
     def _smoothed(self) -> Moments:
         return information.smooth_states(self._prior, self._filtered)
 

@@ -11,7 +11,7 @@ The cost is linear in the series, and cubic in T k.
 """
 
 import math
-from functools import cached_property, partial
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -22,10 +22,11 @@ from torchvarma._engines.latent.drawing import factor_roots
 from torchvarma._engines.latent.folding import Folding
 from torchvarma._engines.latent.system import LatentData, LatentSystem
 from torchvarma._recompute import recomputed
+from torchvarma._remembered import remembered
 from torchvarma._systems.algebra import TorchAlgebra
 from torchvarma._systems.doubling import eye_like, observe_powers
 from torchvarma._systems.idiosyncratic import GivenObserved
-from torchvarma._systems.likelihood import LOG_2PI
+from torchvarma._systems.noise import LOG_2PI
 
 _PIECE = 2**22
 """Numbers in the T by T matrices of the series that are taken at once."""
@@ -112,11 +113,11 @@ class DenseInTime:
         )
         return blocks.transpose(-3, -2).flatten(-2).flatten(-3, -2), shift.flatten(-2), rest
 
-    @cached_property
+    @remembered
     def _roots(self) -> tuple[Tensor, Tensor]:
         return _prior_root(self._system, self._steps)
 
-    @cached_property
+    @remembered
     def _solution(self) -> tuple[Tensor, Tensor, Tensor]:
         """C with C C' = I + R'J R; C^-1 R'h as columns; and the log-density."""
         precision, shift, rest = self._potential()

@@ -29,7 +29,7 @@ class Folding(NamedTuple):
         """(*batch, *event) as (*batch with ones for the shared axes, *event, columns)."""
         event = x.shape[-axes:]
         kept = [1 if axis in self.shared else size for axis, size in enumerate(self.batch)]
-        columns = math.prod(self.batch[axis] for axis in self.shared)
+        columns = math.prod([self.batch[axis] for axis in self.shared])
         moved = x.expand(*self.batch, *event).movedim(self.shared, self._last_axes())
         return moved.reshape(*kept, *event, columns)
 

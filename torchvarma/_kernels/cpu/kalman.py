@@ -11,7 +11,7 @@ import numpy as np
 
 from torchvarma._kernels.cpu.jit import borrowing, inlined, kernel
 from torchvarma._kernels.threads import spread
-from torchvarma._systems.likelihood import LOG_2PI
+from torchvarma._systems.noise import LOG_2PI
 
 Array = np.ndarray
 

@@ -17,7 +17,7 @@ from torchvarma._bijections.shrink import shrink
 from torchvarma._engines import Observations, System, Task
 from torchvarma._engines.regression import Regression, gap_corrections
 from torchvarma._systems.doubling import eye_like
-from torchvarma._systems.likelihood import LOG_2PI
+from torchvarma._systems.noise import LOG_2PI
 from torchvarma.estimation._problem import Coefficients, Problem
 from torchvarma.estimation._problem.prior import Prior
 from torchvarma.estimation._search.coordinates import Coordinates

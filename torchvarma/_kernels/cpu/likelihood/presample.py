@@ -23,7 +23,8 @@ from torchvarma._kernels.cpu.doubling import (
     raise_to,
 )
 from torchvarma._kernels.cpu.likelihood.layout import Group
-from torchvarma._systems.likelihood import LARGEST_GROWTH, LOG_2PI
+from torchvarma._systems.likelihood import LARGEST_GROWTH
+from torchvarma._systems.noise import LOG_2PI
 
 
 def invert_noise(group: Group) -> None:
