@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import torch
 from darts.models import DLinearModel, RNNModel
+from huggingface_hub import hf_hub_download
 from neuralforecast import NeuralForecast
 from neuralforecast.losses.pytorch import MAE
 from neuralforecast.models import LSTM, MLP, MLPMultivariate
@@ -54,7 +55,8 @@ def network(kind=MLP, loss=None, steps=5, **options):
 
 @pytest.mark.parametrize("dim", [1, 2])
 def test_neuralforecast_is_calibrated_and_reloads(values, dim):
-    options = {"hidden_size": 32, "steps": 600, "learning_rate": 0.003, "windows_batch_size": 128}
+    options = {"hidden_size": 32, "steps": 1500, "learning_rate": 0.003, "num_lr_decays": 3}
+    options |= {"windows_batch_size": 128}
     options |= {"n_series": 2} if dim == 2 else {}
     model = network(MLP if dim == 1 else MLPMultivariate, JointLoss(dim), **options)
     forecaster = NeuralForecast([model], freq=1, local_scaler_type="standard")
@@ -77,13 +79,15 @@ def test_neuralforecast_is_calibrated_and_reloads(values, dim):
     pd.testing.assert_frame_equal(loaded.predict(frame, level=[80]), before)
 
 
-def test_neuralforecast_takes_masks_weights_and_a_point_validation_loss(values):
+@pytest.mark.parametrize("is_masked", [True, False])
+def test_neuralforecast_takes_masks_weights_and_a_point_validation_loss(values, is_masked):
     frame = long_frame(values[:400]).assign(available_mask=1.0, sample_weight=1.0)
-    frame.loc[::17, ["available_mask", "y"]] = [0, 1e6]
+    # The last training row is a target, and never an input, which the network would not mask.
+    frame.loc[frame.ds == 375, ["available_mask", "y"]] = [float(not is_masked), 1e8]
     frame.loc[::3, "sample_weight"] = 2.0
     forecaster = NeuralForecast([network(valid_loss=MAE(), hidden_size=8)], freq=1)
     forecaster.fit(frame, val_size=24)
-    assert forecaster.models[0].loss.errors.running.unit < 100
+    assert (forecaster.models[0].loss.errors.running.unit < 100) == is_masked
 
 
 def test_what_cannot_work_in_neuralforecast_raises(values):
@@ -168,6 +172,10 @@ def test_the_manual():
 
 
 def test_the_chronos_example(monkeypatch, capsys, tmp_path):
+    try:
+        hf_hub_download("amazon/chronos-bolt-tiny", "config.json")
+    except OSError as error:
+        pytest.skip(f"It needs the model hub: {error}")
     monkeypatch.setattr("sys.argv", ["chronos_totals.py"])
     runpy.run_path(ROOT / "examples" / "chronos_totals.py", run_name="__main__")
     independent, joint = map(int, re.findall(r"(\d+)% of totals", capsys.readouterr().out))
