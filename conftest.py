@@ -14,4 +14,5 @@ os.environ.setdefault("TORCHVARMA_COMPILE_AT_ONCE", "1")  # whatever the cache h
 @pytest.fixture(autouse=True)
 def _seeded(doctest_namespace):
     torch.manual_seed(0)
+    torch.distributions.Distribution.set_default_validate_args(True)  # compiling turns it off
     doctest_namespace.update(torch=torch, tv=tv, F=tv.functional)

@@ -61,7 +61,7 @@ def dense_log_likelihood(system, columns, y, method):
         pushes = pushes * (torch.arange(steps) >= given)[:, None]
         x = x - torch.linalg.solve(lag_matrix(system.ar, steps), pushes.flatten()).view(steps, DIM)
     if method == "conditional":
-        x = x if system.differences.projector is not None else x[given:]
+        x = x if system.differences.projector() is not None else x[given:]
         rows = len(x) - len(system.ar)
         driven = (lag_matrix(system.ar, len(x)) @ x.flatten())[-rows * DIM :]
         errors = torch.linalg.solve(lag_matrix(-system.ma, rows), driven)

@@ -56,6 +56,12 @@ def test_marginals_are_recalibrated_or_kept_and_it_says_which(width):
         close(found / size, given((12, 2)), 0.25 if recalibrate else 0.05)
 
 
+def test_a_few_windows_that_leave_no_doubt_are_believed():
+    truth = 3 * torch.randn(6, 100, 2, dtype=torch.float64)
+    copula = tv.fit_copula(given(truth.shape), LEVELS, truth)
+    close(copula.sample(given((5, 2)), 20_000).std(0) / 3, torch.ones(5, 2), 0.12)
+
+
 @pytest.mark.parametrize(
     ("link", "gaps"),
     [(torch.exp, 0), (lambda x: x, 0.3), (lambda x: (x - 0.3).relu(), 0.1)],
@@ -130,6 +136,7 @@ def test_the_least_data_gives_paths_near_the_quantiles(shape, p):
         ({"target": torch.tensor([0, torch.nan]).expand(9, 12, 2)}, "Series 1 has no outcome"),
         ({"target": torch.full((9, 12, 2), torch.inf)}, "target"),
         ({"factors": 2}, "fewer factors"),
+        ({"factors": 1, "quantiles": given((2, 2, 2)), "target": torch.ones(2, 2, 2)}, "5 rows"),
     ],
 )
 def test_bad_input_is_named(change, message):

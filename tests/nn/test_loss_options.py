@@ -183,6 +183,19 @@ def test_momentum_stays_stable_on_explosive_and_degenerate_errors(factors, max_r
         assert radius(array(loss.model.ar)) < max_radius
 
 
+def test_the_running_sums_follow_a_change_of_size():
+    loss = VARMALoss(DIM, factors=2, momentum=0.25, dtype=torch.float64)
+    batches = torch.randn(3, 8, STEPS, DIM, dtype=torch.float64)
+    batches *= torch.tensor([1, 30, 5])[:, None, None, None]
+    for errors in batches:
+        loss(0 * errors, errors)
+    decay = torch.tensor([0.75**2, 0.75, 1], dtype=torch.float64)
+    cells = decay.sum() * 8 * STEPS
+    running = loss.running
+    close(running.unit.square(), decay @ batches.square().sum((1, 2)) / cells, 1e-9)
+    close(running.pairs[:, 0, 0, 0, 0] / cells, torch.ones(DIM), 1e-9)
+
+
 def test_momentum_is_weighted_least_squares_from_rest():
     loss = VARMALoss(2, momentum=0.25, dtype=torch.float64)
     batches = torch.randn(2, 400, 5, 2, dtype=torch.float64).cumsum(2)

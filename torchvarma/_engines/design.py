@@ -27,7 +27,7 @@ def regression_weights(system: System) -> list[Value]:
     """
     constant = system.mean
     weights = [system.mean_weights, system.level_weights]
-    projector = system.differences.projector
+    projector = system.differences.projector()
     if projector is not None:
         weights.append(projector)
         if system.level_weights is not None:
@@ -73,7 +73,7 @@ def regression_data(form: Form, data: Observations, method: str) -> RegressionDa
     mean, level, drive = data.columns
     drives = 0 if drive is None else drive.shape[-1]
     if not form.difference_lags:
-        return RegressionData(y, data.count, data.columns.tensors, drives)
+        return RegressionData(y, data.count, data.columns.tensors(), drives)
     given = form.rows_given(method)
     columns = [] if mean is None else [mean[..., given:, :]]
     if form.has_projector:

@@ -46,7 +46,7 @@ def filter_input(system: System, data: Observations, from_rest: bool = False) ->
         x, count = stationary_part(system, data, "exact")
         return FilterInput(fill_padding(x, count, torch.nan), count, model, stable, 0.0)
     x = fill_padding(centred_levels(system, data.columns, data.y), data.count, torch.nan)
-    if differences.projector is not None:
+    if differences.projector() is not None:
         x = from_first_complete_row(x)
     x = without_empty_start(x)
     start = started(model, ar, differences, x)

@@ -1,7 +1,7 @@
 """The data of a likelihood, and what is left of it once a system's known path is taken out."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -27,7 +27,6 @@ class Columns(NamedTuple):
     drive: Tensor | None = None
     """x, which enters the recursion as an innovation does."""
 
-    @property
     def tensors(self) -> list[Tensor]:
         return [each for each in self if each is not None]
 
@@ -71,7 +70,7 @@ class Observations:
     count: int | Tensor
     """The rows that count: T, or a tensor over the batch."""
     has_gaps: bool = False
-    columns: Columns = NO_COLUMNS
+    columns: Columns = field(default_factory=Columns)
     extent: Extent | None = None
     """None if measuring the data would wait for a device."""
     imputed: Tensor | None = None

@@ -9,7 +9,7 @@ where Phi is stable, Theta is invertible, and Delta holds the unit roots.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -21,8 +21,6 @@ from torchvarma._runtime import is_eager
 from torchvarma._systems.algebra import Program, Value
 from torchvarma._systems.doubling import level_limit
 from torchvarma._systems.integration import Differences
-
-NO_DIFFERENCES = Differences()
 
 
 class Form(NamedTuple):
@@ -68,7 +66,7 @@ class System:
     """(..., m)."""
     factor: Value = None
     """cov's Cholesky factor, if cov was formed from that, and may have lost digits by it."""
-    differences: Differences = NO_DIFFERENCES
+    differences: Differences = field(default_factory=Differences)
     center: Value = None
     mean_weights: Value = None
     """(..., m, columns), like the next two."""
@@ -81,7 +79,7 @@ class System:
     def tensors(self) -> list[Tensor]:
         """ar, ma and mean; and then cov and the other matrices that it has."""
         tensors = [self.ar, self.ma, self.mean, self.cov]
-        projector = self.differences.projector if self.differences.factors else None
+        projector = self.differences.projector() if self.differences.factors else None
         for matrix in (self.mean_weights, self.level_weights, self.drive_weights, projector):
             if matrix is not None:
                 tensors.append(matrix)

@@ -63,7 +63,6 @@ class Differences(NamedTuple):
             y = factor.apply(y)
         return y
 
-    @property
     def projector(self) -> Tensor | None:
         """U of the last factor, which is None unless the model estimates its unit roots."""
         return self.factors[-1].projector if self.factors else None

@@ -71,16 +71,21 @@ class LatentProcess(GaussianSequence):
         )
         self._adopt(model, steps, validate_args)
         if self._validate_args and not torch.compiler.is_compiling():
-            require_valid_model(model, wait=not records_gradient(*model.named.values()))
+            require_valid_model(model, wait=not records_gradient(*model.named().values()))
 
     def _adopt(self, model: LatentModel, steps: int | None, validate_args: bool | None) -> None:
-        self.ar, self.ma, self.cov, self.loadings, self.noise_scale, self.noise_ar = model[:6]
+        self.ar = model.ar
+        self.ma = model.ma
+        self.cov = model.cov
+        self.loadings = model.loadings
+        self.noise_scale = model.noise_scale
+        self.noise_ar = model.noise_ar
         self.loc = model.mean
         self.steps = steps
         self.start = "rest" if model.from_rest else "stationary"
         self._squarings = model.squarings
         self._dtype = model.dtype
-        event = torch.Size((steps or 1, model.dim))
+        event = torch.Size((steps or 1, model.dim()))
         super().__init__(torch.Size(model.batch), event, validate_args)
 
     @classmethod

@@ -72,7 +72,7 @@ def _prepared(
     """
     y = data.y
     rows = y.shape[-2]
-    check_shape("y", y, T=None, m=model.dim)
+    check_shape("y", y, T=None, m=model.dim())
     if y.device != model.cov.device:
         raise ValueError(
             f"The arguments must share a device, got y on {y.device}, the model on "
@@ -97,7 +97,7 @@ def _prepared(
 
 
 def _waits(model: LatentModel, y: Tensor) -> bool:
-    return not records_gradient(y, *model.named.values())
+    return not records_gradient(y, *model.named().values())
 
 
 def _require_finite(model: LatentModel, data: Observed, value: Tensor, wait: bool) -> None:
@@ -107,7 +107,7 @@ def _require_finite(model: LatentModel, data: Observed, value: Tensor, wait: boo
     if holds:
         return
     if holds is None:
-        require(fine | has_overflowed(data.y, *model.named.values()), _UNDEFINED, wait=wait)
+        require(fine | has_overflowed(data.y, *model.named().values()), _UNDEFINED, wait=wait)
         return
     y = fill_padding(data.y, check_lengths(data.lengths, data.y), 0)
     require_finite("y", y, gaps=True)
@@ -163,7 +163,7 @@ def _as_one_operation(model: LatentModel, data: Observed, by_row: bool, strict: 
     settings = " ".join([str(model.squarings), *[name for name, is_set in flags.items() if is_set]])
     count = check_lengths(data.lengths, data.y, wait=False)
     lengths = count if isinstance(count, Tensor) else None
-    value = _opaque_density(settings, lengths, [data.y, *model.named.values()])[0]
+    value = _opaque_density(settings, lengths, [data.y, *model.named().values()])[0]
     return value.expand(broadcast_batch(value.shape, model.batch + (1,) * by_row))
 
 
@@ -248,7 +248,7 @@ def in_sample(model: LatentModel, data: Observed, smooths: bool) -> FactorForeca
 
 def marginal_law(model: LatentModel, steps: int) -> FactorForecast:
     """Of the first rows, as a forecast from no past at all."""
-    nothing = LatentData(widen(model.cov.new_zeros(0, model.dim)), None)
+    nothing = LatentData(widen(model.cov.new_zeros(0, model.dim())), None)
     with no_autocast(model.cov.device):
         mean, errors = forecast(model.system(), nothing, steps)
         mean = mean if model.mean is None else mean + model.mean
@@ -280,7 +280,7 @@ def _forecast_of_equals(
 def _members(model: LatentModel, batch: Sequence[int], index: Tensor) -> LatentModel:
     """Those at these places of the flattened batch."""
     taken = {}
-    for name, x in model.named.items():
+    for name, x in model.named().items():
         event = x.shape[-3:] if name in ("ar", "ma") else x.shape[-2:]
         if x.dim() > len(event):
             taken[name] = x.expand(*batch, *event).reshape(math.prod(batch), *event)[index]

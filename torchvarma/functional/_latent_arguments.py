@@ -39,16 +39,15 @@ class LatentModel(NamedTuple):
     dtype: torch.dtype
     """Of the results."""
 
-    @property
     def named(self) -> dict[str, Tensor]:
-        return {name: x for name, x in zip(_NAMES, self, strict=False) if isinstance(x, Tensor)}
+        return {name: getattr(self, name) for name in _NAMES if getattr(self, name) is not None}
 
-    @property
     def dim(self) -> int:
         return self.loadings.shape[-2]
 
     def system(self) -> LatentSystem:
-        ar, ma, cov, loadings, noise_scale, noise_ar = map(widen, self[:6])
+        parts = (self.ar, self.ma, self.cov, self.loadings, self.noise_scale, self.noise_ar)
+        ar, ma, cov, loadings, noise_scale, noise_ar = [widen(part) for part in parts]
         cov = (cov + cov.mT) / 2
         return LatentSystem(
             ar, ma, cov, loadings, noise_scale, noise_ar, self.from_rest, self.squarings
@@ -58,7 +57,7 @@ class LatentModel(NamedTuple):
 def _by_row(name: str, value: Any, steps: int | None, loadings: Tensor) -> Tensor:
     """A tensor that broadcasts to (..., steps, m), with those last two axes in place."""
     dim = loadings.shape[-2]
-    if isinstance(value, int | float):
+    if isinstance(value, (int, float)):
         return loadings.new_full((1, dim), value, dtype=result_dtype(loadings))
     given = as_tensor(name, value, loadings.device)
     x = given[(None,) * (2 - given.dim())]
@@ -144,7 +143,7 @@ def require_valid_model(model: LatentModel, *, wait: bool) -> None:
         holds = known(valid, wait=wait)
         if holds is None:
             require(
-                valid | has_overflowed(*model.named.values()),
+                valid | has_overflowed(*model.named().values()),
                 "The latent process is not valid. For the exact cause, build it under "
                 "torch.no_grad(), or on the CPU.",
                 wait=wait,
@@ -156,7 +155,7 @@ def require_valid_model(model: LatentModel, *, wait: bool) -> None:
 @torch.no_grad()
 def _name_fault(model: LatentModel) -> None:
     system = model.system()
-    for name, x in model.named.items():
+    for name, x in model.named().items():
         require_finite(name, x)
     require_covariance(model.cov)
     first_cov = system._replace(from_rest=False).factor_prior().first_cov

@@ -130,7 +130,7 @@ def compute(
 
 
 def _check_options(options: LikelihoodOptions, y: Tensor, lengths: Lengths) -> None:
-    if options[:2] == ("exact", "auto"):
+    if options.method == "exact" and options.backend == "auto":
         return
     check_choice("method", options.method, METHODS)
     check_choice("backend", options.backend, ("auto", "torch", "numba"))
@@ -158,7 +158,7 @@ def log_density(
     form = model.form
     given = form.rows_given(method)
     least = form.p + 1 if method == "conditional" else 1
-    wait = not records_gradient(y, *model.tensors, *columns.tensors)
+    wait = not records_gradient(y, *model.tensors, *columns.tensors())
     if given < y.shape[-2] < given + least:
         raise ValueError(
             f"y has {y.shape[-2]} rows, too few for a likelihood conditional on the first "
@@ -194,7 +194,7 @@ def _as_one_operation(system: System, data: Observations, options: LikelihoodOpt
     y = data.y
     count = data.count
     mean = system.mean
-    if system.differences.factors or data.columns.tensors:
+    if system.differences.factors or data.columns.tensors():
         with no_autocast(y.device):
             padded = Observations(fill_padding(y, count, 0), count, False, data.columns)
             y, count = stationary_part(system, padded, options.method)
@@ -262,7 +262,7 @@ def _judged(
         return value
     if holds is None and not torch.compiler.is_compiling():  # each check would be more launches
         require(
-            fine | has_overflowed(y, *model.tensors, *data.columns.tensors), _ANY_FAULT, wait=wait
+            fine | has_overflowed(y, *model.tensors, *data.columns.tensors()), _ANY_FAULT, wait=wait
         )
         return value
     system = model if isinstance(model, System) else model.in_torch()

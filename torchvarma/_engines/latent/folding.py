@@ -19,6 +19,8 @@ class Folding(NamedTuple):
     def of(cls, covariances: Sequence[int], sequences: Sequence[int]) -> "Folding":
         """From the leading axes of each."""
         batch = broadcast_batch(covariances, sequences)
+        if 0 in batch:  # torch 2.7 cannot pad a matrix that has no columns
+            return cls(batch, ())
         padded = (1,) * (len(batch) - len(covariances)) + tuple(covariances)
         return cls(batch, tuple(axis for axis, size in enumerate(padded) if size != batch[axis]))
 

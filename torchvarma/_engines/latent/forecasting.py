@@ -166,8 +166,8 @@ def _noise_from_window(
     if lags:
         onward = continuation(system.noise_ar, steps)
         parts = [torch.cat([x, onward @ x[..., -lags:, :]], -2) for x in parts]
-    else:
-        parts = [pad(x, (0, 0, 0, steps)) for x in parts]
+    else:  # torch 2.7 cannot pad a tensor that has no columns
+        parts = [torch.cat([x, x.new_zeros(*x.shape[:-2], steps, x.shape[-1])], -2) for x in parts]
     return parts[0][..., : rows + steps, :], parts[1][..., : rows + steps, :]
 
 

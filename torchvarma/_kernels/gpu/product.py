@@ -34,17 +34,17 @@ def product_kernel(
     column = tl.program_id(1).to(tl.int64) * TILE + tl.arange(0, TILE)[None, :]
     span = tl.program_id(2).to(tl.int64)
     total = tl.zeros((TILE, TILE), tl.float32)
-    for first in range(span * SPAN, tl.minimum((span + 1) * SPAN, terms), TILE):
-        across = first + tl.arange(0, TILE)[None, :]
-        down = first + tl.arange(0, TILE)[:, None]
-        a = tl.load(
-            left + row * left_down + across * left_across, (row < rows) & (across < terms), 0
-        )
-        b = tl.load(
-            right + down * right_down + column * right_across,
-            (down < terms) & (column < columns),
-            0,
-        )
+    start = span * SPAN
+    count = tl.minimum(terms - start, SPAN).to(tl.int32)  # 32 bits spare the loop's registers
+    across = tl.arange(0, TILE)[None, :]
+    down = tl.arange(0, TILE)[:, None]
+    left += row * left_down + (start + across) * left_across
+    right += (start + down) * right_down + column * right_across
+    for first in range(0, count, TILE):
+        a = tl.load(left, (row < rows) & (first + across < count), 0)
+        b = tl.load(right, (first + down < count) & (column < columns), 0)
+        left += tl.cast(left_across, tl.int64) * TILE
+        right += tl.cast(right_down, tl.int64) * TILE
         total = tl.dot(a, b, total, input_precision="ieee")
     tl.store(out + (span * rows + row) * columns + column, total, (row < rows) & (column < columns))
 

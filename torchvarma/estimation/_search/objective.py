@@ -75,7 +75,7 @@ def value_and_gradients(
         found = torch.autograd.grad(
             value, leaves, torch.ones_like(value), allow_unused=True, materialize_grads=True
         )
-    return value.detach(), Coefficients(*found)
+    return value.detach(), Coefficients(*(each.detach() for each in found))
 
 
 class _Penalised(NamedTuple):
