@@ -75,6 +75,13 @@ def test_every_kind_of_fit_is_widened_a_little_and_its_saved_model_alike(options
     close(again.forecast(3, estimation_error=True).std, wider.std)
 
 
+def test_the_error_is_that_of_the_fitted_rows_after_a_shorter_past():
+    y = torch.randn(40, 1, dtype=torch.float64)
+    forecaster = tv.analysis.Forecaster(tv.fit(y, 0).model, y[:5])
+    variance = y.var() * (1 + 1 / 40) * 39 / 37  # the last factor is that of Student's t
+    close(forecaster.forecast(1, estimation_error=True).cov.squeeze(), variance, 1e-6)
+
+
 def test_a_model_that_was_not_fitted_has_no_estimation_error():
     with pytest.raises(ValueError, match="no record of a fit"):
         tv.analysis.Forecaster(tv.VAR(1, 1), torch.randn(9, 1)).forecast(1, estimation_error=True)

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 import pytorch_lightning as pl
 import torch
-from latent_oracle import Given, random_arguments
+from latent_oracle import Given, joint_law, random_arguments
 from oracles import close, data_file, radius, west_german_file
 
 import torchvarma as tv
@@ -146,6 +146,14 @@ def test_the_result_has_dates_names_plots_and_storage(tmp_path):
     reloaded = tv.analysis.Forecaster(tv.load(tmp_path / "model"), y[y.columns[::-1]])
     for twin in (reloaded, pickle.loads(pickle.dumps(result))):
         assert twin.forecast(3).to_frame().equals(table)
+
+
+def test_the_factors_share_is_that_of_the_dense_variance():
+    result = tv.fit_factors(panel(lags=1)[1], 2, noise_lags=1)
+    arguments = arguments_of(result.model, 1)
+    total = joint_law(**arguments)[1].diagonal()[-12:]
+    own = joint_law(**arguments | {"loadings": 0 * arguments["loadings"]})[1].diagonal()[-12:]
+    close(result.to_frame().iloc[:, -1].to_numpy(), 1 - own / total, 1e-6)
 
 
 def test_sequences_are_pooled_on_request():

@@ -47,6 +47,12 @@ def test_value_and_gradient_follow_numpys_eigenvalues(m, p, size, backend):
     close((gradient * direction).sum() / m, change.sum() / 2e-7, 1e-4)
 
 
+@pytest.mark.parametrize("size", [0.9985, 0.9995, 0.99999])
+def test_a_weight_past_the_knee_is_assigned_exactly(size):
+    ar = random_model(3, 2, 0, ar_radius=size)[0]
+    close(Radial()(Radial().right_inverse(ar)), ar, 1e-8)
+
+
 @pytest.mark.parametrize("dim", [6, 50])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_ties_and_defective_weights_stay_stable_with_finite_gradients(dim, dtype):
