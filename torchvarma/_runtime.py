@@ -29,7 +29,7 @@ def is_eager(*tensors: Tensor) -> bool:
     """Whether these are ordinary tensors, with no tracer or `torch.func` transform watching."""
     return (
         not _is_traced()
-        and not torch._C._are_functorch_transforms_active()
+        and not is_transformed()
         and torch.autograd.forward_ad._current_level < 0
         and (not tensors or all([_holds_values(tensor) for tensor in tensors]))
     )
@@ -50,7 +50,7 @@ def allows_own_gradient() -> bool:
     return not (
         torch.compiler.is_compiling()
         or torch.jit.is_tracing()
-        or torch._C._are_functorch_transforms_active()
+        or is_transformed()
         or torch.autograd.forward_ad._current_level >= 0
     )
 
@@ -77,7 +77,7 @@ _allows_tf32._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 def is_compiled() -> bool:
     """Whether a graph is being captured, with no `torch.func` transform, where custom ops work."""
-    transformed = torch._C._are_functorch_transforms_active()
+    transformed = is_transformed()
     return torch.compiler.is_compiling() and not transformed and not is_exported()
 
 
@@ -166,7 +166,7 @@ def require(
     """
     holds = known(condition, wait=wait)
     if holds is None:
-        if not torch._C._are_functorch_transforms_active():
+        if not is_transformed():
             torch._assert_async(condition.all() if condition.dim() else condition, message)
     elif not holds:
         raise ValueError(f"{message} {detail()}" if detail and is_eager(condition) else message)

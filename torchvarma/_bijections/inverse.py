@@ -40,15 +40,13 @@ def _lag_covariance_root(ar: Tensor, base: Tensor) -> tuple[Tensor, Tensor]:
     leap = matrix_power(squarings(step, lags.bit_length()), lags)
     powers = squarings(leap, level_limit(ar.dtype))
     # On a device the list runs to its limit. One wait shows how much of it matters.
-    sizes = (
-        peek(torch.stack(powers).detach(), wait=not records_gradient(ar)) if not ar.is_cpu else None
-    )
-    needed = (
-        len(powers) if sizes is None else 1 + int((sizes.flatten(1).abs().amax(1) > 1e-17).sum())
-    )
-    for level, power in enumerate(powers[:needed], 1):
+    sizes = None if ar.is_cpu else peek(torch.stack(powers).detach(), wait=not records_gradient(ar))
+    needed = powers
+    if sizes is not None:
+        needed = powers[: 1 + int((sizes.flatten(1).abs().amax(1) > 1e-17).sum())]
+    for level, power in enumerate(needed, 1):
         factor = TorchAlgebra(ar).join([factor, power @ factor])
-        if level >= min(needed, len(powers)) or level % 6 == 0 or factor.numel() > _WIDEST_FACTOR:
+        if level == len(needed) or level % 6 == 0 or factor.numel() > _WIDEST_FACTOR:
             factor = lower_factor_by_qr(factor)
     return factor, vanishes(powers)
 

@@ -8,7 +8,7 @@ from torchvarma._bijections.limits import (
     guard_factor,
     scale_radius,
 )
-from torchvarma._runtime import known
+from torchvarma._runtime import is_finite, known
 from torchvarma._systems.algebra import TorchAlgebra
 from torchvarma._systems.doubling import companion, eye_like, lyapunov, squarings, vanishes
 
@@ -51,7 +51,7 @@ def radius_without_wait(ar: Tensor) -> Tensor:
         return ar.new_zeros(ar.shape[:-3])
     if not ar.is_cpu:
         return gelfand_radius(ar)
-    if known(ar.detach().sum().abs() < torch.inf):
+    if known(is_finite(ar.detach().sum())):
         return radius(ar.detach())
     finite = ar.isfinite().flatten(-3).all(-1)
     return torch.where(finite, radius(ar.detach().nan_to_num(0, 0, 0)), torch.nan)

@@ -79,7 +79,7 @@ class System:
     def tensors(self) -> list[Tensor]:
         """ar, ma and mean; and then cov and the other matrices that it has."""
         tensors = [self.ar, self.ma, self.mean, self.cov]
-        projector = self.differences.projector() if self.differences.factors else None
+        projector = self.differences.projector()
         for matrix in (self.mean_weights, self.level_weights, self.drive_weights, projector):
             if matrix is not None:
                 tensors.append(matrix)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 
-def _size(steps: int) -> int:
+def transform_size(steps: int) -> int:
     """Twice the length, so that nothing wraps around."""
     return 2 << (steps - 1).bit_length()
 
@@ -23,7 +23,7 @@ class _Convolution(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, left: Tensor, right: Tensor) -> Tensor:
-        size = _size(right.shape[-3])
+        size = transform_size(right.shape[-3])
         first, second = (torch.fft.rfft(each, size, -3) for each in (left, right))
         ctx.save_for_backward(left, right, first, second)
         return _product(first, second, size, right.shape[-3])
@@ -37,7 +37,7 @@ class _Convolution(torch.autograd.Function):
             extra = (0, 0, 0, 0, 0, left.shape[-3] - right.shape[-3])
             by_left = torch.nn.functional.pad(convolve(backward, right.mT).flip(-3), extra)
             return by_left, convolve(left.mT, backward).flip(-3)
-        size = _size(right.shape[-3])
+        size = transform_size(right.shape[-3])
         seed = torch.fft.rfft(grad, size, -3)
         return (
             _product(seed, second.conj_physical().mT, size, left.shape[-3]) if needs[0] else None,

@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 from torchvarma._recompute import gradients_by_rerun
 from torchvarma._runtime import is_eager
 from torchvarma._systems.algebra import TorchAlgebra
+from torchvarma._systems.convolution import transform_size
 from torchvarma._systems.doubling import companion, eye_like, observe_powers
 from torchvarma._systems.stationary import Solver
 
@@ -165,7 +166,7 @@ def convolve_columns(responses: Tensor, x: Tensor) -> Tensor:
     if responses.shape[-2] == 1 or not x.numel():  # the FFT refuses an empty batch
         return responses * x
     steps = x.shape[-2]
-    size = 2 << (steps - 1).bit_length()  # twice the length, so that nothing wraps around
+    size = transform_size(steps)
     product = torch.fft.rfft(responses, size, -2) * torch.fft.rfft(x, size, -2)
     return torch.fft.irfft(product, size, -2)[..., :steps, :]
 

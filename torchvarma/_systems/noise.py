@@ -63,6 +63,13 @@ def precision_matrix(cov: Tensor) -> Tensor:
     return whiten.mT @ whiten
 
 
+def solve_definite(matrix: Tensor, right: Tensor) -> Tensor:
+    """matrix^-1 right for a positive definite matrix, with no host wait."""
+    factor = torch.linalg.cholesky_ex(matrix)[0]
+    half = torch.linalg.solve_triangular(factor, right, upper=False)
+    return torch.linalg.solve_triangular(factor.mT, half, upper=True)
+
+
 def inflation(factor: Tensor) -> Tensor:
     """The largest cov[i, i] cov^-1[i, i]: the condition number, with the units taken out."""
     factor = factor.detach()

@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchvarma._systems.autoregression import as_lags, as_row
 from torchvarma._systems.doubling import eye_like
 from torchvarma._systems.idiosyncratic import delayed, with_lags
+from torchvarma._systems.noise import solve_definite
 
 
 def lagged_products(x: Tensor, weight: Tensor, order: int) -> Tensor:
@@ -36,22 +38,15 @@ def prior_share(size: int, rows: Tensor, dtype: torch.dtype) -> Tensor:
     return (size / rows.clamp(min=1)).square() + size**0.5 * torch.finfo(dtype).eps
 
 
-def _solve(matrix: Tensor, right: Tensor) -> Tensor:
-    """For a positive definite matrix, with no host wait."""
-    factor = torch.linalg.cholesky_ex(matrix)[0]
-    half = torch.linalg.solve_triangular(factor, right, upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True)
-
-
 def regressed_lags(products: Tensor, dim: int) -> Tensor:
     """(..., p, m, m), from S. They need not be stable."""
-    weights = _solve(products[..., dim:, dim:], products[..., dim:, :dim])
-    return weights.unflatten(-2, (weights.shape[-2] // dim, dim)).mT
+    weights = solve_definite(products[..., dim:, dim:], products[..., dim:, :dim])
+    return as_lags(weights.mT, weights.shape[-2] // dim)
 
 
 def innovation_covariance(products: Tensor, ar: Tensor) -> Tensor:
     dim = ar.shape[-1]
-    lags = pad(ar.transpose(-3, -2).flatten(-2), (dim, 0))
+    lags = pad(as_row(ar), (dim, 0))
     taps = eye_like(products)[:dim] - lags
     return taps @ products @ taps.mT
 
@@ -94,6 +89,6 @@ def regressed_loadings(pairs: Tensor, noise_ar: Tensor) -> OwnFit:
     """Generalised least squares, given each series' lag (m,) and the means of `pair_products`."""
     taps = pad(-noise_ar[:, None], (1, 0), value=1)
     filtered = torch.einsum("ia,iaxby,ib->ixy", taps, pairs, taps)
-    loadings = _solve(filtered[:, 1:, 1:], filtered[:, 1:, :1]).squeeze(-1)
+    loadings = solve_definite(filtered[:, 1:, 1:], filtered[:, 1:, :1]).squeeze(-1)
     contrast = pad(-loadings, (1, 0), value=1)
     return OwnFit(loadings, torch.einsum("ix,iaxby,iy->iab", contrast, pairs, contrast))

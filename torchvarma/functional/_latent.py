@@ -143,7 +143,7 @@ def log_density(
             value = engine.log_density()
         value = value.expand(broadcast_batch(value.shape, model.batch + (1,) * by_row))
         if not strict:
-            valid = has_density(model)[(..., *(None,) * by_row)]
+            valid = has_density(model, model.system())[(..., *(None,) * by_row)]
             return torch.where(value.isfinite() & valid, value, -torch.inf)
         with torch.no_grad():
             _require_finite(model, data, value, wait)

@@ -124,12 +124,12 @@ def is_resolved(system: LatentSystem) -> Tensor:
 
 
 @torch.no_grad()
-def has_density(model: LatentModel) -> Tensor:
+def has_density(model: LatentModel, system: LatentSystem) -> Tensor:
     """For each member of the batch, in as few operations as will tell.
 
     It leaves out the mean, and stability, without which a stationary start's density is NaN.
+    `system` is the model's own.
     """
-    system = model.system()
     is_definite = torch.linalg.cholesky_ex(system.cov)[1] == 0
     has_noise = is_resolved(system) & system.noise_scale.log().isfinite()
     is_covariance = is_definite & is_symmetric(model.cov).flatten(-2).all(-1)
@@ -139,7 +139,8 @@ def has_density(model: LatentModel) -> Tensor:
 def require_valid_model(model: LatentModel, *, wait: bool) -> None:
     """Raise a ValueError that names the fault, or assert on the device that there is none."""
     with no_autocast(model.cov.device):
-        valid = has_density(model) & model.system().is_stable()
+        system = model.system()
+        valid = has_density(model, system) & system.is_stable()
         holds = known(valid, wait=wait)
         if holds is None:
             require(

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchvarma._bijections.shrink import radius
 from torchvarma._engines.latent import condition
-from torchvarma._systems.autoregression import residuals
 from torchvarma._systems.idiosyncratic import as_lags, whiten, with_lags
 from torchvarma.estimation._factors.problem import NOISE_FLOOR, FactorCoefficients, FactorProblem
 from torchvarma.estimation._factors.search import FactorMaximum
@@ -15,6 +14,7 @@ from torchvarma.estimation._problem.reading import Sample
 from torchvarma.estimation._search import messages
 from torchvarma.estimation._search.local import NEAR_CIRCLE
 from torchvarma.estimation._search.outliers import outliers_among
+from torchvarma.estimation._search.regressions import subtract_lags
 
 _NAMED = 5
 
@@ -73,8 +73,7 @@ def _outliers(problem: FactorProblem, at: FactorCoefficients, sample: Sample) ->
     factors = condition(at.system(), data).factor_moments()[0][0]
     taps = torch.nn.functional.pad(-at.noise_ar, (0, 0, 1, 0), value=1)
     own = whiten(data.x - factors @ at.loadings.mT, taps)
-    from_rest = torch.nn.functional.pad(factors, (0, 0, problem.p, 0))
-    errors = own + residuals(from_rest, at.ar[0], range(1, problem.p + 1)) @ at.loadings.mT
+    errors = own + subtract_lags(factors, at.ar, range(1, problem.p + 1)) @ at.loadings.mT
     counted = with_lags(problem.weights, problem.noise_lags).amin(-2) > 0
     counted[:, : problem.p] = False
     worst = outliers_among(errors.reshape(1, *counted.shape), counted[None])

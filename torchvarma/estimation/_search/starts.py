@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from torchvarma._systems.autoregression import as_lags, as_row
 from torchvarma._systems.doubling import eye_like
+from torchvarma._systems.noise import solve_definite
 from torchvarma._terms import describe
 from torchvarma._terms.base import Block, Start
 from torchvarma.estimation._problem import Coefficients, Problem, Structure
@@ -25,11 +26,8 @@ def _solve(moments: Tensor, right: Tensor) -> Tensor:
     """The normal equations, kept positive definite against rounding."""
     eye = eye_like(moments)
     limits = torch.finfo(moments.dtype)
-    factor = torch.linalg.cholesky_ex(moments + eye * (moments * 500 * limits.eps + limits.eps**2))[
-        0
-    ]
-    half = torch.linalg.solve_triangular(factor, right, upper=False)
-    return torch.linalg.solve_triangular(factor.mT, half, upper=True).nan_to_num(0, 0, 0)
+    ridge = eye * (moments * 500 * limits.eps + limits.eps**2)
+    return solve_definite(moments + ridge, right).nan_to_num(0, 0, 0)
 
 
 def _regress(
