@@ -1,62 +1,26 @@
 """The whole cascade of `_systems.cascade`, and its adjoint, as two Triton kernels.
 
 A program takes one sequence and a block of channels, and walks through time. Its tiles have a row
-for each channel and a column for each section, so the states stay in registers. With d for a
-gradient, a section's step and its adjoint are
-
-    f      = c1 u + s1 b1            d f  = c0 d b0' - s0 d b1'
-    passed = c1 b1 - s1 u            d u  = c1 d f - s1 d passed
-    b0'    = c0 f + s0 b0            d b0 = s0 d b0' + c0 d b1'
-    b1'    = c0 b0 - s0 f            d b1 = s1 d f + c1 d passed
-
-Since c = r sech(angle) and s = r tanh(angle), an angle has the gradient c (c ds - s dc) / r.
+for each channel and a column for each section, so the states stay in registers. The arithmetic of
+a row is in `cascade_step`.
 
 The forward pass keeps the states of one row in `CHUNK`. The adjoint goes through the chunks from
 the last, and runs each again into a buffer that is small enough to stay in the cache.
 """
-
-from typing import TypeAlias
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchvarma._systems.cascade import INNER_GAIN, LARGEST_ANGLE, OUTER_GAIN
-from torchvarma._systems.lattice import DAMPING
+from torchvarma._kernels.gpu.cascade_step import Tile, step, step_adjoint
+from torchvarma._systems.cascade import INNER_GAIN, OUTER_GAIN
 
 CHUNK = 32
 
 _CHUNK = tl.constexpr(CHUNK)
 _INNER_GAIN = tl.constexpr(INNER_GAIN)
 _OUTER_GAIN = tl.constexpr(OUTER_GAIN)
-_LARGEST = tl.constexpr(LARGEST_ANGLE)
-_DAMPING = tl.constexpr(DAMPING)
-
-Tile: TypeAlias = tl.tensor
-
-
-@triton.jit
-def _damping(like: Tile) -> Tile:
-    return tl.full(like.shape, _DAMPING, like.dtype)  # a literal would be rounded to float32
-
-
-@triton.jit
-def _rotation(angle: Tile) -> tuple[Tile, Tile]:
-    clamped = tl.where(angle > _LARGEST, _LARGEST, tl.where(angle < -_LARGEST, -_LARGEST, angle))
-    grown = tl.exp(clamped)
-    scale = 2 * _damping(angle) / (grown * grown + 1)
-    return grown * scale, _damping(angle) - scale
-
-
-@triton.jit
-def _angle_gradient(angle: Tile, c: Tile, s: Tile, d_c: Tile, d_s: Tile) -> Tile:
-    return tl.where(tl.abs(angle) > _LARGEST, 0, c * (c * d_s - s * d_c) / _damping(angle))
-
-
-@triton.jit
-def _column(tile: Tile, section: Tile, index: tl.constexpr) -> Tile:
-    return tl.sum(tl.where(section == index, tile, 0), 1, keep_dims=True)
 
 
 @triton.jit
@@ -99,68 +63,6 @@ def _angles_at(
     if dt is not None:
         angle0 -= tl.log(tl.load(dt + row))
     return angle0, angle1
-
-
-@triton.jit
-def _clock(c1: Tile, s1: Tile, resets: Tile, dt: Tile, row: Tile) -> tuple[Tile, Tile, Tile]:
-    """A row's factors on c1, on s1 and on the states, as in `cascade.scan_timed_section`."""
-    shrink = tl.full(c1.shape, 1, c1.dtype)
-    gain = shrink
-    kept = shrink
-    if dt is not None:
-        step = tl.load(dt + row)
-        leak = (c1 / _damping(c1)) * (c1 / _damping(c1))
-        rest = (s1 / _damping(c1)) * (s1 / _damping(c1))
-        shrink = 1 / tl.sqrt(tl.where(step >= 1, 1 + (step - 1) * leak, rest + step * leak))
-        gain = tl.sqrt(step) * shrink
-        excess = tl.maximum(step - 1, 0) * leak / 4
-        kept = 1 / (1 + excess * excess)
-    if resets is not None:
-        kept = tl.where(tl.load(resets + row) != 0, 0, kept)
-    return gain, shrink, kept
-
-
-@triton.jit
-def _section_inputs(
-    first: Tile, c1: Tile, s1: Tile, b1: Tile, section: Tile, ORDER: tl.constexpr
-) -> Tile:
-    """u: `first` in the first column, and in each later one what the section before passes on."""
-    u = tl.where(section == 0, first, 0)
-    for index in tl.static_range(1, (ORDER + 1) // 2):
-        u = tl.where(section == index, _column(c1 * b1 - s1 * u, section, index - 1), u)
-    return u
-
-
-@triton.jit
-def _inner_rotation(angle0: Tile, section: Tile, ORDER: tl.constexpr) -> tuple[Tile, Tile]:
-    """A section with no inner stage reflects f into its outer state."""
-    c0, s0 = _rotation(angle0)
-    has_inner = 2 * section + 1 < ORDER
-    return tl.where(has_inner, c0, 0), tl.where(has_inner, s0, -_damping(s0))
-
-
-@triton.jit
-def _step(
-    b0: Tile,
-    b1: Tile,
-    signal: Tile,
-    angle0: Tile,
-    angle1: Tile,
-    resets: Tile,
-    dt: Tile,
-    row: Tile,
-    section: Tile,
-    ORDER: tl.constexpr,
-) -> tuple[Tile, Tile]:
-    c0, s0 = _inner_rotation(angle0, section, ORDER)
-    c1, s1 = _rotation(angle1)
-    gain, shrink, kept = _clock(c1, s1, resets, dt, row)
-    c1 *= gain
-    s1 *= shrink
-    b0 *= kept
-    b1 *= kept
-    f = c1 * _section_inputs(signal * gain, c1, s1, b1, section, ORDER) + s1 * b1
-    return c0 * f + s0 * b0, c0 * b0 - s0 * f
 
 
 @triton.jit
@@ -208,63 +110,10 @@ def forward_kernel(
         cell = row * channels + channel
         given = tl.load(x + cell, real, 0)
         angle0, angle1 = _angles_at(bias0, bias1, control, dt, row, cell, real)
-        b0, b1 = _step(b0, b1, w_drive * given, angle0, angle1, resets, dt, row, section, ORDER)
+        b0, b1 = step(b0, b1, w_drive * given, angle0, angle1, resets, dt, row, section, ORDER)
         tl.store(y + cell, tl.sum(w0 * b0 + w1 * b1, 1, keep_dims=True) + w_skip * given, real)
         if t == count - 1:
             _store_pair(final + own, b0, b1, section, real, ORDER)
-
-
-@triton.jit
-def _step_adjoint(
-    d_b0: Tile,
-    d_b1: Tile,
-    b0: Tile,
-    b1: Tile,
-    signal: Tile,
-    angle0: Tile,
-    angle1: Tile,
-    resets: Tile,
-    dt: Tile,
-    row: Tile,
-    section: Tile,
-    ORDER: tl.constexpr,
-) -> tuple[Tile, Tile, Tile, Tile, Tile]:
-    """The gradients for the states before the step, for the signal, and for the two angles."""
-    c0, s0 = _inner_rotation(angle0, section, ORDER)
-    plain_c1, plain_s1 = _rotation(angle1)
-    gain, shrink, kept = _clock(plain_c1, plain_s1, resets, dt, row)
-    c1 = plain_c1 * gain
-    s1 = plain_s1 * shrink
-    kept0 = b0 * kept
-    kept1 = b1 * kept
-    u = _section_inputs(signal * gain, c1, s1, kept1, section, ORDER)
-    f = c1 * u + s1 * kept1
-
-    d_f = c0 * d_b0 - s0 * d_b1
-    d_passed = tl.zeros_like(d_f)
-    for index in tl.static_range((ORDER + 1) // 2 - 1, 0, -1):
-        later = _column(c1 * d_f - s1 * d_passed, section, index)
-        d_passed = tl.where(section == index - 1, later, d_passed)
-    d_first = tl.where(section == 0, c1 * d_f - s1 * d_passed, 0)
-    d_angle0 = _angle_gradient(angle0, c0, s0, f * d_b0 + kept0 * d_b1, kept0 * d_b0 - f * d_b1)
-    d_kept0 = s0 * d_b0 + c0 * d_b1
-    d_kept1 = s1 * d_f + c1 * d_passed
-    d_c1 = u * d_f + kept1 * d_passed
-    d_s1 = kept1 * d_f - u * d_passed
-    d_plain_c1 = d_c1 * gain
-    if dt is not None:
-        # The three factors depend on the angle through leak = (c1 / r)^2 alone.
-        step = tl.load(dt + row)
-        by_log_shrink = d_c1 * c1 + d_s1 * s1 + d_first * u
-        by_log_kept = d_kept0 * kept0 + d_kept1 * kept1
-        cosine = plain_c1 / _damping(c1)
-        rate = tl.maximum(step - 1, 0) / 4
-        d_leak = by_log_shrink * shrink * shrink * (1 - step) / 2
-        d_leak -= by_log_kept * kept * 2 * (rate * cosine) * (rate * cosine)
-        d_plain_c1 += d_leak * 2 * cosine / _damping(c1)
-    d_angle1 = _angle_gradient(angle1, plain_c1, plain_s1, d_plain_c1, d_s1 * shrink)
-    d_signal = tl.sum(d_first * gain, 1, keep_dims=True)
-    return d_kept0 * kept, d_kept1 * kept, d_signal, d_angle0, d_angle1
 
 
 @triton.jit
@@ -330,7 +179,7 @@ def adjoint_kernel(
             cell = row * channels + channel
             signal = w_drive * tl.load(x + cell, real, 0)
             angle0, angle1 = _angles_at(bias0, bias1, control, dt, row, cell, real)
-            b0, b1 = _step(b0, b1, signal, angle0, angle1, resets, dt, row, section, ORDER)
+            b0, b1 = step(b0, b1, signal, angle0, angle1, resets, dt, row, section, ORDER)
         tl.debug_barrier()  # one thread may read what another has written
         for rows_done in range(rows):
             offset = rows - 1 - rows_done
@@ -352,7 +201,7 @@ def adjoint_kernel(
             d_b1 += seed * w1
             b0, b1 = _load_pair(buffer + offset * channels * ORDER, section, real, ORDER)
             angle0, angle1 = _angles_at(bias0, bias1, control, dt, row, cell, real)
-            d_b0, d_b1, d_signal, d_angle0, d_angle1 = _step_adjoint(
+            d_b0, d_b1, d_signal, d_angle0, d_angle1 = step_adjoint(
                 d_b0, d_b1, b0, b1, w_drive * given, angle0, angle1, resets, dt, row, section, ORDER
             )
             tl.store(d_x + cell, d_signal * w_drive + seed * w_skip, real)
