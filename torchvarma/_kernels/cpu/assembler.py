@@ -113,14 +113,17 @@ class View:
     def __matmul__(self, right: "View") -> Term:
         return Term(1.0, self, right)
 
-    def _add(self, sign: float, value: "View | Term | float") -> "View":
+    def _term(self, value: "View | Term | float") -> Term | None:
+        """None if it has no entries, or is a sum of none."""
         if isinstance(value, float | int):
             value = Term(value, self.code.constant([1.0]).changed(down=0, right=0))
-        scale, left, right = value if isinstance(value, Term) else Term(1.0, value)
-        if len(self) and left.operand.columns:
-            self.code.emit(
-                op.ADD if right is None else op.MULTIPLY, left, right, self, sign * scale
-            )
+        term = value if isinstance(value, Term) else Term(1.0, value)
+        return term if len(self) and term.left.operand.columns else None
+
+    def _add(self, sign: float, value: "View | Term | float") -> "View":
+        if term := self._term(value):
+            operation = op.ADD if term.right is None else op.MULTIPLY
+            self.code.emit(operation, term.left, term.right, self, sign * term.scale)
         return self
 
     def __iadd__(self, value: "View | Term | float") -> "View":
@@ -134,9 +137,11 @@ class View:
         target = self[index]
         if isinstance(value, View) and value.operand == target.operand:
             return
-        self.code.emit(op.CLEAR, out=target)
-        if isinstance(value, View | Term) or value:
-            target += value
+        if (isinstance(value, View | Term) or value) and (term := target._term(value)):
+            operation = op.SET if term.right is None else op.SET_PRODUCT
+            self.code.emit(operation, term.left, term.right, target, term.scale)
+        else:
+            self.code.emit(op.CLEAR, out=target)
 
 
 def into_lanes(rows: Array, lanes: int) -> Array:

@@ -58,6 +58,12 @@ def lane(a: Matrix, index: int) -> Matrix:
 
 
 @helper
+def whole_number(column: Matrix, row: int, index: int) -> int:
+    """That in one lane of one row."""
+    return int(pointer(column.address)[row * column.down + min(index, column.lanes - 1)])
+
+
+@helper
 def clear(a: Matrix) -> None:
     out_of_line()
     entries = pointer(a.address)
@@ -72,16 +78,23 @@ def clear(a: Matrix) -> None:
 
 
 @helper
-def add(scale: float, a: Matrix, out: Matrix) -> None:
-    """out += scale a, over the shape of `out`. Many lanes sum into one, and one goes to many."""
+def add(scale: float, a: Matrix, out: Matrix, afresh: bool) -> None:
+    """out += scale a, over the shape of `out`. Many lanes sum into one, and one goes to many.
+
+    With `afresh`, `out` counts as zero, whatever it holds.
+    """
     out_of_line()
     if a.lanes > 1 and out.lanes > 1:
         for i in range(out.rows):
             for j in range(out.columns):
-                entry = load_at(a.address, i * a.down + j * a.right)
+                entry = scale * load_at(a.address, i * a.down + j * a.right)
                 place = i * out.down + j * out.right
-                store_at(out.address, place, load_at(out.address, place) + scale * entry)
+                if not afresh:
+                    entry = entry + load_at(out.address, place)
+                store_at(out.address, place, entry)
         return
+    if afresh:
+        clear(out)
     for k in range(max(a.lanes, out.lanes)):
         source = pointer(lane(a, k).address)
         target = pointer(lane(out, k).address)
@@ -91,8 +104,9 @@ def add(scale: float, a: Matrix, out: Matrix) -> None:
 
 
 @inlined
-def _multiply_lanes(scale: float, a: Matrix, b: Matrix, out: Matrix) -> None:
+def _multiply_lanes(scale: float, a: Matrix, b: Matrix, out: Matrix, afresh: bool) -> None:
     """In blocks of two by two, which share their loads. An odd edge is computed twice."""
+    zero = filled(load_at(a.address, 0), 0.0)
     for first in range(0, a.columns, _BLOCK_DEPTH):
         for top in range(0, out.rows, 2):
             bottom = min(top + 1, out.rows - 1)
@@ -101,8 +115,7 @@ def _multiply_lanes(scale: float, a: Matrix, b: Matrix, out: Matrix) -> None:
                 place = top * out.down + left * out.right
                 below = (bottom - top) * out.down
                 beside = (right - left) * out.right
-                old = load_at(out.address, place)
-                top_left = top_right = bottom_left = bottom_right = filled(old, 0.0)
+                top_left = top_right = bottom_left = bottom_right = zero
                 for k in range(first, min(first + _BLOCK_DEPTH, a.columns)):
                     a_top = load_at(a.address, top * a.down + k * a.right)
                     a_bottom = load_at(a.address, bottom * a.down + k * a.right)
@@ -112,10 +125,16 @@ def _multiply_lanes(scale: float, a: Matrix, b: Matrix, out: Matrix) -> None:
                     top_right = top_right + a_top * b_right
                     bottom_left = bottom_left + a_bottom * b_left
                     bottom_right = bottom_right + a_bottom * b_right
-                top_right = load_at(out.address, place + beside) + scale * top_right
-                bottom_left = load_at(out.address, place + below) + scale * bottom_left
-                bottom_right = load_at(out.address, place + below + beside) + scale * bottom_right
-                store_at(out.address, place, old + scale * top_left)
+                top_left = scale * top_left
+                top_right = scale * top_right
+                bottom_left = scale * bottom_left
+                bottom_right = scale * bottom_right
+                if first or not afresh:
+                    top_left = top_left + load_at(out.address, place)
+                    top_right = top_right + load_at(out.address, place + beside)
+                    bottom_left = bottom_left + load_at(out.address, place + below)
+                    bottom_right = bottom_right + load_at(out.address, place + below + beside)
+                store_at(out.address, place, top_left)
                 store_at(out.address, place + beside, top_right)
                 store_at(out.address, place + below, bottom_left)
                 store_at(out.address, place + below + beside, bottom_right)
@@ -154,13 +173,19 @@ def _multiply_by_blas(scale: float, a: Matrix, b: Matrix, out: Matrix) -> None:
 
 
 @helper
-def add_product(scale: float, a: Matrix, b: Matrix, out: Matrix) -> None:
-    """out += scale a b, over the rows of `out` and the columns of `a`. All have the same lanes."""
+def add_product(scale: float, a: Matrix, b: Matrix, out: Matrix, afresh: bool = False) -> None:
+    """out += scale a b, over the rows of `out` and the columns of `a`. All have the same lanes.
+
+    With `afresh`, `out` counts as zero, whatever it holds.
+    """
     out_of_line()
     is_dense = out.right == 1 and min(a.down, a.right) == 1 and min(b.down, b.right) == 1
     if out.lanes > 1:
-        _multiply_lanes(scale, a, b, out)
-    elif is_dense and out.rows * a.columns * out.columns > _BLAS_WORK:
+        _multiply_lanes(scale, a, b, out, afresh)
+        return
+    if afresh:
+        clear(out)
+    if is_dense and out.rows * a.columns * out.columns > _BLAS_WORK:
         _multiply_by_blas(scale, a, b, out)
     else:
         _multiply_numbers(scale, a, b, out)
@@ -174,6 +199,19 @@ def squared_norm(a: Matrix) -> float:
     for i in range(a.rows * a.columns):
         total += entries[i * a.right] * entries[i * a.right]
     return total
+
+
+@inlined
+def squared_norms(a: Matrix, out: int) -> None:
+    """Write that of each lane of a contiguous matrix, from this address on."""
+    if a.lanes == 1:
+        pointer(out)[0] = squared_norm(a)
+        return
+    total = filled(load_at(a.address, 0), 0.0)
+    for i in range(a.rows * a.columns):
+        entry = load_at(a.address, i * a.lanes)
+        total = total + entry * entry
+    store_at(out, 0, total)
 
 
 @helper

@@ -22,7 +22,9 @@ SQUARE = 6
 CHECK_COVARIANCE = 7
 """Put NaN in `out` unless a, whose inverse is b, is a proper covariance."""
 GATHER = 8
-"""Copy rows of the series `a` into `out`, which is a stretch with the `Places` b in each lane."""
+"""Copy rows of the series `a` into `out`, which is a stretch with the `Places` b in each lane.
+
+Rows outside the series get any numbers, until `MASK`."""
 SCATTER = 9
 """The adjoint of that, from `out` into `a`."""
 MASK = 10
@@ -34,6 +36,10 @@ WHEN = 13
 """Jump, unless a < b in some lane."""
 LIMIT = 14
 """Cut the operands that ask for it to `a` rows, and no fewer than the scale."""
+SET = 15
+"""out = scale a."""
+SET_PRODUCT = 16
+"""out = scale a b."""
 
 LAST_LEVEL = 0
 """Row of `SQUARE`'s summary: the level at which the stack ends. Later powers count as zero."""
@@ -54,6 +60,8 @@ LENGTH = 1
 """Its number of rows."""
 FIRST_ROW = 2
 """The row of the series at which the stretch begins. It may be negative."""
+SPARE = 3
+"""Room for `GATHER` to work in."""
 
 
 class Operand(NamedTuple):

@@ -131,6 +131,23 @@ def store_at(typing_context: Any, address: Any, offset: Any, value: Any) -> Any:
     return types.none(types.int64, types.int64, _DOUBLES), generate
 
 
+@intrinsic
+def gathered(typing_context: Any, addresses: Any, offset: Any) -> Any:
+    """Lane k is the float64 that lies `offset` numbers past the k-th of a list of addresses."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        number = ir.DoubleType().as_pointer()
+        listed = builder.inttoptr(arguments[0], number.as_pointer())
+        vector = ir.Constant(context.get_value_type(_DOUBLES), ir.Undefined)
+        for lane in map(_INDEX, range(WIDTH)):
+            first = builder.load(builder.gep(listed, [lane]))
+            entry = builder.load(builder.gep(first, [arguments[1]]))
+            vector = builder.insert_element(vector, entry, lane)
+        return vector
+
+    return _DOUBLES(types.int64, types.int64), generate
+
+
 def _masked(builder: Any, operation: str, pointer: Any, count: Any, value: Any) -> Any:
     """LLVM's masked load or store of the first `count` lanes."""
     lane = ir.Constant(ir.VectorType(_INDEX, WIDTH), list(range(WIDTH)))

@@ -14,14 +14,16 @@ from torchvarma._kernels.cpu.dense import (
     clear,
     invert,
     lane,
-    rows,
     squared_norm,
+    squared_norms,
     stacked,
+    whole_number,
 )
 from torchvarma._kernels.cpu.instructions import OPERAND_SIZE
 from torchvarma._kernels.cpu.jit import borrowing, helper, inlined, kernel
 from torchvarma._kernels.cpu.native import address_of, integer_pointer, out_of_line, pointer
 from torchvarma._kernels.cpu.recursion import recurse
+from torchvarma._kernels.cpu.transfers import gather, mask, scatter
 from torchvarma._systems.likelihood import ASYMMETRY
 from torchvarma._systems.noise import SINGULAR
 
@@ -29,35 +31,29 @@ Array = np.ndarray
 
 _NEGLIGIBLE = 1e-64
 """As a squared norm."""
-_COPY_BLOCK = 128
-"""Numbers of one lane that are copied before the next lane's, so that the lines stay in cache."""
-
-
-@helper
-def _read(column: Matrix, row: int, index: int) -> int:
-    """The whole number in one lane of one row."""
-    return int(pointer(column.address)[row * column.down + min(index, column.lanes - 1)])
 
 
 @inlined
-def _square(powers: Matrix) -> int:
+def _square(powers: Matrix, sizes: int) -> int:
     """Returns the last level. A negligible power is set to zero. So a lane is stable if its last
-    power is zero, and its sums do not depend on how long the other lanes go on."""
+    power is zero, and its sums do not depend on how long the other lanes go on.
+
+    `sizes` is the address of room for a number in each lane.
+    """
     level = 0
     while level < op.LEVELS:
         power = stacked(powers, level)
+        squared_norms(power, sizes)
         running = False
         for k in range(power.lanes):
-            size = squared_norm(lane(power, k))
+            size = pointer(sizes)[k]
             running |= _NEGLIGIBLE <= size < np.inf
-            if size < _NEGLIGIBLE:
+            if 0 < size < _NEGLIGIBLE:
                 clear(lane(power, k))
         if not running:
             break
         level += 1
-        following = stacked(powers, level)
-        clear(following)
-        add_product(1.0, power, power, following)
+        add_product(1.0, power, power, stacked(powers, level), True)
     return level
 
 
@@ -66,9 +62,9 @@ def _summarise(powers: Matrix, last: int, counts: Matrix, growth: float, out: Ma
     summary = pointer(out.address)
     longest = 0
     for k in range(out.lanes):
-        longest = max(longest, min(_read(counts, 0, k), 1 << last))
+        longest = max(longest, min(whole_number(counts, 0, k), 1 << last))
     for k in range(out.lanes):
-        count = min(_read(counts, 0, k), longest)
+        count = min(whole_number(counts, 0, k), longest)
         own_digits = digits = 0
         while longest >> digits:
             summary[(op.FIRST_DIGIT + digits) * out.down + k] = count >> digits & 1
@@ -96,32 +92,6 @@ def _check_covariance(cov: Matrix, inverse: Matrix, out: Matrix) -> None:
                     pointer(out.address)[k] = np.nan
 
 
-@inlined
-def _transfer(series: Matrix, places: Matrix, stretch: Matrix, gather: bool) -> None:
-    entries = pointer(stretch.address)
-    size = stretch.rows * stretch.columns
-    for block in range(0, size, _COPY_BLOCK):
-        for k in range(stretch.lanes):
-            first = _read(places, op.FIRST_ROW, k) * stretch.columns
-            origin = _read(places, op.ORIGIN, k) * stretch.columns
-            data = pointer(series.address + 8 * (origin + first))
-            end = _read(places, op.LENGTH, k) * stretch.columns - first
-            for i in range(max(block, -first), min(block + _COPY_BLOCK, size, end)):
-                if gather:
-                    entries[i * stretch.lanes + k] = data[i]
-                else:
-                    data[i] += entries[i * stretch.lanes + k]
-
-
-@inlined
-def _mask(places: Matrix, stretch: Matrix) -> None:
-    for k in range(stretch.lanes):
-        first = _read(places, op.FIRST_ROW, k)
-        end = max(_read(places, op.LENGTH, k) - first, 0)
-        clear(rows(lane(stretch, k), 0, -first))
-        clear(rows(lane(stretch, k), end, stretch.rows - end))
-
-
 @helper
 def _locate(address: int, bases: int, count: int, tile: int, limit: int) -> Matrix:
     """The `Operand` that is written at this address."""
@@ -145,28 +115,28 @@ def _execute(code: Array, scales: Array, start: int, stop: int, bases: int, tile
         jump = code[place, 1]
         scale = scales[place]
         place += 1
-        if operation == op.MULTIPLY:
-            add_product(scale, a, b, out)
+        if operation == op.MULTIPLY or operation == op.SET_PRODUCT:
+            add_product(scale, a, b, out, operation == op.SET_PRODUCT)
         elif operation == op.CLEAR:
             clear(out)
-        elif operation == op.ADD:
-            add(scale, a, out)
+        elif operation == op.ADD or operation == op.SET:
+            add(scale, a, out, operation == op.SET)
         elif operation == op.NEXT:
             count += direction
             left -= 1
             place = jump if left else place
         elif operation == op.LOOP:
-            left = _read(a, 0, 0)
+            left = whole_number(a, 0, 0)
             direction = int(scale)
             count = 0 if direction > 0 else left - 1
             place = place if left else jump
         elif operation == op.WHEN:
             holds = False
             for k in range(max(a.lanes, b.lanes)):
-                holds |= _read(a, 0, k) < _read(b, 0, k)
+                holds |= whole_number(a, 0, k) < whole_number(b, 0, k)
             place = place if holds else jump
         elif operation == op.LIMIT:
-            limit = max(_read(a, 0, 0), int(scale))
+            limit = max(whole_number(a, 0, 0), int(scale))
         elif operation == op.RECURSE or operation == op.RECURSE_BACKWARD:
             recurse(out, a, scale, operation == op.RECURSE_BACKWARD, b.rows)
         elif operation == op.INVERT:
@@ -174,13 +144,15 @@ def _execute(code: Array, scales: Array, start: int, stop: int, bases: int, tile
             for k in range(out.lanes):
                 pointer(b.address)[k] += invert(lane(a, k), lane(out, k), scale != 0)
         elif operation == op.SQUARE:
-            _summarise(a, _square(a), b, scale, out)
+            _summarise(a, _square(a, out.address), b, scale, out)
         elif operation == op.CHECK_COVARIANCE:
             _check_covariance(a, b, out)
         elif operation == op.MASK:
-            _mask(b, out)
+            mask(b, out)
+        elif operation == op.GATHER:
+            gather(a, b, out)
         else:
-            _transfer(a, b, out, operation == op.GATHER)
+            scatter(a, b, out)
 
 
 @borrowing

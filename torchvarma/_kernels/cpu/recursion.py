@@ -4,11 +4,14 @@ import numpy as np
 
 from torchvarma._kernels.cpu.dense import Matrix, matrix, stacked
 from torchvarma._kernels.cpu.jit import helper, kernel
-from torchvarma._kernels.cpu.lanes import filled, flushed, load_at, store_at
+from torchvarma._kernels.cpu.lanes import load_at, store_at
 from torchvarma._kernels.cpu.native import address_of, out_of_line, pointer
 from torchvarma._kernels.threads import spread
 
 _TINY = 1e-200
+_FLUSH_ROWS = 64
+"""The state is cleared of tiny values once in so many rows. A value that falls from `_TINY` to the
+denormal numbers within them is through those in ten more."""
 
 
 @helper
@@ -29,32 +32,37 @@ def recurse(series: Matrix, lags: Matrix, sign: float, adjoint: bool, given: int
     taps = pointer(lags.address)
     for done in range(max(given, 1), series.rows if order else 0):
         now = (series.rows - 1 - done if adjoint else done) * series.down
-        for j in range(min(done, order)):
-            then = now + (j + 1) * earlier
-            for i in range(0, m, 2):  # two rows at a time share their loads
-                upper_tap = j * m * lags.down + i * by_row
-                lower_tap = upper_tap + (by_row if i + 1 < m else 0)
-                upper_at = now + i * lanes
-                lower_at = upper_at + (lanes if i + 1 < m else 0)
-                if lanes > 1:
-                    old = load_at(series.address, upper_at)
-                    uppers = lowers = filled(old, 0.0)
+        # Each row waits for the one before it. So that lag comes last, and the sign goes with the
+        # taps, which wait for nothing.
+        reached = min(done, order)
+        for i in range(0, m, 2):  # two rows at a time share their loads
+            upper_at = now + i * lanes
+            lower_at = upper_at + (lanes if i + 1 < m else 0)
+            below = by_row if i + 1 < m else 0
+            if lanes > 1:
+                uppers = load_at(series.address, upper_at)
+                lowers = load_at(series.address, lower_at)
+                for j in range(reached - 1, -1, -1):
                     for k in range(m):
-                        past = load_at(series.address, then + k * lanes)
-                        uppers = uppers + load_at(lags.address, upper_tap + k * by_column) * past
-                        lowers = lowers + load_at(lags.address, lower_tap + k * by_column) * past
-                    lowers = load_at(series.address, lower_at) + sign * lowers
-                    store_at(series.address, upper_at, flushed(old + sign * uppers))
-                    store_at(series.address, lower_at, flushed(lowers))
-                else:
-                    upper = lower = 0.0
+                        tap = j * m * lags.down + i * by_row + k * by_column
+                        past = load_at(series.address, now + (j + 1) * earlier + k * lanes)
+                        uppers = uppers + sign * load_at(lags.address, tap) * past
+                        lowers = lowers + sign * load_at(lags.address, tap + below) * past
+                store_at(series.address, upper_at, uppers)
+                store_at(series.address, lower_at, lowers)
+            else:
+                upper = x[upper_at]
+                lower = x[lower_at]
+                for j in range(reached - 1, -1, -1):
                     for k in range(m):
-                        upper += taps[upper_tap + k * by_column] * x[then + k]
-                        lower += taps[lower_tap + k * by_column] * x[then + k]
-                    upper = x[upper_at] + sign * upper
-                    lower = x[lower_at] + sign * lower
-                    x[upper_at] = 0.0 if abs(upper) < _TINY else upper
-                    x[lower_at] = 0.0 if abs(lower) < _TINY else lower
+                        tap = j * m * lags.down + i * by_row + k * by_column
+                        upper += sign * taps[tap] * x[now + (j + 1) * earlier + k]
+                        lower += sign * taps[tap + below] * x[now + (j + 1) * earlier + k]
+                x[upper_at] = upper
+                x[lower_at] = lower
+        if done & (_FLUSH_ROWS - 1) < order:
+            for i in range(now, now + m * lanes):
+                x[i] = 0.0 if abs(x[i]) < _TINY else x[i]
 
 
 @kernel

@@ -60,11 +60,11 @@ class Stretches:
 
     def _places(self, lead: int, origin: View) -> View:
         """For a series that begins `lead` rows before each stretch."""
-        places = self.code.new(3, 1, self.plan.series_lanes)
+        places = self.code.new(op.SPARE + 1, 1, self.plan.series_lanes)
         places[op.ORIGIN : op.ORIGIN + 1] += origin
         places[op.LENGTH : op.LENGTH + 1] += self.group.lengths
-        places[op.FIRST_ROW :] += self.first_rows
-        places[op.FIRST_ROW :] -= lead
+        places[op.FIRST_ROW : op.FIRST_ROW + 1] += self.first_rows
+        places[op.FIRST_ROW : op.FIRST_ROW + 1] -= lead
         return places
 
     def _lagged(self, lag: int) -> View:
