@@ -84,6 +84,16 @@ def make_portable(module: nn.Module) -> nn.Module:
     return module
 
 
+def attach_chains(module: nn.Module, chains: dict[str, nn.Module]) -> None:
+    """Give a module that has no parametrized weights these, as `make_portable` would leave it.
+
+    `register_parametrization` would generate a class, which is most of a small module's cost.
+    """
+    _share_class(module, type(module), list(chains))
+    module.add_module("parametrizations", nn.ModuleDict(chains))
+    adopt_parts(module)
+
+
 def blank(kind: type[nn.Module], names: list[str]) -> nn.Module:
     """An empty module that will hold these parametrized weights. Stored pickles name this."""
     module = kind.__new__(kind)

@@ -23,6 +23,9 @@ class OwnedPart(nn.Module):
         """Its owner's method. A part with no known owner lacks the attribute, as torch's do."""
         return (self._owner and self._owner()).reset_parameters  # type: ignore[union-attr, return-value]
 
+    def _claim_chain(self, chain: nn.Module) -> None:
+        """A link gives the chain that holds it the class that it needs."""
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in super().__getstate__().items() if name != "_owner"}
 
@@ -34,13 +37,19 @@ def _parts(owner: nn.Module) -> list[nn.Module]:
 
 def adopt_parts(owner: nn.Module) -> None:
     """Tell the chains of `owner`, and their links, whom they belong to."""
-    for chain in _parts(owner):
-        for link in chain.children():
-            if hasattr(link, "_claim_chain"):  # an older pickle's chains are of torch's class
-                link._claim_chain(chain)  # type: ignore[operator]
-    for part in _parts(owner):
-        if isinstance(part, OwnedPart):
-            part._owner = weakref.ref(owner)
+    chains = owner._modules.get("parametrizations")
+    if chains is not None:
+        _adopt(chains, weakref.ref(owner))
+
+
+def _adopt(part: Any, owner: weakref.ref[nn.Module]) -> None:
+    for child in part._modules.values():
+        if isinstance(child, OwnedPart):
+            child._claim_chain(part)  # an older pickle's chains are of torch's class
+        if child is not None:
+            _adopt(child, owner)
+    if isinstance(part, OwnedPart):
+        vars(part)["_owner"] = owner
 
 
 def is_materialised(owner: nn.Module) -> bool:

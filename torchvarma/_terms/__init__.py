@@ -15,7 +15,7 @@ from torchvarma._terms.lags import Autoregression, MovingAverage
 from torchvarma._terms.mean import Mean
 from torchvarma._terms.regressors import Regressors
 from torchvarma._terms.seasonal_factors import SeasonalFactors
-from torchvarma._terms.spec import Spec, assemble
+from torchvarma._terms.spec import Spec, assemble, spec_of
 
 __all__ = [
     "INPUTS",
@@ -55,7 +55,7 @@ def describe(options: Options) -> Spec:
     lags: type[Term] = (
         Autoregression if options.get("cointegration_rank") is None else Cointegration
     )
-    spec = Spec(dim, [kind.from_options(options) for kind in (lags, *_AFTER_AR)])
+    spec = spec_of(dim, tuple([kind.from_options(options) for kind in (lags, *_AFTER_AR)]))
     for term in spec.present:
         term.check(spec)
     return spec

@@ -1,6 +1,7 @@
 """The description of a model, and the one function that assembles it."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor
@@ -115,7 +116,7 @@ class Spec:
                 terms.append(term)
             if "constant" in roles:
                 terms.append(PreparedColumns(count))
-        return Spec(self.dim, terms)
+        return spec_of(self.dim, tuple(terms))
 
     def named(self, ar: Value, ma: Value, cov: Value, linear: Value) -> Named:
         """The free coefficients by name, from the four arrays in which a fit lays them out.
@@ -162,6 +163,12 @@ class Spec:
             elif parts:
                 by_role[role] = parts[0]
         return Columns(**by_role)
+
+
+@lru_cache(maxsize=256)
+def spec_of(dim: int, terms: tuple[Term, ...]) -> Spec:
+    """A fit describes its model several times over, so equal specs are made once."""
+    return Spec(dim, terms)
 
 
 def assemble(spec: Spec, named: Named) -> System:

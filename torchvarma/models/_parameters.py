@@ -5,13 +5,12 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils.parametrize import register_parametrization
 
 from torchvarma import functional as F
 from torchvarma._checks import as_shape, as_tensor, check_choice, check_max_radius, check_memory
 from torchvarma._compat.modules import prepare_model, upgrade_model
 from torchvarma._engines import RecordedSystem, System
-from torchvarma._portable import Portable, make_portable
+from torchvarma._portable import Portable, attach_chains
 from torchvarma._resetting import is_materialised, reset_buffers
 from torchvarma._runtime import is_on_host, no_autocast
 from torchvarma._seasons import Seasonal, SeasonalOrder, SeasonalSpec
@@ -21,6 +20,7 @@ from torchvarma._terms.base import Maps, links_of
 from torchvarma._terms.covariance import InnovationCovariance
 from torchvarma.functional._arguments import require_stable
 from torchvarma.models._recording import record
+from torchvarma.parametrizations._chain import Chain
 from torchvarma.parametrizations._stable import MAP_NAMES
 
 _CPU = torch.device("cpu")
@@ -162,7 +162,6 @@ class Parameters(Portable):
         unit = torch.ones(*self.batch_shape, self.dim, device=device, dtype=dtype)
         self._register(Maps(parametrization, float(max_radius), root, chart, masks), unit)
         self._note_absent()
-        make_portable(self)
 
     def _take_spec(self, spec: Spec) -> None:
         options = stored_options(spec)
@@ -176,14 +175,14 @@ class Parameters(Portable):
         lags = [each for each in spec.free if each.declared.role in ("ar", "ma")]
         others = [each for each in spec.free if each.declared.role in _WEIGHT_ORDER]
         others.sort(key=lambda each: _WEIGHT_ORDER.index(each.declared.role))
+        chains: dict[str, nn.Module] = {}
         for term, declared in (*lags, *others):
             zeros = unit.new_zeros(*self.batch_shape, *declared.shape(self.dim))
-            value = torch.diag_embed(unit) if declared.role == "cov" else zeros
             links = term.links(declared, zeros, unit, maps)
-            self.register_parameter(declared.name, nn.Parameter(value))
             for link in links:
-                link.expect_shape(value.shape)
-                register_parametrization(self, declared.name, link, unsafe=True)
+                link.expect_shape(zeros.shape)
+            chains[declared.name] = Chain.holding(links, links[0]._first_raw(zeros))
+        attach_chains(self, chains)
         for name in sorted(spec.buffers, reverse=True):
             self.register_buffer(name, unit.new_zeros(*self.batch_shape, spec.buffers[name]))
 

@@ -26,7 +26,7 @@ class ShapeGuard(Link):
         self._registered_shapes: list[tuple[int, ...]] = []
 
     def expect_shape(self, shape: Sequence[int]) -> None:
-        """For a link past the first in a chain, to which torch never shows the parameter itself."""
+        """For a link to which torch never shows the parameter itself."""
         self._registered_shapes = [tuple(shape)]
 
     def _check_assignment(self, weight: Tensor) -> None:
@@ -54,6 +54,10 @@ class StableParametrization(ShapeGuard):
     def _release(self, ar: Tensor, limits: Limits) -> Tensor:
         """Raw weights for `ar` at max_radius 1, ignoring cap and guard; NaN if there are none."""
         raise NotImplementedError
+
+    def _keeps_zero(self) -> bool:
+        """Whether raw weights of zero give a weight of zero."""
+        return True
 
     def _tolerance(self, limits: Limits) -> float:
         """The relative error within which an assigned weight counts as kept."""

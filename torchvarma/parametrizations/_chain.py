@@ -5,7 +5,7 @@ cast. The raw weight belongs to torch's `ParametrizationList`, which tells its l
 Hence this subclass, and the hook that gives it to any list that one of our maps is put into.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, Self, SupportsIndex
 
 import torch
@@ -57,6 +57,10 @@ class Link(OwnedPart):
         if type(chain) is ParametrizationList:
             chain.__class__ = Chain
 
+    def _first_raw(self, zeros: Tensor) -> Tensor:
+        """The raw weight of a new model, if this link begins its chain."""
+        return zeros
+
     def _carry_over(self, raw: Tensor, dtype: torch.dtype, may_change: bool) -> Tensor | None:
         """Raw weights that mean in `dtype` what `raw` means now, or None to keep `raw`.
 
@@ -68,6 +72,15 @@ class Link(OwnedPart):
 
 class Chain(OwnedPart, ParametrizationList):
     __module__ = ParametrizationList.__module__  # so that torch.fx takes it for a leaf
+
+    @classmethod
+    def holding(cls, links: Sequence[Link], raw: Tensor) -> Self:
+        """The chain of a raw weight that is known, where torch's constructor inverts the links."""
+        chain = cls.__new__(cls)
+        nn.ModuleList.__init__(chain, links)
+        vars(chain).update(unsafe=True, is_tensor=True, ntensors=1)
+        chain.register_parameter("original", nn.Parameter(raw))
+        return chain
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
         return blank_chain, (), self.__getstate__()

@@ -107,6 +107,10 @@ class Arranged(ShapeGuard):
         raw = self.stable.right_inverse(self.sign * _to_lags(weight, self.layout))
         return self._raw_for(raw).contiguous()
 
+    def _first_raw(self, zeros: Tensor) -> Tensor:
+        limits_for(zeros.dtype)  # which refuses a dtype that no map can work in
+        return zeros if self.stable._keeps_zero() else self.right_inverse(zeros)
+
     def _carry_over(self, raw: Tensor, dtype: torch.dtype, may_change: bool) -> Tensor | None:
         lags = self.stable._carry_over(self._map_input(raw), dtype, may_change)
         return None if lags is None else self._raw_for(lags)

@@ -113,6 +113,9 @@ class VQ(StableParametrization, WithFlags):
             self.delta = unset if self.delta is None else self.delta.to(weight.dtype)
         return raw
 
+    def _keeps_zero(self) -> bool:
+        return self.chart == "free"
+
     def _tolerance(self, limits: Limits) -> float:
         return max(super()._tolerance(limits), 1e-6 if self.chart == "cayley" else 0)
 
