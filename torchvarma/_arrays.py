@@ -4,6 +4,7 @@ A step of the search is about a hundred operations on a few dozen numbers each. 
 overhead is a quarter of torch's. The two share the names of all that such a step needs.
 """
 
+import math
 from typing import Any, TypeVar
 
 import numpy as np
@@ -18,6 +19,18 @@ _Held = TypeVar("_Held")
 
 def namespace(values: Values) -> Any:
     return np if isinstance(values, np.ndarray) else torch
+
+
+def flattened_axes(values: Values, count: int) -> Values:
+    """With the last `count` axes made one."""
+    return values.reshape(*values.shape[:-count], math.prod(values.shape[-count:]))
+
+
+def taken(values: Values, index: Values | slice) -> Values:
+    """values[index] along the first axis, at a third of what that costs in torch."""
+    if isinstance(index, Tensor) and isinstance(values, Tensor):
+        return values.index_select(0, index)
+    return values[index]
 
 
 def _converted(held: Any, kind: type, convert: Any) -> Any:

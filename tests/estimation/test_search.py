@@ -9,6 +9,7 @@ from oracles import close, dense_log_likelihood, radius, simulated
 
 import torchvarma as tv
 from torchvarma import functional as F
+from torchvarma._engines import run_if_small
 from torchvarma._systems.reflection import invertible_twin
 from torchvarma.analysis import _forecaster
 from torchvarma.estimation import Penalty
@@ -38,9 +39,11 @@ def test_more_starts_never_do_worse():
 
 
 @pytest.mark.parametrize("order", [1, 3])
-def test_reflection_keeps_the_autocovariances(order):
+@pytest.mark.parametrize("in_kernel", [False, True])
+def test_reflection_keeps_the_autocovariances(order, in_kernel):
     ma, cov = torch.randn(order, 3, 3, dtype=torch.float64), torch.eye(3).double() + 0.5
-    twin, twin_cov = invertible_twin(1.5 * ma, cov)
+    both = run_if_small(invertible_twin, in_kernel, torch.cat([1.5 * ma, cov[None]]))
+    twin, twin_cov = both[:-1], both[-1]
     assert radius(-twin) < 1 < radius(-1.5 * ma)
     close(
         F.autocovariance(None, twin, twin_cov, order), F.autocovariance(None, 1.5 * ma, cov, order)

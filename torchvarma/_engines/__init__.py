@@ -12,7 +12,7 @@ from torchvarma._engines.system import Form, RecordedSystem, System
 from torchvarma._kernels.dispatch import kernels_apply, using_backend, why_no_numba
 from torchvarma._kernels.linear import autoregress, stationary_covariance
 from torchvarma._kernels.patience import counted_as_a_fit, stop_waiting
-from torchvarma._kernels.programs import for_arrays, run_on_arrays, suits_kernel
+from torchvarma._kernels.programs import for_arrays, run_if_small, run_on_arrays, suits_kernel
 from torchvarma._kernels.searches import CompiledSearches, weigh_in_kernel
 
 __all__ = [
@@ -33,6 +33,7 @@ __all__ = [
     "for_arrays",
     "kernels_apply",
     "log_likelihood",
+    "run_if_small",
     "run_on_arrays",
     "situation_of",
     "stationary_covariance",

@@ -60,6 +60,13 @@ def run(program: Program, *inputs: Tensor) -> Tensor:
     return run_in_torch(program, *inputs)
 
 
+def run_if_small(program: Program, is_small: bool, *inputs: Tensor) -> Tensor:
+    """`run`, for inputs of any dtype, and a caller that knows when the kernel is the quicker."""
+    if is_small and inputs[0].dtype == torch.float64:
+        return run(program, *inputs)
+    return run_in_torch(program, *inputs)
+
+
 class _TorchReplay:
     """The twin of the kernel's `Replay`, for a process without Numba."""
 

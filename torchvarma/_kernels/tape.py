@@ -98,6 +98,7 @@ class Tape:
     """An `Algebra` that records."""
 
     largest = float(np.finfo(np.float64).max)
+    epsilon = float(np.finfo(np.float64).eps)
 
     def __init__(self) -> None:
         self._instructions: list[tuple[int, ...]] = []

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchvarma._checks import broadcast_batch
-from torchvarma._runtime import allows_own_gradient, widen
+from torchvarma._runtime import allows_own_gradient, records_gradient, widen
 
 Value = Any
 """A tensor, or the `tape.Symbol` that stands for one."""
@@ -23,6 +23,8 @@ _POLAR_STEPS = 10
 class Algebra(Protocol):
     largest: float
     """The largest finite number."""
+    epsilon: float
+    """The spacing of numbers near 1."""
 
     def eye(self, rows: int) -> Value: ...
     def zeros(self, *shape: int) -> Value: ...
@@ -60,7 +62,9 @@ class TorchAlgebra:
     def __init__(self, like: Tensor) -> None:
         self.dtype = like.dtype
         self.device = like.device
-        self.largest = torch.finfo(like.dtype).max
+        limits = torch.finfo(like.dtype)
+        self.largest = limits.max
+        self.epsilon = limits.eps
 
     def eye(self, rows: int) -> Tensor:
         return torch.eye(rows, dtype=self.dtype, device=self.device)
@@ -74,8 +78,10 @@ class TorchAlgebra:
     def join(self, blocks: Sequence[Tensor]) -> Tensor:
         if len(blocks) == 1:
             return blocks[0]
-        batch = broadcast_batch(*(block.shape[:-2] for block in blocks))
-        return torch.cat([block.expand(*batch, -1, -1) for block in blocks], -1)
+        batches = [block.shape[:-2] for block in blocks]
+        if any([batch != batches[0] for batch in batches]):
+            blocks = [block.expand(*broadcast_batch(*batches), -1, -1) for block in blocks]
+        return torch.cat(list(blocks), -1)
 
     def concatenate(self, parts: Sequence[Tensor], axis: int) -> Tensor:
         return torch.cat(list(parts), axis)
@@ -125,7 +131,7 @@ def gram_root(ops: Algebra, *blocks: Value) -> Value:
     (CholeskyQR2, Yamamoto et al. 2015).
     """
     x = ops.join(blocks)
-    if isinstance(x, Tensor) and allows_own_gradient():
+    if isinstance(x, Tensor) and allows_own_gradient() and records_gradient(x):
         return _GramRoot.apply(x)
     return _factor_twice(ops, x)
 

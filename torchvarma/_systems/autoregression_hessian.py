@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from torchvarma._systems.autoregression import head_covariance, top_row_companion
 from torchvarma._systems.doubling import eye_like, level_limit
-from torchvarma._systems.noise import whitener
+from torchvarma._systems.noise import whitening
 from torchvarma._systems.stationary import Solver
 
 
@@ -23,7 +23,7 @@ class Moments(NamedTuple):
 
 
 def _inverse(matrix: Tensor) -> Tensor:
-    whiten = whitener(matrix)[0]
+    whiten = whitening(matrix)
     return whiten.mT @ whiten
 
 

@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from torchvarma._checks import broadcast_batch
 from torchvarma._systems.doubling import companion, eye_like
 from torchvarma._systems.kalman import StateModel
-from torchvarma._systems.noise import whitener
+from torchvarma._systems.noise import whitening
 
 
 def whitened_trace(source: StateModel, filtering: StateModel, steps: int) -> Tensor:
@@ -36,7 +36,7 @@ def whitened_trace(source: StateModel, filtering: StateModel, steps: int) -> Ten
     predicted_cov = filtering.cov
     trace = upper.new_zeros(batch)
     for _ in range(steps):
-        whiten = whitener(predicted_cov[..., :dim, :dim])[0]
+        whiten = whitening(predicted_cov[..., :dim, :dim])
         to_whitened = whiten @ to_innovation
         trace = trace + (to_whitened @ joint_cov * to_whitened).sum((-2, -1))
         gain = filter_step @ predicted_cov[..., :dim] @ whiten.mT

@@ -27,7 +27,7 @@ from torchvarma._systems.doubling import (
     squarings,
     stack_lags,
 )
-from torchvarma._systems.noise import LOG_2PI, Noise, whitener
+from torchvarma._systems.noise import LOG_2PI, Noise, whitening
 from torchvarma._systems.stationary import decays, stationary_covariance
 
 ASYMMETRY = 1e-2
@@ -218,7 +218,7 @@ def final_state(
 ) -> tuple[Tensor, Tensor]:
     """Mean and covariance, given x, of the state through which x reaches later rows."""
     steps = x.shape[-2]
-    found, state, powers = _by_chunks(x, innovation_filter(ar, ma, whitener(cov)[0]), steps)
+    found, state, powers = _by_chunks(x, innovation_filter(ar, ma, whitening(cov)), steps)
     prior = presample_covariance(ar, ma, cov, levels)[0]
     posterior = solve(eye_like(prior) + prior @ found.gramian, prior)
     carry = matrix_power(powers, steps)

@@ -44,9 +44,17 @@ class Noise(NamedTuple):
         return cls(factor @ factor.mT, whiten, log_det, is_finite(log_det))
 
 
+def invert_lower(factor: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, eye_like(factor), upper=False)
+
+
 def _invert(factor: Tensor) -> tuple[Tensor, Tensor]:
-    inverse = torch.linalg.solve_triangular(factor, eye_like(factor), upper=False)
-    return inverse, 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    return invert_lower(factor), 2 * factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+def whitening(cov: Tensor) -> Tensor:
+    """chol(cov)^-1."""
+    return invert_lower(torch.linalg.cholesky_ex((cov + cov.mT) / 2)[0])
 
 
 def whitener(cov: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -59,7 +67,7 @@ def whitener(cov: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def precision_matrix(cov: Tensor) -> Tensor:
     """The inverse of a positive definite matrix, with no host wait."""
-    whiten = whitener(cov)[0]
+    whiten = whitening(cov)
     return whiten.mT @ whiten
 
 
@@ -74,7 +82,7 @@ def inflation(factor: Tensor) -> Tensor:
     """The largest cov[i, i] cov^-1[i, i]: the condition number, with the units taken out."""
     factor = factor.detach()
     unit = factor / torch.linalg.vector_norm(factor, dim=-1, keepdim=True)
-    return _invert(unit)[0].square().sum(-2).amax(-1)
+    return invert_lower(unit).square().sum(-2).amax(-1)
 
 
 def is_well_conditioned(factor: Tensor, *, wait: bool) -> bool:

@@ -7,35 +7,34 @@ The first block column of X's Cholesky factor is then [L; Theta_1 L; ...; Theta_
 with cov = L L'.
 """
 
-import torch
-from torch import Tensor
-
-from torchvarma._systems.algebra import TorchAlgebra
-from torchvarma._systems.doubling import eye_like
+from torchvarma._systems.algebra import Algebra, Value
 
 
-def invertible_twin(ma: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
-    """Its `ma` and `cov`: roots outside the unit circle are reflected in it. NaN on failure."""
-    order, dim = ma.shape[-3:-1]
-    ops = TorchAlgebra(cov)
-    zero = torch.zeros_like(cov)
-    taps = [eye_like(cov) + zero, *ma.unbind(-3)]
+def invertible_twin(ops: Algebra, both: Value) -> Value:
+    """A program on (..., q + 1, m, m): `ma`, and then cov. Roots outside the unit circle are
+    reflected in it. The result is NaN on failure.
+    """
+    *lags, cov = both.unbind(-3)
+    order = len(lags)
+    dim = cov.shape[-1]
+    zero = cov * 0.0
+    taps = [ops.eye(dim), *lags]
     moments = [
         sum((taps[j + lag] @ cov @ taps[j].mT for j in range(order + 1 - lag)), zero)
         for lag in range(order + 1)
     ]
 
-    def between_blocks(distance: int) -> Tensor:
-        def entry(lag: int) -> Tensor:
+    def between_blocks(distance: int) -> Value:
+        def entry(lag: int) -> Value:
             return zero if lag > order else moments[lag] if lag >= 0 else moments[-lag].mT
 
         rows = [[entry(distance + i - j) for j in range(order)] for i in range(order)]
-        return torch.cat([torch.cat(row, -1) for row in rows], -2)
+        return ops.concatenate([ops.join(row) for row in rows], -2)
 
     innovation = middle = between_blocks(0)
     link = between_blocks(order)
     # A root on the circle ends about 2^-rounds inside it, and rounding errors grow as 2^rounds.
-    for _ in range(24 if cov.dtype == torch.float64 else 12):
+    for _ in range(24 if ops.epsilon < 1e-10 else 12):
         root = ops.cholesky(middle)
         forward = ops.solve_lower(root, link.mT)
         backward = ops.solve_lower(root, link)
@@ -43,8 +42,7 @@ def invertible_twin(ma: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
         innovation = innovation - explained
         middle = middle - explained - backward.mT @ backward
         link = forward.mT @ backward
-    column = ops.cholesky(innovation)[..., :dim].unflatten(-2, (order, dim))
-    factor = column[..., :1, :, :]
-    last = ops.solve_lower(factor, moments[order].mT.unsqueeze(-3)).mT
-    scaled = torch.cat([column[..., 1:, :, :], last], -3)
-    return ops.divide_by_lower(scaled, factor), (factor @ factor.mT).squeeze(-3)
+    column = ops.cholesky(innovation)
+    factor, *scaled = (column[..., lag * dim : (lag + 1) * dim, :dim] for lag in range(order))
+    scaled.append(ops.solve_lower(factor, moments[order].mT).mT)
+    return ops.stack([*(ops.divide_by_lower(each, factor) for each in scaled), factor @ factor.mT])

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchvarma._arrays import Values
+from torchvarma._arrays import Values, taken
 from torchvarma._engines import (
     Columns,
     Engine,
@@ -37,7 +37,7 @@ class Coefficients(NamedTuple):
     """(..., m, Structure.linear): for the constant, the calendar and the inputs."""
 
     def take(self, index: Tensor | slice) -> "Coefficients":
-        return Coefficients(*(part[index] for part in self))
+        return Coefficients(*[taken(part, index) for part in self])
 
     def assembled(self, structure: Structure) -> System:
         """The system of the differenced data, with the factors multiplied out."""
@@ -95,12 +95,12 @@ class Problem:
 
     def take(self, index: Tensor | slice) -> "Problem":
         """The problem of these models. One may be listed several times, for several searches."""
-        changes: dict[str, Any] = {name: getattr(self, name)[index] for name in _PER_MODEL}
+        changes: dict[str, Any] = {name: taken(getattr(self, name), index) for name in _PER_MODEL}
         for name in _SOMETIMES_PER_MODEL:
             if getattr(self, name) is not None:
-                changes[name] = getattr(self, name)[index]
+                changes[name] = taken(getattr(self, name), index)
         if self.terms.dim() > 2:
-            changes["terms"] = self.terms[index]
+            changes["terms"] = taken(self.terms, index)
         return replace(self, prior=self.prior and self.prior.take(index), imputed=None, **changes)
 
     @property
@@ -108,6 +108,11 @@ class Problem:
         """The rows of each sequence, as the likelihoods take it."""
         steps = self.y.shape[2]
         return steps if self.extent.shortest == steps else self.lengths
+
+    @cached_property
+    def longest(self) -> Tensor:
+        """The rows of each model's longest sequence, in the data's dtype."""
+        return self.lengths.amax(1).to(self.y.dtype)
 
     @property
     def unsettled_rows(self) -> int:
@@ -123,6 +128,14 @@ class Problem:
         s = self.structure
         mean = self.terms[..., int(s.mean) :] if s.terms > s.mean else None
         return Columns(mean, self.level_columns, self.exog if s.exog_dim else None)
+
+    @cached_property
+    def waves(self) -> Tensor:
+        """(2, terms, lags): the real and imaginary parts of exp(-i lag w), for each mode's w."""
+        assert self.modes is not None
+        lags = torch.arange(-1, -max(self.structure.degrees) - 1, -1, device=self.y.device)
+        angles = torch.outer(self.modes.frequency, lags)
+        return torch.stack([angles.cos(), angles.sin()])
 
     @property
     def differences(self) -> Differences:

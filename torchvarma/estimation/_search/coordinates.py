@@ -12,14 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchvarma._arrays import Values, namespace
+from torchvarma._arrays import Values, flattened_axes, namespace
 from torchvarma._systems.algebra import TorchAlgebra, gram_root
 from torchvarma.estimation._problem import Coefficients, Problem
 from torchvarma.estimation._problem.restrictions import Subspace
-
-
-def _flattened(x: Values, axes: int) -> Values:
-    return x.reshape(*x.shape[:-axes], math.prod(x.shape[-axes:]))
 
 
 def _placed(entries: Values, places: Values, size: int) -> Values:
@@ -87,7 +83,7 @@ class Lags(NamedTuple):
 
     def pull(self, lags: Values) -> Values:
         """The transpose of `push`. For lags in the subspace it is the inverse of `decode`."""
-        flat = _flattened(lags, 3)
+        flat = flattened_axes(lags, 3)
         if self.basis is not None:
             return (flat[..., None, :] @ self.basis)[..., 0, :]
         return flat if self.entries is None else flat[..., self.entries]
@@ -134,9 +130,8 @@ class Coordinates(NamedTuple):
         if s.diagonal:
             places = torch.arange(s.dim, device=like.device) * (s.dim + 1)
         else:
-            cell = torch.arange(s.dim**2, device=like.device)
-            upper = (cell // s.dim < cell % s.dim).to(torch.int8)
-            places = upper.argsort(stable=True)[: s.dim * (s.dim + 1) // 2]
+            upper = torch.ones(s.dim, s.dim, dtype=torch.int8, device=like.device).triu(1)
+            places = upper.flatten().argsort(stable=True)[: s.dim * (s.dim + 1) // 2]
         on_diagonal = places % (s.dim + 1) == 0
         return cls(ar, ma, s.linear, places, on_diagonal, torch.diag_embed(torch.ones_like(like)))
 
@@ -190,8 +185,8 @@ class Coordinates(NamedTuple):
         parts = [
             self.ar.pull(gradient.ar),
             self.ma.pull(gradient.ma),
-            _flattened(gradient.linear, 2),
-            _flattened(by_triangle, 2)[..., self.cov_entries] * slopes,
+            flattened_axes(gradient.linear, 2),
+            flattened_axes(by_triangle, 2)[..., self.cov_entries] * slopes,
         ]
         return namespace(factor).concatenate(parts, -1)
 

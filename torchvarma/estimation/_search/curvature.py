@@ -6,25 +6,28 @@ the calendar terms and cov. Each block is inverted in the form that its size all
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchvarma._arrays import Values, as_arrays, flattened_axes, namespace
 from torchvarma._bijections.shrink import radius_without_wait
-from torchvarma._engines import kernels_apply, weigh_in_kernel
+from torchvarma._engines import kernels_apply, run_if_small, weigh_in_kernel
 from torchvarma._padding import fill_padding
+from torchvarma._runtime import is_on_host
+from torchvarma._systems.algebra import Algebra, Value
 from torchvarma._systems.autoregression import as_lags, as_row
 from torchvarma._systems.doubling import eye_like
 from torchvarma._systems.integration import Difference
-from torchvarma._systems.likelihood import solve
-from torchvarma._systems.noise import precision_matrix, whitener
+from torchvarma._systems.noise import precision_matrix, whitening
 from torchvarma._systems.polynomials import multiply
-from torchvarma._systems.spectrum import polynomial
 from torchvarma._terms.base import Block
 from torchvarma.estimation._problem import Coefficients, Problem
 from torchvarma.estimation._search.coordinates import Coordinates
 from torchvarma.estimation._search.factors import PARTS, SIGNS, split
 from torchvarma.estimation._search.quasi_newton import BFGS, Curvature, LimitedBFGS
 from torchvarma.estimation._search.regressions import (
+    centred_rows,
     damped_inverse,
     gram,
     innovations,
@@ -44,10 +47,17 @@ _LARGEST_IN_KERNEL = 64
 """Past this many coefficients, torch's threaded product is the quicker."""
 _DAMPING = 1.0
 """Added to the diagonal, for the directions in which the likelihood is flat."""
+_ROUNDING = 1e4
+"""The diagonal is also raised by this many times the dtype's precision, as a share."""
+_SMALL_DIM = 5
+_FEW_TERMS = 16
+"""Up to these, the CPU kernel inverts the terms' blocks more quickly than torch does."""
 
 
 def _inverse(matrix: Tensor) -> Tensor:
-    return precision_matrix(matrix * (1 + 1e4 * torch.finfo(matrix.dtype).eps * eye_like(matrix)))
+    return precision_matrix(
+        matrix * (1 + _ROUNDING * torch.finfo(matrix.dtype).eps * eye_like(matrix))
+    )
 
 
 def _design(problem: Problem, at: Coefficients, steps: int) -> list[Block]:
@@ -56,7 +66,10 @@ def _design(problem: Problem, at: Coefficients, steps: int) -> list[Block]:
     That of one factor has passed through the other. This is exact where the two commute.
     """
     s = problem.structure
-    x, e = innovations(problem, at, steps)
+    if s.q:
+        x, e = innovations(problem, at, steps)
+    else:  # no lag of the errors enters
+        x = e = centred_rows(problem, problem.system_at(at), steps)
     blocks: list[Block] = []
     used = ([s.delays[0][lag - 1] for lag in s.active_lags], s.delays[1])
     for part, series, delays, count in zip(
@@ -74,9 +87,11 @@ def _design(problem: Problem, at: Coefficients, steps: int) -> list[Block]:
     return [*blocks, (problem.exog[:, :, :steps], range(1))]
 
 
-def _sampled_share(problem: Problem, steps: int) -> Tensor:
+def _sampled_share(problem: Problem, steps: int) -> Tensor | float:
     """All rows over those among the first `steps`."""
     first = problem.unsettled_rows
+    if isinstance(problem.count, int) and min(steps, problem.count) > first:
+        return (problem.count - first) / (min(steps, problem.count) - first)
     rows = (problem.lengths - first).clamp(min=0)
     sampled = rows.clamp(max=steps - first).sum(1).clamp(min=1)
     return (rows.sum(1).to(problem.y.dtype) / sampled)[:, None, None]
@@ -85,24 +100,24 @@ def _sampled_share(problem: Problem, steps: int) -> Tensor:
 def _weigh_derivatives(problem: Problem, at: Coefficients, blocks: list[Block]) -> Tensor:
     """sum_t D[t]' cov^-1 D[t], where D is the residual's derivative, by (equation, column)."""
     s = problem.structure
-    whiten = whitener(at.cov)[0]
+    whiten = whitening(at.cov)
     first = problem.unsettled_rows  # a short series may have few whole cycles
-    ma = at.assembled(s).ma
     if s.q == 0:
         moments = gram(blocks, problem.count, first)
         weight = whiten.mT @ whiten
         return (weight[:, :, None, :, None] * moments[:, None, :, None, :]).flatten(3).flatten(1, 2)
     # A column in equation i moves the residuals by Theta(B)^-1 e_i times it, at each lag alike.
+    ma = at.assembled(s).ma
     steps = blocks[0][0].shape[2]
     blocks = [(series, lags) for series, lags in blocks if len(lags) and series.shape[-1]]
     size = s.dim * sum(series.shape[-1] * len(lags) for series, lags in blocks)
     if size <= _LARGEST_IN_KERNEL and whiten.dtype == torch.float64 and kernels_apply(whiten):
-        inverse = damped_inverse(ma, problem.lengths, steps)
+        inverse = damped_inverse(ma, problem.longest, steps)
         return weigh_in_kernel(blocks, problem.lengths, first, inverse, whiten)
     filtered: list[Block] = []
     for series, lags in blocks:
         pulses = series.mT[:, :, None, :, :, None] * eye_like(whiten)[:, None, None, :]
-        response = invert_ma(pulses, ma, problem.lengths) @ whiten.mT[:, None, None, None]
+        response = invert_ma(pulses, ma, problem.longest) @ whiten.mT[:, None, None, None]
         filtered.append((response.permute(0, 2, 5, 1, 4, 3), lags))
     count = problem.count if isinstance(problem.count, int) else problem.count[:, None, None]
     d = fill_padding(lagged(filtered, first, steps), count - first, 0)
@@ -129,7 +144,7 @@ def _weigh_differences(problem: Problem, coordinates: Coordinates, at: Coefficie
     copies = torch.arange(len(problem), device=at.cov.device).tile(len(moved.cov))
     flat = Coefficients(*(part.flatten(0, 1) for part in moved))
     errors = innovations(problem.take(copies), flat)[1].unflatten(0, (-1, len(problem)))
-    d = fill_padding(errors[1:] - errors[:1], problem.count, 0) @ whitener(at.cov)[0].mT[:, None]
+    d = fill_padding(errors[1:] - errors[:1], problem.count, 0) @ whitening(at.cov).mT[:, None]
     d = d.flatten(2).transpose(0, 1) / step
     return d @ d.mT
 
@@ -200,16 +215,18 @@ class _DenseRegression(NamedTuple):
         return cls(_inverse(information + damping * eye_like(information)))
 
     def solve(
-        self, coordinates: Coordinates, ar: Tensor, ma: Tensor, inputs: Tensor
-    ) -> list[Tensor]:
-        joined = torch.cat([ar, ma, inputs.flatten(-2)], -1).movedim(-2, 0)
-        solved = (joined.reshape(len(joined), -1, joined.shape[-1]) @ self.inverse).reshape(
-            joined.shape
-        )
-        ar, ma, flat = solved.movedim(0, -2).split(
-            [ar.shape[-1], ma.shape[-1], inputs.shape[-2:].numel()], -1
-        )
-        return [ar, ma, flat.reshape(inputs.shape)]
+        self, coordinates: Coordinates, ar: Values, ma: Values, inputs: Values
+    ) -> list[Values]:
+        joined = namespace(ar).concatenate([ar, ma, flattened_axes(inputs, 2)], -1)
+        by_model = joined.reshape(-1, *joined.shape[-2:]).swapaxes(0, 1)
+        solved = (by_model @ self.inverse).swapaxes(0, 1).reshape(joined.shape)
+        first_ma = ar.shape[-1]
+        first_input = first_ma + ma.shape[-1]
+        return [
+            solved[..., :first_ma],
+            solved[..., first_ma:first_input],
+            solved[..., first_input:].reshape(inputs.shape),
+        ]
 
 
 class _KroneckerRegression(NamedTuple):
@@ -263,18 +280,45 @@ def _eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return values.to(matrix.device), vectors.to(matrix.device)
 
 
+def _mode_inverses(
+    ops: Algebra, ar: Value, ma: Value, cov: Value, waves: Value, rows: Value
+) -> Value:
+    """A program. A mode reaches the residuals by Theta^-1 Phi at its frequency.
+
+    `waves` (2, modes, lags) holds the real and the imaginary part of exp(-i lag frequency). A
+    complex matrix is held as its real part above its imaginary part.
+    """
+    dim = cov.shape[-1]
+    eye = ops.eye(dim)
+
+    def on_circle(lags: Value) -> tuple[Value, Value]:
+        flat = lags.reshape(*lags.shape[:-2], dim * dim)
+        parts = (wave[:, : lags.shape[-3]] @ flat for wave in waves.unbind(0))
+        real, imaginary = (part.reshape(*part.shape[:-1], dim, dim) for part in parts)
+        return real + eye, imaginary
+
+    gain = ops.concatenate(on_circle(-ar), -2)
+    if ma.shape[-3]:
+        real, imaginary = on_circle(ma)
+        theta = ops.concatenate([ops.join([real, -imaginary]), ops.join([imaginary, real])], -2)
+        gain = ops.inverse(theta) @ gain
+    factor = ops.cholesky(cov)
+    parts = [ops.solve_lower(factor, part) for part in (gain[..., :dim, :], gain[..., dim:, :])]
+    whitened = ops.concatenate(parts, -2)
+    information = whitened.mT @ whitened * rows + eye * _DAMPING
+    root = ops.solve_lower(ops.cholesky(information * (eye * _ROUNDING * ops.epsilon + 1.0)), eye)
+    return root.mT @ root
+
+
 def _term_inverses(problem: Problem, at: Coefficients) -> Tensor:
-    """(models, terms, m, m). A mode reaches the residuals by Theta^-1 Phi at its frequency."""
+    """(models, terms, m, m)."""
     assert problem.modes is not None
-    frequency = problem.modes.frequency
-    whiten = whitener(at.cov)[0].unsqueeze(1)
-    system = at.assembled(problem.structure)
-    gain = polynomial(-system.ar, frequency)
-    if problem.structure.q:
-        gain = solve(polynomial(system.ma, frequency), gain)
-    whitened = torch.cat([whiten @ gain.real, whiten @ gain.imag], -2)
-    information = whitened.mT @ whitened * problem.rows[:, None, None, None]
-    return _inverse(information + _DAMPING * eye_like(information))
+    s = problem.structure
+    system = at.assembled(s)
+    rows = problem.rows.to(at.cov.dtype).reshape(-1, 1, 1, 1)
+    is_small = s.dim <= _SMALL_DIM and s.terms <= _FEW_TERMS
+    inputs = (system.ar, system.ma, at.cov.unsqueeze(1), problem.waves, rows)
+    return run_if_small(_mode_inverses, is_small, *inputs)
 
 
 class _BlockInverse(NamedTuple):
@@ -289,20 +333,31 @@ class _BlockInverse(NamedTuple):
         parts = (self.term_basis, self.by_term[index], self.by_cov[index])
         return _BlockInverse(self.coordinates.take(index), regression, *parts)
 
-    def solve(self, gradient: Tensor) -> Tensor:
+    def solve(self, gradient: Values) -> Values:
+        xp = namespace(gradient)
         ar, ma, linear, cov = self.coordinates.split(gradient)
         terms = linear[..., : len(self.term_basis)]
         inputs = linear[..., len(self.term_basis) :]
         if self.regression is not None:
             ar, ma, inputs = self.regression.solve(self.coordinates, ar, ma, inputs)
-        modes = (self.by_term * (terms @ self.term_basis).mT.unsqueeze(-2)).sum(-1)
-        linear = torch.cat([modes.mT @ self.term_basis.mT, inputs], -1)
-        return torch.cat([ar, ma, linear.flatten(-2), cov * self.by_cov], -1)
+        modes = (self.by_term * (terms @ self.term_basis).mT[..., None, :]).sum(-1)
+        linear = xp.concatenate([modes.mT @ self.term_basis.mT, inputs], -1)
+        return xp.concatenate([ar, ma, flattened_axes(linear, 2), cov * self.by_cov], -1)
+
+    def as_matrices(self) -> Values:
+        """(models, size, size)."""
+        like = self.by_cov
+        xp = namespace(like)
+        size = sum(self.coordinates.sizes)
+        unit = xp.eye(size, dtype=like.dtype, device=like.device)
+        solved = self.solve(xp.broadcast_to(unit[:, None], (size, len(like), size)))
+        return solved.swapaxes(0, 1).reshape(-1).reshape(-1, size, size)  # which is contiguous
 
 
 def initial_curvature(
     problem: Problem, coordinates: Coordinates, at: Coefficients, is_rough: bool
 ) -> Curvature:
+    """On the CPU, a dense one holds a NumPy array."""
     s = problem.structure
     size = sum(coordinates.sizes)
     entries = s.dim * (s.dim * (len(s.active_lags) + s.q) + s.inputs)
@@ -322,10 +377,8 @@ def initial_curvature(
     )
     if size > DENSE_LIMIT or isinstance(regression, _KroneckerRegression):
         return LimitedBFGS(blocks)
-    unit = torch.eye(size, dtype=at.cov.dtype, device=at.cov.device)
-    return BFGS(
-        blocks.solve(unit.unsqueeze(1).expand(-1, len(problem), -1)).transpose(0, 1).contiguous()
-    )
+    with np.errstate(all="ignore"):  # a start outside the region gives NaN
+        return BFGS((as_arrays(blocks) if is_on_host(by_cov) else blocks).as_matrices())
 
 
 def largest_variance(problem: Problem, at: Coefficients) -> Tensor:

@@ -31,14 +31,15 @@ def split(s: Structure, part: Part, lags: Values) -> tuple[Values, Values]:
 def factors(s: Structure, part: Part, lags: Tensor) -> list[Tensor]:
     """The lags of each polynomial that must be stable, or invertible. Empty ones are left out."""
     stable = s.lags.stable_part(lags) if part == "ar" else lags
-    return [each for each in split(s, part, stable) if each.shape[-3]]
+    halves = split(s, part, stable) if s.season.period else (stable,)
+    return [each for each in halves if each.shape[-3]]
 
 
 def with_factors(s: Structure, part: Part, lags: Tensor, new: Sequence[Tensor]) -> Tensor:
     """The inverse of `factors`."""
     if not new:
         return lags
-    stable = torch.cat(list(new), -3)
+    stable = new[0] if len(new) == 1 else torch.cat(list(new), -3)
     return s.lags.with_stable_part(lags, stable) if part == "ar" else stable
 
 

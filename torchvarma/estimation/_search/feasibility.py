@@ -107,7 +107,7 @@ def _residual_covariance(problem: Problem, at: Coefficients) -> Tensor:
 def make_feasible(problem: Problem, start: Coefficients, margin: float = 0.0) -> Coefficients:
     """Restrict and shrink the lags, to `margin` inside the region at least; then estimate cov."""
     s = problem.structure
-    longest = problem.lengths.amax(1).to(start.cov.dtype)
+    longest = problem.longest
     targets = (
         1 - (0.3 / longest).clamp(max=0.05).clamp(min=margin),
         torch.full_like(longest, _MA_RADIUS),
@@ -133,21 +133,21 @@ def make_feasible(problem: Problem, start: Coefficients, margin: float = 0.0) ->
 def _largest_storable(lags: Tensor, max_radius: float) -> Tensor | None:
     """The factor on each radius that brings it into the maps' working range; None if all are in."""
 
-    def fits(factor: Tensor) -> Tensor:
-        scaled = shrink(lags, factor / max_radius)
+    def fits(some: Tensor, factor: Tensor) -> Tensor:
+        scaled = shrink(some, factor / max_radius)
         dim = lags.shape[-1]
         spread = head_covariance(scaled, eye_like(lags), stationary_covariance)[..., :dim, :dim]
         return spread.diagonal(dim1=-2, dim2=-1).mean(-1) < 0.99 * limits_for(lags.dtype).variance
 
-    if (
-        lags.shape[-3] == 0
-        or known(radius(lags) < 0.98 * max_radius, wait=True)
-        or known(fits(lags.new_ones(())), wait=True)
-    ):
+    if lags.shape[-3] == 0 or known(radius(lags) < 0.98 * max_radius, wait=True):
+        return None
+    outside = (~fits(lags, lags.new_ones(()))).nonzero().squeeze(1)
+    if len(outside) == 0:
         return None
     margins = torch.arange(16, device=lags.device).to(lags.dtype)
     factors = (-1e-9 * 4**margins * (margins > 0)).exp()
-    return factors[fits(factors[:, None]).to(torch.int8).argmax(0)]
+    first = fits(lags[outside], factors[:, None]).to(torch.int8).argmax(0)
+    return lags.new_ones(len(lags)).index_copy(0, outside, factors[first])
 
 
 def make_storable(problem: Problem, at: Coefficients) -> Coefficients:

@@ -2,13 +2,15 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchvarma._arrays import as_arrays, as_tensors
+from torchvarma._arrays import as_arrays, as_tensors, taken
 from torchvarma._bijections.shrink import radius_without_wait
+from torchvarma._engines import run_if_small
 from torchvarma._progress import Progress
-from torchvarma._runtime import is_on_host, known
+from torchvarma._runtime import is_finite, is_on_host, known
 from torchvarma._systems.reflection import invertible_twin
 from torchvarma.estimation._problem import Coefficients, Problem
 from torchvarma.estimation._search.coordinates import Coordinates
@@ -31,6 +33,8 @@ NEAR_CIRCLE = (0.1, 0.5)
 _INSIDE = 1e-3
 """A root on the circle is stored this far inside, over the number of rows. The likelihood is flat
 across the circle, so that costs about its square."""
+_SMALL_STATE = 10
+"""Up to this many series times MA lags, the CPU kernel reflects roots more quickly than torch."""
 _ROUND = 40
 """The passes of the first round. Each later one is as long as all before it."""
 _HUGE = 5000
@@ -69,15 +73,19 @@ class Optimum(NamedTuple):
         return cls(Coefficients(*parts[:4]), *parts[4:])
 
     def take(self, index: Tensor | slice) -> "Optimum":
-        return self._from_tensors([x[index] for x in self._tensors()])
+        return self._from_tensors([taken(x, index) for x in self._tensors()])
 
     def put(self, index: Tensor, other: "Optimum") -> "Optimum":
-        """With the other's results in these places."""
+        """With the other's results in these places, which ascend."""
+        if len(index) == len(self.value):
+            return other
         pairs = zip(self._tensors(), other._tensors(), strict=True)
         return self._from_tensors([own.index_copy(0, index, new) for own, new in pairs])
 
     def replaced(self, chosen: Tensor, other: "Optimum") -> "Optimum":
         """The other's results where `chosen`, with the steps of both."""
+        if known(chosen):
+            return other._replace(steps=self.steps + other.steps)
         return Optimum(
             other.at.where(chosen, self.at),
             torch.where(chosen, other.value, self.value),
@@ -101,16 +109,21 @@ class Budget(NamedTuple):
 
 def on_boundary(problem: Problem, at: Coefficients) -> Tensor:
     """(models, 2): whether `ar`, and `ma`, has a root at the edge of the region."""
-    rows = problem.lengths.amax(1).clamp(min=100)
+    rows = problem.longest.clamp(min=100)
     s = problem.structure
     distances = [1 - radius(s, part, getattr(at, part)) / s.max_radius for part in PARTS]
     return torch.stack([x * rows < near for x, near in zip(distances, NEAR_CIRCLE, strict=True)], 1)
 
 
+def _twin(ma: Tensor, cov: Tensor) -> Tensor:
+    both = torch.cat([ma, cov.unsqueeze(1)], 1)
+    return run_if_small(invertible_twin, ma.shape[1] * ma.shape[2] <= _SMALL_STATE, both)
+
+
 def _reflect(problem: Problem, at: Coefficients) -> Coefficients:
     """The same process, with any MA root that has crossed the circle brought back inside."""
     s = problem.structure
-    margin = _INSIDE / problem.lengths.amax(1).to(at.cov.dtype)
+    margin = _INSIDE / problem.longest
     held = factors(s, "ma", at.ma)
     sizes = [radius_without_wait(-ma) for ma in held]
     if all(known(size < 1 - margin) for size in sizes):
@@ -119,9 +132,9 @@ def _reflect(problem: Problem, at: Coefficients) -> Coefficients:
     for ma, size in zip(held, sizes, strict=True):
         at = at._replace(ma=ma)
         if not known(size <= 1 + margin):
-            twin, cov = invertible_twin(ma, at.cov)
-            usable = (size > 1 + margin) & (twin.sum((1, 2, 3)) + cov.sum((1, 2))).isfinite()
-            at = at._replace(ma=twin, cov=cov).where(usable, at)
+            twin = _twin(ma, at.cov)
+            usable = (size > 1 + margin) & is_finite(twin.sum((1, 2, 3)))
+            at = at._replace(ma=twin[:, :-1], cov=twin[:, -1]).where(usable, at)
         reflected.append(shrink_to(at.ma, -1, 1 - margin))
     return at._replace(ma=torch.cat(reflected, -3))
 
@@ -156,22 +169,21 @@ def _descend(
     )
     loss: Objective = Loss(target, coordinates)
     if isinstance(curvature, BFGS) and is_on_host(theta):
-        loss = _loss_of_arrays(target, as_arrays(coordinates))
-        theta = as_arrays(theta)
-        curvature = as_arrays(curvature)
-        goal = as_arrays(goal)
-    found = as_tensors(
-        minimize(
-            loss,
-            theta,
-            curvature,
-            budget.max_steps,
-            budget.progress,
-            _tolerance(theta.shape[-1], budget),
-            None if goal is None else -goal,
-        )
+        coordinates, theta, curvature, goal = as_arrays((coordinates, theta, curvature, goal))
+        loss = _loss_of_arrays(target, coordinates)
+    found = minimize(
+        loss,
+        theta,
+        curvature,
+        budget.max_steps,
+        budget.progress,
+        _tolerance(theta.shape[-1], budget),
+        None if goal is None else -goal,
     )
-    return coordinates.decode(found.point)[0].where(found.value.isfinite(), at), found
+    with np.errstate(all="ignore"):  # a search with no value has no meaningful point
+        end, found = as_tensors((coordinates.decode(found.point)[0], found))
+    has_value = is_finite(found.value)
+    return end if known(has_value) else end.where(has_value, at), found
 
 
 def _round(target: Target, coordinates: Coordinates, at: Coefficients, budget: Budget) -> Optimum:
@@ -221,13 +233,12 @@ def _rounds(
     """Until each search has converged, gains nothing, cannot win, or has used its steps."""
     target = Target(problem, barrier)
     coordinates = Coordinates.build(problem)
-    best = Optimum.nothing(start)
+    best = before = Optimum.nothing(start)
     places = torch.arange(len(problem), device=problem.y.device)
     spent = 0
     first = _ROUND if problem.structure.parameter_count < _HUGE else _HUGE_ROUND
     while True:
         passes = min(max(first, spent), budget.max_steps - spent)
-        before = best.take(places)
         this_round = budget._replace(max_steps=passes, is_long=budget.is_long or spent > _LONG)
         found = _round(target, coordinates, before.at, this_round)
         gain = found.value - before.value
@@ -235,18 +246,21 @@ def _rounds(
         gaining = ~found.converged & (gain > 1e-6)
         found = found._replace(exhausted=gaining & (spent >= budget.max_steps))
         best = best.put(places, before.replaced(found.converged | (gain > 0), found))
+        if spent >= budget.max_steps or known(~gaining):
+            return best
         if to_beat is not None:
             outlook = best.value.index_add(0, places, _OUTLOOK * gain.nan_to_num(0, 1e30, 0))
             can_win = _can_win(best, outlook, to_beat)
             if spent > 2 * _LONG:
                 can_win = can_win & (_rank(best.value, len(to_beat)) < _FINALISTS)
-            gaining = gaining & can_win[places]
-        left = gaining.nonzero().squeeze(1) if spent < budget.max_steps else places[:0]
+            gaining = gaining & taken(can_win, places)
+        left = gaining.nonzero().squeeze(1)
         if len(left) == 0:
             return best
         target = target.take(left)
         coordinates = coordinates.take(left)
-        places = places[left]
+        places = taken(places, left)
+        before = best.take(places)
 
 
 def _barrier_path(problem: Problem, start: Coefficients, budget: Budget) -> Optimum:

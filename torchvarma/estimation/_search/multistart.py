@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchvarma._runtime import known
 from torchvarma.estimation._problem import Coefficients, Problem
 from torchvarma.estimation._search.curvature import DENSE_LIMIT, largest_variance
 from torchvarma.estimation._search.dummies import has_few_gaps, with_dummies, without_dummies
@@ -109,6 +110,8 @@ def _best_of(problem: Problem, best: Optimum, found: Optimum, budget: Budget) ->
     models = len(problem)
     steps = best.steps + found.steps.unflatten(0, (-1, models)).sum(0)
     best = _with_maxima(problem, best, found, budget)
+    if known(best.converged & ~found.exhausted.any()):
+        return best._replace(steps=steps)
     leaders = _highest(found, found.value, _LEADERS, models)
     own = torch.arange(models, device=steps.device).tile(_LEADERS)
     is_ahead = (leaders.value > best.value[own]) | ~best.converged[own]
@@ -126,12 +129,14 @@ def _further_starts(problem: Problem, best: Optimum, group: int, budget: Budget)
     numbers = range(1 + group * size, 1 + (group + 1) * size)
     models = torch.arange(len(problem), device=problem.y.device)
     for some in models.split(max(1, searches_in_a_piece(problem) // size)):
-        plain = regression_start(problem.take(some), moving_average=False)
+        own, held = problem, best
+        if len(some) < len(models):
+            own, held = problem.take(some), best.take(some)
+        plain = regression_start(own, moving_average=False)
         each = problem.take(some.tile(size))
-        held = best.take(some)
         start = make_feasible(each, ridge_starts(problem.structure, plain, numbers))
         found = local_search(each, start, budget._replace(is_rough=True), to_beat=held.value)
-        best = best.put(some, _best_of(problem.take(some), held, found, budget))
+        best = best.put(some, _best_of(own, held, found, budget))
     return best
 
 

@@ -49,9 +49,9 @@ def pieces(
 
     `missing` counts each model's missing cells. No gaps, few gaps and many do not share a piece.
     """
-    kinds = np.digitize(missing, [1, most_dummies(problem) + 1])
-    for kind in range(3):
-        members = np.flatnonzero(chosen & (kinds == kind))
+    kinds = (missing > 0).astype(int) + (missing > most_dummies(problem))
+    for kind in sorted(set(kinds[chosen].tolist())):
+        (members,) = (chosen & (kinds == kind)).nonzero()
         for first in range(0, len(members), most):
             some = members[first : first + most]
             if len(some) == len(problem):

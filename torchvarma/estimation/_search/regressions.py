@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchvarma._bijections.shrink import shrink
-from torchvarma._engines import Columns, autoregress
+from torchvarma._engines import Columns, System, autoregress
 from torchvarma._engines.observations import centred_changes
 from torchvarma._padding import fill_padding
 from torchvarma._systems.autoregression import residuals
@@ -22,9 +22,9 @@ def lagged(blocks: Sequence[Block], start: int, stop: int) -> Tensor:
     """Rows `start` to `stop` of the regression matrix; what precedes the sample is zero."""
     columns = []
     for series, lags in blocks:
-        most = max(lags, default=0)
-        rows = pad(series[..., max(start - most, 0) : stop, :], (0, 0, max(most - start, 0), 0))
-        columns += [rows[..., most - lag : most - lag + stop - start, :] for lag in lags]
+        lacking = max(max(lags, default=0) - start, 0)
+        rows = pad(series[..., :stop, :], (0, 0, lacking, 0)) if lacking else series
+        columns += [rows.narrow(-2, lacking + start - lag, stop - start) for lag in lags]
     return torch.cat(columns, -1)
 
 
@@ -47,30 +47,36 @@ def subtract_lags(x: Tensor, ar: Tensor, lags: Sequence[int]) -> Tensor:
     return residuals(pad(x, (0, 0, ar.shape[1], 0)), ar.unsqueeze(1), lags)
 
 
-def damped_inverse(ma: Tensor, lengths: Tensor, steps: int) -> Tensor:
+def damped_inverse(ma: Tensor, longest: Tensor, steps: int) -> Tensor:
     """The lags of Theta(B)^-1. A root near the circle is damped, since this serves as a guide."""
-    rows = lengths.amax(1).clamp(max=steps).to(ma.dtype)  # each model's own, not the batch's
+    rows = longest.clamp(max=steps)  # each model's own, not the batch's
     return shrink(-ma, 1 - 0.5 / rows)
 
 
-def invert_ma(x: Tensor, ma: Tensor, lengths: Tensor) -> Tensor:
+def invert_ma(x: Tensor, ma: Tensor, longest: Tensor) -> Tensor:
     """Theta(B)^-1 x, damped."""
     if not ma.shape[-3]:
         return x
-    damped = damped_inverse(ma, lengths, x.shape[-2])
+    damped = damped_inverse(ma, longest, x.shape[-2])
     return autoregress(x, damped[(slice(None), *(None,) * (x.dim() - 3))])
+
+
+def centred_rows(problem: Problem, system: System, steps: int | None) -> Tensor:
+    """The first `steps` rows less their calendar terms, for a system from `Problem.system_at`."""
+    mean, level, _ = (x if x is None else x[..., :steps, :] for x in problem.columns)
+    return centred_changes(system, Columns(mean, level), problem.filled[:, :, :steps])
 
 
 def innovations(
     problem: Problem, at: Coefficients, steps: int | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The first `steps` rows less their calendar terms, and their conditional residuals."""
+    """The `centred_rows`, and their conditional residuals."""
     s = problem.structure
     system = problem.system_at(at)
-    mean, level, drive = (x if x is None else x[..., :steps, :] for x in problem.columns)
-    x = centred_changes(system, Columns(mean, level), problem.filled[:, :, :steps])
+    x = centred_rows(problem, system, steps)
     e = subtract_lags(x, system.ar[:, 0], s.active_delays)
-    if drive is not None:
-        e = e - drive @ system.drive_weights.mT
-    settled = torch.arange(x.shape[2], device=x.device)[:, None] >= problem.unsettled_rows
-    return x, invert_ma(e * settled, system.ma[:, 0], problem.lengths)
+    if problem.columns.drive is not None:
+        e = e - problem.columns.drive[..., :steps, :] @ system.drive_weights.mT
+    first = min(problem.unsettled_rows, x.shape[2])
+    settled = pad(e[..., first:, :], (0, 0, first, 0))
+    return x, invert_ma(settled, system.ma[:, 0], problem.longest)

@@ -1,7 +1,9 @@
 """Further starts, along the likelihood's ridge."""
 
+from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,6 +24,23 @@ def _times_factor(lags: Tensor, factor: Tensor, sign: int) -> Tensor:
     return lags - factor.unsqueeze(-3) @ earlier if lags.shape[-3] else lags
 
 
+@lru_cache(maxsize=32)
+def _draws(dim: int, lags: int, numbers: range) -> np.ndarray:
+    """For each start: the ordinary and the seasonal common factor, and noise for each lag."""
+    roots = torch.tensor(_COMMON_ROOTS, dtype=torch.float64, device="cpu")
+    drawn = []
+    for number in numbers:
+        options: dict[str, Any] = {
+            "generator": torch.Generator().manual_seed(number),
+            "device": "cpu",
+        }
+        ordinary = roots[torch.randint(len(roots), (dim,), **options)]
+        noise = _NOISE * torch.randn(lags, dim, dim, dtype=torch.float64, **options)
+        seasonal = roots[torch.randint(len(roots), (dim,), **options)]
+        drawn.append(torch.cat([ordinary.diag()[None], seasonal.diag()[None], noise]))
+    return torch.stack(drawn).numpy()
+
+
 def ridge_starts(s: Structure, plain: Coefficients, numbers: range) -> Coefficients:
     """Starts with these numbers for each model, as (starts models, ...), from its VAR estimate.
 
@@ -29,19 +48,8 @@ def ridge_starts(s: Structure, plain: Coefficients, numbers: range) -> Coefficie
     ridge, where its other modes are. Each series gets its own root, and noise leaves the ridge.
     A start depends on its number alone, so that asking for more keeps those that there were.
     """
-    m = s.dim
-    drawn = []
-    for number in numbers:
-        options: dict[str, Any] = {
-            "generator": torch.Generator().manual_seed(number),
-            "device": "cpu",
-        }
-        roots = torch.tensor(_COMMON_ROOTS, dtype=torch.float64, device="cpu")
-        ordinary = roots[torch.randint(len(roots), (m,), **options)]
-        noise = _NOISE * torch.randn(s.p + s.q, m, m, dtype=torch.float64, **options)
-        seasonal = roots[torch.randint(len(roots), (m,), **options)]
-        drawn.append(torch.cat([ordinary.diag()[None], seasonal.diag()[None], noise]))
-    common, *noises = torch.stack(drawn).to(plain.ar).unsqueeze(1).split([2, s.p, s.q], 2)
+    drawn = torch.from_numpy(_draws(s.dim, s.p + s.q, numbers))
+    common, *noises = drawn.to(plain.ar).unsqueeze(1).split([2, s.p, s.q], 2)
     lags = []
     for part, own, noise in zip(PARTS, plain, noises, strict=False):
         halves = zip(split(s, part, own), split(s, part, noise), common.unbind(2), strict=True)
