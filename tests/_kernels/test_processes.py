@@ -249,7 +249,7 @@ def dgemm(transa, transb, *others):
 stand_in = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 13)(dgemm)
 binding.add_symbol(native._DGEMM, ctypes.cast(stand_in, ctypes.c_void_p).value)
 shapes = [dense.Matrix(0, down, wide, wide, 1, 1) for down, wide in ((5, 6), (6, 7), (5, 7))]
-numba.njit(lambda a, b, c: dense.add_product(1.0, a, b, c))(*shapes)
+numba.njit(lambda a, b, c: dense.add_product(1.0, a, b, c, False))(*shapes)
 """
 
 

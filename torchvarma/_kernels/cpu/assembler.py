@@ -151,7 +151,7 @@ def into_lanes(rows: Array, lanes: int) -> Array:
     groups = -(-len(rows) // lanes)
     if len(rows) % lanes:
         rows = rows.take(np.arange(groups * lanes), 0, mode="clip")
-    return np.ascontiguousarray(rows.reshape(groups, lanes, -1).swapaxes(1, 2)).reshape(groups, -1)
+    return rows.reshape(groups, lanes, -1).swapaxes(1, 2).copy().reshape(groups, -1)
 
 
 class Program(NamedTuple):

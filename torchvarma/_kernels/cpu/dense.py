@@ -173,7 +173,7 @@ def _multiply_by_blas(scale: float, a: Matrix, b: Matrix, out: Matrix) -> None:
 
 
 @helper
-def add_product(scale: float, a: Matrix, b: Matrix, out: Matrix, afresh: bool = False) -> None:
+def add_product(scale: float, a: Matrix, b: Matrix, out: Matrix, afresh: bool) -> None:
     """out += scale a b, over the rows of `out` and the columns of `a`. All have the same lanes.
 
     With `afresh`, `out` counts as zero, whatever it holds.

@@ -35,6 +35,8 @@ from torchvarma._systems.algebra import Program
 
 Array = np.ndarray
 
+_KEPT_NUMBERS = 2**14
+
 
 @helper
 def _entry(operation: int, x: float, y: float) -> tuple[float, float, float]:
@@ -168,20 +170,25 @@ def _replay(
     again: bool,
 ) -> None:
     """Fill `results` with each item's output. With `backward` they hold its gradient instead, and
-    `inputs` are replaced by theirs. Without `again`, memory still holds the item's forward pass."""
+    `inputs` are replaced by theirs. Without `again`, memory still holds the item's forward pass.
+
+    `memory` is (items, 2, size), or has one item's room for all.
+    """
     out_of_line()
-    x = pointer(address_of(memory))
-    spare = address_of(memory) + 8 * memory.shape[1]  # for gradients, and before that as scratch
-    d = pointer(spare)
+    size = memory.shape[2]
     at = index_pointer(address_of(operands))
     for index in range(start, stop):
+        own = address_of(memory) + 16 * size * (index if len(memory) > 1 else 0)
+        spare = own + 8 * size  # for gradients, and before that as scratch
+        x = pointer(own)
+        d = pointer(spare)
         if again:
             for i in range(inputs.shape[1]):
                 x[i] = inputs[index, i]
             for n in range(len(code)):
                 _forward(integer_pointer(address_of(code) + 56 * n), at, x, spare)
         if backward:
-            for i in range(memory.shape[1]):
+            for i in range(size):
                 d[i] = 0.0
             for i in range(len(output)):
                 d[output[i]] += results[index, i]
@@ -197,21 +204,22 @@ def _replay(
 class Replay:
     """A program for a batch of `count` items. Fill `inputs`, which has their numbers side by side.
 
-    A lone item's memory is kept from `forward` to `backward`. For a batch that runs the program
-    again, which is cheaper than keeping each item's.
+    A small batch's memory is kept from `forward` to `backward`. For a large one that runs the
+    program again, which is cheaper than keeping each item's.
     """
 
     def __init__(self, program: Program, shapes: tuple[tuple[int, ...], ...], count: int) -> None:
         self._recording = record(program, shapes)
         self._output = self._recording.output.ravel()
-        self._memory = self._new_memory() if count == 1 else None
+        is_small = count == 1 or count * len(self._recording.memory) <= _KEPT_NUMBERS
+        self._memory = self._new_memory(count) if is_small else None
         self._has_run = False
         self.output_size = len(self._output)
         self.inputs = np.empty((count, self._recording.input_size))
 
-    def _new_memory(self) -> Array:
-        memory = np.empty((2, len(self._recording.memory)))
-        memory[0] = self._recording.memory
+    def _new_memory(self, count: int = 1) -> Array:
+        memory = np.empty((count, 2, len(self._recording.memory)))
+        memory[:, 0] = self._recording.memory
         return memory
 
     def _run(self, start: int, stop: int, inputs: Array, results: Array, backward: bool) -> None:
