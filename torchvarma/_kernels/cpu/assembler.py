@@ -118,7 +118,8 @@ class View:
         if isinstance(value, float | int):
             value = Term(value, self.code.constant([1.0]).changed(down=0, right=0))
         term = value if isinstance(value, Term) else Term(1.0, value)
-        return term if len(self) and term.left.operand.columns else None
+        has_entries = len(self) and self.operand.columns
+        return term if has_entries and term.left.operand.columns else None
 
     def _add(self, sign: float, value: "View | Term | float") -> "View":
         if term := self._term(value):

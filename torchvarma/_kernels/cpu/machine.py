@@ -64,7 +64,7 @@ def _summarise(powers: Matrix, last: int, counts: Matrix, growth: float, out: Ma
     for k in range(out.lanes):
         longest = max(longest, min(whole_number(counts, 0, k), 1 << last))
     for k in range(out.lanes):
-        count = min(whole_number(counts, 0, k), longest)
+        count = min(max(whole_number(counts, 0, k), 0), longest)
         own_digits = digits = 0
         while longest >> digits:
             summary[(op.FIRST_DIGIT + digits) * out.down + k] = count >> digits & 1

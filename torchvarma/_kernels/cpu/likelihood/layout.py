@@ -44,6 +44,11 @@ class Plan(NamedTuple):
         return max(self.p if self.exact else 0, self.q, 1)
 
     @property
+    def delay(self) -> int:
+        """Those of them that lie past the MA part's own. One is kept even without an MA part."""
+        return self.order - max(self.q, 1)
+
+    @property
     def given(self) -> int:
         """Rows on which the likelihood is conditional."""
         return 0 if self.exact else self.p
@@ -135,9 +140,11 @@ class Group(NamedTuple):
     weight: View
     """W, its inverse."""
     ma_powers: Powers
-    """Of the MA filter's transition over one row."""
+    """Of the MA filter's transition over one row, without the `delay` blocks."""
+    reach: View
+    """The rows after which the filter has forgotten its state, in every lane."""
     leap: View
-    """Its transition over a whole stretch."""
+    """Its whole transition over a stretch."""
     surprise: View
     """g, as `order` rows."""
     taps: Parts
@@ -165,7 +172,8 @@ class Group(NamedTuple):
             counts=code.empty(1, 1, lanes, lasting=True),
             cov=code.empty(m, m, lanes, lasting=True),
             weight=code.empty(m, m, lanes, lasting=True),
-            ma_powers=Powers.reserve(code, state, lanes, lasting=True),
+            ma_powers=Powers.reserve(code, state - plan.delay * m, lanes, lasting=True),
+            reach=code.empty(1, 1, lanes, lasting=True),
             leap=code.empty(state, state, lanes, lasting=True),
             surprise=code.empty(plan.order, m, lanes, lasting=True),
             taps=Parts.of(plan, code.empty(plan.height, m, plan.series_lanes, lasting=True)),

@@ -14,15 +14,14 @@ from typing import NamedTuple
 
 from torchvarma._kernels.cpu import instructions as op
 from torchvarma._kernels.cpu.assembler import View
-from torchvarma._kernels.cpu.doubling import (
-    Gramian,
-    Powers,
-    gramian,
-    gramian_adjoint,
-    lyapunov,
-    raise_to,
-)
+from torchvarma._kernels.cpu.doubling import Powers, lyapunov
 from torchvarma._kernels.cpu.likelihood.layout import Group
+from torchvarma._kernels.cpu.likelihood.response import (
+    Response,
+    fill_leap,
+    response_adjoint,
+    weigh_response,
+)
 from torchvarma._systems.likelihood import LARGEST_GROWTH
 from torchvarma._systems.noise import LOG_2PI
 
@@ -47,14 +46,19 @@ def _square_companion(group: Group, sign: int, lags: View, powers: Powers, growt
     powers.first[:] = 0
     powers.first[: len(lags), :m] += sign * lags
     powers.first.diagonal(m)[:] += 1
-    powers.fill(group.counts, growth)
+    later_rows = group.new(1, 1)
+    later_rows += group.counts
+    later_rows -= group.plan.delay
+    powers.fill(later_rows, growth)
     group.deviance[:] += powers.fact(op.FAULT)
 
 
 def square_ma_filter(group: Group, tolerant: bool) -> None:
     _square_companion(group, -1, group.model.ma, group.ma_powers, LARGEST_GROWTH * tolerant)
+    group.reach[:] = group.ma_powers.fact(op.REACH)
+    group.reach[:] += group.plan.delay
     if group.plan.stretches > 1:
-        raise_to(group.ma_powers, group.plan.length, group.leap)
+        fill_leap(group)
 
 
 class Presample(NamedTuple):
@@ -65,8 +69,7 @@ class Presample(NamedTuple):
     """K cov."""
     prior: View
     """P."""
-    gram: Gramian
-    """G."""
+    response: Response
     inverse: View
     """(I + P G)^-1."""
 
@@ -86,13 +89,13 @@ def couple(group: Group) -> Presample:
     prior += shock @ gain.T
     lyapunov(ar_powers, prior)
 
-    gram = gramian(group.ma_powers, group.weight, (plan.stretches * plan.length).bit_length())
+    response = weigh_response(group)
     coupling = group.new(size, size)
-    coupling += prior @ gram.total
+    coupling += prior @ response.gram
     coupling.diagonal()[:] += 1
     inverse = ar_powers.spare()
     group.code.emit(op.INVERT, coupling, group.deviance, inverse)
-    return Presample(ar_powers, gain, shock, prior, gram, inverse)
+    return Presample(ar_powers, gain, shock, prior, response, inverse)
 
 
 def solve_for_state(group: Group, found: Presample, b: View) -> View:
@@ -105,7 +108,7 @@ def solve_for_state(group: Group, found: Presample, b: View) -> View:
     rest = group.new(1, len(found.prior))
     rest += b
     rest -= g
-    rest -= u @ found.gram.total
+    rest -= u @ found.response.gram
     g += rest @ found.inverse
     u[:] = g @ found.prior
     group.deviance[:] += u @ g.T
@@ -128,15 +131,15 @@ def add_gradient(group: Group, found: Presample) -> None:
     g = group.surprise.flat
 
     d_gram = _symmetric_product(group, found.inverse, found.prior)
-    d_transition, d_source = gramian_adjoint(group.ma_powers, found.gram, d_gram)
-    gradient.ma[:] += 0.5 * d_transition[: len(gradient.ma), :m]
+    d_ma, d_weight = response_adjoint(group, found.response, d_gram)
+    gradient.ma[:] -= 0.5 * d_ma
     weighed = group.new(m, m)
-    weighed += group.weight @ d_source[:m, :m]
+    weighed += group.weight @ d_weight
     gradient.cov[:] += 0.5 * weighed @ group.weight
 
     # The adjoint Lyapunov equation turns the gradient for P into Y, that for its source. Then K has
     # 2 Y K cov, F has 2 Y F P, and cov has K' Y K.
-    dual = _symmetric_product(group, found.gram.total, found.inverse)
+    dual = _symmetric_product(group, found.response.gram, found.inverse)
     dual -= g.T @ g
     lyapunov(found.ar_powers, dual, adjoint=True)
     pulled = group.new(len(dual), m)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchvarma._kernels.cpu import instructions as op
 from torchvarma._kernels.cpu.assembler import Program, into_lanes
 from torchvarma._kernels.cpu.likelihood import presample
 from torchvarma._kernels.cpu.likelihood.layout import Group, Parts, Plan, make_plan
@@ -80,8 +79,7 @@ def _program(plan: Plan, tolerant: bool, gradient: bool, data_gradient: bool) ->
             against = group.new(1, len(found.prior))
             against -= u
             series.join_forward(against)
-        reach = group.ma_powers.fact(op.REACH)
-        with code.stage(plan.tiles, one_product), code.when_less(series.first_rows, reach):
+        with code.stage(plan.tiles, one_product), code.when_less(series.first_rows, group.reach):
             series.add_response()
             series.mask()
             if is_cut and gradient:

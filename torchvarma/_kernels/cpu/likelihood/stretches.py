@@ -111,7 +111,7 @@ class Stretches:
     def _within_reach(self) -> View:
         """Room for the rows of a stretch that its first row's state can reach."""
         plan = self.plan
-        self.code.emit(op.LIMIT, self.group.ma_powers.fact(op.REACH), scale=plan.order)
+        self.code.emit(op.LIMIT, self.group.reach, scale=plan.order)
         return self.code.empty(plan.length, plan.dim, plan.series_lanes).changed(limited=1)
 
     def add_response(self) -> None:
