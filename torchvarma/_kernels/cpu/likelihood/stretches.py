@@ -70,6 +70,28 @@ class Stretches:
     def _lagged(self, lag: int) -> View:
         return self.x[self.plan.p - lag :][: self.plan.length]
 
+    def _windows(self) -> list[tuple[View, slice]]:
+        """The lagged rows side by side, oldest first, in pieces; and the columns of each piece.
+
+        In lanes that is one piece, whose rows overlap in memory, and so one pass over the data.
+        BLAS allows no overlap, so there each lag is a piece.
+        """
+        plan = self.plan
+        lags = max(plan.p, 1) if plan.series_lanes > 1 else 1
+        return [
+            (
+                self._lagged(plan.p - first).changed(columns=lags * plan.dim),
+                slice(first * plan.dim, (first + lags) * plan.dim),
+            )
+            for first in range(0, plan.p, lags)
+        ]
+
+    def _like_windows(self) -> tuple[View, list[View]]:
+        """Room for the weights of `_windows`, and the view of each lag's matrix in it."""
+        plan = self.plan
+        weights = self.code.new(plan.p * plan.dim, plan.dim, plan.series_lanes)
+        return weights, [weights.block(j).T for j in reversed(range(plan.p))]
+
     def filter_from_rest(self) -> None:
         """errors = Theta(B)^-1 (Phi(B) x - inputs) in each stretch, and the state at its end."""
         taps = self.group.taps
@@ -83,8 +105,11 @@ class Stretches:
         self.code.emit(op.MASK, b=places, out=self.x)
         self.errors[:] = self._lagged(0)
         self.errors -= self.inputs @ taps.inputs
-        for j in range(self.plan.p):
-            self.errors -= self._lagged(j + 1) @ taps.ar.block(j).T
+        weights, by_lag = self._like_windows()
+        for j, lag in enumerate(by_lag):
+            lag += taps.ar.block(j)
+        for window, columns in self._windows():
+            self.errors -= window @ weights[columns]
         self.code.emit(op.RECURSE, taps.ma, out=self.errors, scale=-1)
         self.ends[:] = 0
         for j in range(self.plan.q):
@@ -153,8 +178,11 @@ class Stretches:
         self.sums.mean.repeated(plan.length)[:] += dual
         for j in range(plan.q):
             self.sums.ma.block(j)[:] += extended[j + 1 :][: plan.length].T @ self.errors
-        for j in range(plan.p):
-            self.sums.ar.block(j)[:] += dual.T @ self._lagged(j + 1)
+        sums, by_lag = self._like_windows()
+        for window, columns in self._windows():
+            sums[columns] += window.T @ dual
+        for j, lag in enumerate(by_lag):
+            self.sums.ar.block(j)[:] += lag
         self.sums.inputs[:] += self.inputs.T @ dual
         if for_data or plan.terms:
             self.x[:] = 0
