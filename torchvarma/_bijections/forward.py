@@ -54,12 +54,12 @@ class StableMap:
         elif extra is not None:
             base = extra[..., 0, :, :]
         if lags == 1 and self.chart in ("free", "cholesky") and extra is None and self.limits:
-            row, root = _one_lag(ops, raw[..., 0, :, :], base, self.limits)
+            row, root = _one_lag(ops, raw.squeeze(-3), base, self.limits)
         else:
             gains, roots = _gains(ops, raw, base, self.chart, limit)
             row = _lattice(ops, gains, roots, self.chart)
             root = roots[0]
-        ar = ops.stack(row.reshape(*row.shape[:-1], lags, dim).unbind(-2))
+        ar = row.reshape(*row.shape[:-1], lags, dim).transpose(-3, -2)
         if self.limits is None:
             return ar
         variance = ops.sum_of_squares(root)

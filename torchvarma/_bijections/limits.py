@@ -48,7 +48,7 @@ def limits_for(dtype: torch.dtype) -> Limits:
 
 def cap_factor(ops: Algebra, x: Value, limit: float) -> Value:
     """The factor that leaves |x|_F^2 alone up to `limit`, and saturates it at twice that."""
-    inverse = (ops.sum_of_squares(x) * (1 / limit)).clamp(min=1.0) ** -1.0
+    inverse = ops.at_least(ops.sum_of_squares(x) * (1 / limit), 1.0) ** -1.0
     return (inverse * (2.0 - inverse)) ** 0.5
 
 

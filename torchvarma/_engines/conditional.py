@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import torch
 from torch.nn.functional import pad
 
 from torchvarma._engines.interface import Engine, Likelihood, Situation, Task, noise_of
@@ -31,6 +30,6 @@ def after_rows_at_rest(system: System, data: Observations) -> tuple[System, Obse
     """The likelihood from rest is the one conditional on p earlier rows that lie at the mean."""
     x, count = stationary_part(system, data, "exact")
     order = system.ar.shape[-3]
-    centred = System(system.ar, system.ma, system.cov, torch.zeros_like(system.mean))
+    centred = System(system.ar, system.ma, system.cov, x.new_zeros(x.shape[-1]))
     padded = Observations(pad(x, (0, 0, order, 0)), count + order)
     return replace(centred, factor=system.factor), padded

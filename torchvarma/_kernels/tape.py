@@ -37,7 +37,13 @@ class Symbol:
 
     @property
     def mT(self) -> "Symbol":
-        return Symbol(self.tape, self.addresses.swapaxes(-2, -1))
+        return self.transpose(-2, -1)
+
+    def transpose(self, first: int, second: int) -> "Symbol":
+        return Symbol(self.tape, self.addresses.swapaxes(first, second))
+
+    def squeeze(self, axis: int) -> "Symbol":
+        return Symbol(self.tape, self.addresses.squeeze(axis))
 
     def __getitem__(self, index: Any) -> "Symbol":
         return Symbol(self.tape, self.addresses[index])
@@ -142,6 +148,11 @@ class Tape:
     def arange(self, start: int, stop: int) -> Symbol:
         return self.constant(np.arange(start, stop))
 
+    def diagonal_matrix(self, entries: Symbol) -> Symbol:
+        on_diagonal = np.eye(entries.shape[-1], dtype=bool)
+        zero = self.constant(0.0).addresses
+        return Symbol(self, np.where(on_diagonal, entries.addresses[..., None], zero))
+
     def join(self, blocks: Sequence[Symbol]) -> Symbol:
         batch = np.broadcast_shapes(*(block.shape[:-2] for block in blocks))
         parts = [np.broadcast_to(block.addresses, batch + block.shape[-2:]) for block in blocks]
@@ -162,6 +173,9 @@ class Tape:
 
     def bounded(self, x: Symbol, largest: float) -> Symbol:
         return x.clamp(-largest, largest)
+
+    def at_least(self, x: Symbol, least: float) -> Symbol:
+        return x.clamp(least)
 
     def cholesky(self, x: Symbol) -> Symbol:
         return self.matrixwise(CHOLESKY, x, x)

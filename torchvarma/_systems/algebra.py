@@ -29,6 +29,7 @@ class Algebra(Protocol):
     def eye(self, rows: int) -> Value: ...
     def zeros(self, *shape: int) -> Value: ...
     def arange(self, start: int, stop: int) -> Value: ...
+    def diagonal_matrix(self, entries: Value) -> Value: ...
     def join(self, blocks: Sequence[Value]) -> Value:
         """Side by side, with leading axes broadcast."""
 
@@ -45,6 +46,7 @@ class Algebra(Protocol):
     def bounded(self, x: Value, largest: float) -> Value:
         """x clamped to this size."""
 
+    def at_least(self, x: Value, least: float) -> Value: ...
     def cholesky(self, x: Value) -> Value: ...
     def solve_lower(self, factor: Value, x: Value) -> Value: ...
     def divide_by_lower(self, x: Value, factor: Value) -> Value:
@@ -75,6 +77,9 @@ class TorchAlgebra:
     def arange(self, start: int, stop: int) -> Tensor:
         return torch.arange(start, stop, dtype=self.dtype, device=self.device)
 
+    def diagonal_matrix(self, entries: Tensor) -> Tensor:
+        return torch.diag_embed(entries)
+
     def join(self, blocks: Sequence[Tensor]) -> Tensor:
         if len(blocks) == 1:
             return blocks[0]
@@ -99,6 +104,9 @@ class TorchAlgebra:
 
     def bounded(self, x: Tensor, largest: float) -> Tensor:
         return torch.nn.functional.hardtanh(x, -largest, largest)  # its gradient is one operation
+
+    def at_least(self, x: Tensor, least: float) -> Tensor:
+        return torch.nn.functional.hardtanh(x, least, torch.inf)
 
     def cholesky(self, x: Tensor) -> Tensor:
         factor, info = torch.linalg.cholesky_ex(x)

@@ -41,7 +41,7 @@ def _prepare(name: str, lags: Any, cov: Any, cov_name: str) -> tuple[Tensor, Ten
 def _to_ar(chart: Any, raw: Tensor, base: Tensor, dtype: torch.dtype) -> Tensor:
     if raw.shape[-3] == 0:
         return raw.to(dtype)
-    ar = programs.run(StableMap(chart), raw, base.unsqueeze(-3)).to(dtype)
+    ar = programs.run(StableMap(chart), raw, base.unsqueeze(-3)).contiguous().to(dtype)
     message = "The stationary variance is too large to compute; move away from the boundary."
     require(ar.isfinite(), message, wait=not records_gradient(ar))
     return ar

@@ -1,5 +1,6 @@
 """From a loss's arguments to the errors that its model scores."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from torchvarma._checks import as_tensor, check_shape
 from torchvarma._padding import Lengths, check_lengths, fill_padding
-from torchvarma._runtime import autocast_dtype, is_finite, known, require
+from torchvarma._runtime import autocast_dtype, known, peek, require
 from torchvarma.functional._arguments import check_series
 
 
@@ -17,8 +18,8 @@ class Errors(NamedTuple):
     has_gaps: bool
     rows: int | Tensor
     """How many count."""
-    cells: Tensor
-    """(..., T), or a scalar: the observed cells of each row."""
+    cells: Tensor | int
+    """(..., T), or one number for all: the observed cells of each row."""
     log_scale: Tensor | None
     """(..., T), or (..., 1): its sum over those cells."""
     overflow: Tensor | None
@@ -108,9 +109,10 @@ def _if_all_finite(errors: Tensor, scale: Tensor | None, wait: bool) -> Errors |
         errors = errors / scale
         log_scale = scale.log().sum(-1) * (dim // scale.shape[-1])
     total = errors.detach().sum()
-    if not known(is_finite(total if log_scale is None else total + log_scale), wait=wait):
+    totals = peek(total if log_scale is None else total + log_scale.detach(), wait=wait)
+    if totals is None or not math.isfinite(totals.sum() if totals.dim() else totals):
         return None
-    return Errors(errors, False, steps, errors.new_full((), dim), log_scale, None)
+    return Errors(errors, False, steps, dim, log_scale, None)
 
 
 def _masked(

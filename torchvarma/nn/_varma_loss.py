@@ -210,6 +210,8 @@ class VARMALoss(nn.Module):
             return losses
         if self.reduction == "sum":
             return losses.sum()
+        if not isinstance(cells, Tensor):
+            return losses.sum() / max(cells * losses.numel(), 1)
         total = cells.sum()
         return losses.sum() / torch.where(total > 0, total, 1)
 
@@ -221,8 +223,8 @@ class VARMALoss(nn.Module):
         missing: bool | None,
         scale: Tensor | float | None = None,
         weight: Tensor | float | None = None,
-    ) -> tuple[Tensor, Tensor]:
-        """Each sequence's loss, and the total weight of its cells."""
+    ) -> tuple[Tensor, Tensor | int]:
+        """Each sequence's loss, and the total weight of its cells, which may be one for all."""
         errors = errors_of(prediction, target, self.model.dim, scale, lengths, missing)
         weights = None if weight is None else row_weights(weight, errors)
         if self.training and "running" in self._modules:
@@ -242,7 +244,11 @@ class VARMALoss(nn.Module):
             losses = losses + over_rows(errors.log_scale)
         if errors.overflow is not None:
             losses = losses + errors.overflow
-        return losses, over_rows(errors.cells)
+        if isinstance(errors.cells, Tensor):
+            return losses, over_rows(errors.cells)
+        if weights is None:
+            return losses, errors.cells * errors.values.shape[-2]
+        return losses, over_rows(weights.new_full((), errors.cells))
 
     def _row_log_probs(self, process: ErrorProcess, errors: Errors) -> Tensor:
         values = errors.values
@@ -264,7 +270,7 @@ class VARMALoss(nn.Module):
             )
         values = errors.values
         counts = fill_padding(torch.ones_like(values[..., :1]), errors.rows, 0).squeeze(-1)
-        if errors.overflow is not None:
+        if errors.overflow is not None and isinstance(errors.cells, Tensor):
             counts = counts * errors.overflow.isfinite().all() * (errors.cells.sum(-1, True) > 0)
         weights = counts if weights is None else counts * weights
         arguments = (self.model, self.start, values, weights, errors.has_gaps)

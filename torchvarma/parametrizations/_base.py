@@ -71,7 +71,8 @@ class StableParametrization(ShapeGuard):
             return raw.clone()
         used_as = autocast_dtype(raw.device)
         with no_autocast(raw.device):
-            weight = self._constrain(widen(lags), limits).contiguous().to(raw.dtype)
+            weight = self._constrain(widen(lags), limits)
+            weight = weight.to(raw.dtype, memory_format=torch.contiguous_format).contiguous()
             if used_as is not None and raw.dtype not in (used_as, torch.float64):
                 weight = stable_when_rounded(weight, used_as, self.max_radius)
         return weight.reshape(raw.shape)

@@ -17,7 +17,7 @@ def lower_factor(raw: Value, diagonal: bool = False) -> Value:
     """A Cholesky factor from its entries below the diagonal and its diagonal's logarithm."""
     ops = algebra_of(raw)
     logs = ops.bounded(raw.diagonal(0, -2, -1), LARGEST_LOG_SCALE)
-    factor = ops.eye(raw.shape[-1]) * logs.exp()[..., None, :]
+    factor = ops.diagonal_matrix(logs.exp())
     return factor if diagonal else factor + raw.tril(-1)
 
 

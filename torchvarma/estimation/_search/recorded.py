@@ -68,7 +68,7 @@ class _DecodedBlock:
         ma = self.ma.decode(ops, theta[self.ar.size : first_linear], left)
         linear = theta[first_linear:first_cov].reshape(dim, (first_cov - first_linear) // dim)
         raw = _placed(ops, theta[first_cov:], self.cov_entries, dim * dim).reshape(dim, dim)
-        factor = base @ (raw.tril(-1) + ops.eye(dim) * raw.diagonal(0, 0, 1).exp())
+        factor = base @ (raw.tril(-1) + ops.diagonal_matrix(raw.diagonal(0, 0, 1).exp()))
         return self.block(ops, ar, ma, factor @ factor.mT, linear)
 
 

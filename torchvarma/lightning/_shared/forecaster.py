@@ -306,6 +306,7 @@ class ForecasterMixin(Trainable):
         # The copy that stands in for a process's empty share must not reach running moments.
         counts = None if window.weight is None else (window.weight > 0)[:, None, None]
         nll, cells = self.errors._by_sequence(followed, y, None, missing, spread, counts)
+        cells = cells if isinstance(cells, Tensor) else torch.full_like(nll.detach(), cells)
         loss = nll
         if point_loss is not None:
             unit = self.spreads.series_unit(window)
