@@ -1,10 +1,12 @@
 """Every layout of the likelihood kernel against the torch formulas."""
 
+import numpy as np
 import pytest
 import torch
 
 from torchvarma import functional as F
 from torchvarma._kernels.cpu.likelihood.layout import make_plan
+from torchvarma._kernels.cpu.recursion import autoregress
 
 
 def random_models(models, m, p, q, ma_radius):
@@ -80,3 +82,13 @@ def test_a_lane_outside_the_domain_spoils_no_other():
     wanted[[1, 3, 5, 7]] = torch.nan
     found = log_likelihood(System(*inputs[1:]), Observations(inputs[0], 50), Task()).value
     torch.testing.assert_close(found, wanted, rtol=1e-12, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("lags", [[0.9], [0.001], [0.0, 0.5]])
+def test_a_decayed_recursion_ends_in_zeros_and_not_in_denormal_numbers(lags):
+    x = np.zeros((1, 1, 10_000, 1))
+    x[..., 0, :] = 1
+    autoregress(x, np.array(lags).reshape(1, -1, 1, 1))
+    rows = x.ravel()
+    np.testing.assert_allclose(rows[: 40 * len(lags) : len(lags)], lags[-1] ** np.arange(40))
+    assert ((rows > 0) & (rows < np.finfo(float).tiny)).sum() <= 10

@@ -13,7 +13,7 @@ from torchvarma._engines import run_if_small
 from torchvarma._systems.reflection import invertible_twin
 from torchvarma.analysis import _forecaster
 from torchvarma.estimation import Penalty
-from torchvarma.estimation._search import pieces
+from torchvarma.estimation._search import feasibility, pieces
 
 
 def quiet_fit(*arguments, **options):
@@ -128,3 +128,13 @@ def test_auto_shrinks_each_model_as_its_data_asks():
     assert result.penalty_strength[1] > 10 * result.penalty_strength[0]
     assert result.model.ma[1].abs().max() < 0.1
     assert tv.select_order(y[0, :30], 2, min_p=2, penalty="auto").best.penalty_strength > 0
+
+
+def test_just_the_models_whose_roots_crowd_the_circle_are_shrunk_for_storing():
+    roots = torch.tensor([0.5, 1 - 1e-7, 0.99], dtype=torch.float64)
+    double_root = torch.stack([2 * roots, -(roots**2)], 1)[..., None, None]
+    factors = feasibility._largest_storable(double_root, 1.0)
+    assert factors[0] == factors[2] == 1
+    # An AR(2) with the double root r has the variance (1 + r^2) / (1 - r^2)^3.
+    root = roots[1] * factors[1]
+    assert 2e8 / 64 < (1 + root**2) / (1 - root**2) ** 3 < 2e8

@@ -8,14 +8,19 @@ from scipy.optimize import rosen, rosen_der
 
 import torchvarma as tv
 from torchvarma._arrays import as_arrays
-from torchvarma._engines import using_backend
+from torchvarma._bijections.forward import StableMap
+from torchvarma._bijections.limits import limits_for
+from torchvarma._engines import for_arrays, using_backend
 from torchvarma._progress import Progress
+from torchvarma._systems.algebra import TorchAlgebra
+from torchvarma._systems.spectrum import polynomial
 from torchvarma.estimation._search import curvature
 from torchvarma.estimation._search.coordinates import Coordinates
 from torchvarma.estimation._search.objective import Loss, Target
 from torchvarma.estimation._search.optimizer import Tolerance, minimize
 from torchvarma.estimation._search.quasi_newton import BFGS
 from torchvarma.estimation._search.recorded import RecordedLoss
+from torchvarma.estimation._search.term_curvature import term_inverses
 
 
 class WalledValley:
@@ -80,3 +85,40 @@ def test_the_recorded_loss_and_the_compiled_curvature_equal_their_twins(options)
     ours = curvature._weigh_derivatives(problem, estimate.at, blocks)
     with using_backend("torch"):
         close(ours, curvature._weigh_derivatives(problem, estimate.at, blocks), 1e-8)
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize(("p", "q"), [(2, 1), (0, 2), (1, 0)])
+def test_the_terms_curvature_is_that_of_the_transfer_function(p, q, backend):
+    y = simulated(2, p, q, 120, batch=(2,))[-1]
+    estimate = tv.fit(y, p, q, seasonal=4, starts=1)._estimate
+    problem, at = estimate.problem, estimate.at
+    frequency = problem.modes.frequency
+    gain = torch.linalg.solve(polynomial(at.ma, frequency), polynomial(-at.ar, frequency))
+    information = 120 * (gain.mH @ at.cov.inverse()[:, None].to(gain) @ gain).real
+    with using_backend(backend):
+        close(term_inverses(problem, at), (information + torch.eye(2)).inverse(), 1e-9)
+
+
+@pytest.mark.parametrize("count", [1, 5, 3000])
+def test_a_replay_has_the_gradient_whether_or_not_it_keeps_its_memory(count):
+    program = StableMap("cholesky", limits_for(torch.float64))
+    raw = torch.randn(count, 2, 2, 2, dtype=torch.float64, requires_grad=True)
+    seeds = torch.randn_like(raw)
+    wanted = program(TorchAlgebra(raw), raw)
+    replay = for_arrays(program, ((2, 2, 2),), count)
+    for inputs in (seeds, raw):  # the first run leaves nothing behind
+        replay.inputs[:] = inputs.detach().flatten(1).numpy()
+        found = replay.forward(), replay.backward(seeds.numpy())
+    close(found[0], wanted.detach())
+    close(found[1], torch.autograd.grad(wanted, raw, seeds)[0].flatten(1))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_compiled_curvature_of_more_columns_than_lanes_equals_its_twin():
+    y = simulated(3, 1, 1, 90, batch=(2,))[-1]
+    estimate = tv.fit(y, 1, 1, starts=1, exog=torch.randn(90, 1), lengths=[90, 61])._estimate
+    blocks = curvature._design(estimate.problem, estimate.at, 80)
+    ours = curvature._weigh_derivatives(estimate.problem, estimate.at, blocks)
+    with using_backend("torch"):
+        close(ours, curvature._weigh_derivatives(estimate.problem, estimate.at, blocks), 1e-8)

@@ -186,3 +186,28 @@ def test_without_validation_a_sampler_gets_minus_infinity():
     close(process.log_prob(y), [dense_log_likelihood(y, ar, ma, cov), *[-np.inf] * 3])
     with pytest.raises(ValueError, match="holds NaN"):
         tv.nn.VARMAHead(1, 2, 1)(torch.full((1,), torch.nan)).log_prob(y)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"q": 1, "trend": 1, "exog_dim": 1},
+        {"q": 1, "parametrization": "vq", "chart": "cayley", "batch_shape": (2,)},
+        {"parametrization": "radial", "ar_mask": torch.eye(3, dtype=torch.bool).expand(2, 3, 3)},
+        {"cointegration_rank": 1, "parametrization": "vq", "chart": "cayley"},
+    ],
+)
+def test_a_new_models_chains_are_those_that_torch_would_register(options):
+    model = tv.VARMA(3, 2, **options)
+    for name, chain in model.parametrizations.items():
+        plain = torch.nn.Module()
+        zeros = torch.zeros_like(chain.original)
+        plain.weight = torch.nn.Parameter(zeros + torch.eye(3) if name == "cov" else zeros)
+        for link in chain:
+            link = copy.deepcopy(link)
+            torch.nn.utils.parametrize.register_parametrization(plain, "weight", link, unsafe=True)
+        theirs = plain.parametrizations.weight
+        torch.testing.assert_close(chain.state_dict(), theirs.state_dict(), rtol=0, atol=0)
+        assert vars(chain).keys() - {"_owner"} == vars(theirs).keys()
+        for fact in ("is_tensor", "ntensors", "unsafe"):
+            assert getattr(chain, fact) == getattr(theirs, fact)

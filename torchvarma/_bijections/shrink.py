@@ -1,5 +1,7 @@
 """The radius, how to scale it, and the guard for lags that no map has produced."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -8,7 +10,7 @@ from torchvarma._bijections.limits import (
     guard_factor,
     scale_radius,
 )
-from torchvarma._runtime import is_finite, known
+from torchvarma._runtime import peek
 from torchvarma._systems.algebra import TorchAlgebra
 from torchvarma._systems.doubling import companion, eye_like, lyapunov, squarings, vanishes
 
@@ -51,10 +53,12 @@ def radius_without_wait(ar: Tensor) -> Tensor:
         return ar.new_zeros(ar.shape[:-3])
     if not ar.is_cpu:
         return gelfand_radius(ar)
-    if known(is_finite(ar.detach().sum())):
-        return radius(ar.detach())
+    ar = ar.detach()
+    total = peek(ar.sum())
+    if total is not None and total.dim() == 0 and math.isfinite(total):
+        return radius(ar)
     finite = ar.isfinite().flatten(-3).all(-1)
-    return torch.where(finite, radius(ar.detach().nan_to_num(0, 0, 0)), torch.nan)
+    return torch.where(finite, radius(ar.nan_to_num(0, 0, 0)), torch.nan)
 
 
 def guarded(ar: Tensor, limits: Limits, max_radius: float = 1.0) -> Tensor:

@@ -12,10 +12,9 @@ from torch import Tensor
 
 from torchvarma._arrays import Values, as_arrays, flattened_axes, namespace
 from torchvarma._bijections.shrink import radius_without_wait
-from torchvarma._engines import kernels_apply, run_if_small, weigh_in_kernel
+from torchvarma._engines import kernels_apply, weigh_in_kernel
 from torchvarma._padding import fill_padding
 from torchvarma._runtime import is_on_host
-from torchvarma._systems.algebra import Algebra, Value
 from torchvarma._systems.autoregression import as_lags, as_row
 from torchvarma._systems.doubling import eye_like
 from torchvarma._systems.integration import Difference
@@ -25,7 +24,13 @@ from torchvarma._terms.base import Block
 from torchvarma.estimation._problem import Coefficients, Problem
 from torchvarma.estimation._search.coordinates import Coordinates
 from torchvarma.estimation._search.factors import PARTS, SIGNS, split
-from torchvarma.estimation._search.quasi_newton import BFGS, Curvature, LimitedBFGS
+from torchvarma.estimation._search.quasi_newton import (
+    BFGS,
+    DAMPING,
+    ROUNDING,
+    Curvature,
+    LimitedBFGS,
+)
 from torchvarma.estimation._search.regressions import (
     centred_rows,
     damped_inverse,
@@ -35,6 +40,7 @@ from torchvarma.estimation._search.regressions import (
     lagged,
     subtract_lags,
 )
+from torchvarma.estimation._search.term_curvature import term_inverses
 
 DENSE_LIMIT = 500
 """Coordinates up to which a dense matrix is worth its cost."""
@@ -45,18 +51,11 @@ _ROWS = 1000
 _ROUGH_ROWS = 100
 _LARGEST_IN_KERNEL = 64
 """Past this many coefficients, torch's threaded product is the quicker."""
-_DAMPING = 1.0
-"""Added to the diagonal, for the directions in which the likelihood is flat."""
-_ROUNDING = 1e4
-"""The diagonal is also raised by this many times the dtype's precision, as a share."""
-_SMALL_DIM = 5
-_FEW_TERMS = 16
-"""Up to these, the CPU kernel inverts the terms' blocks more quickly than torch does."""
 
 
 def _inverse(matrix: Tensor) -> Tensor:
     return precision_matrix(
-        matrix * (1 + _ROUNDING * torch.finfo(matrix.dtype).eps * eye_like(matrix))
+        matrix * (1 + ROUNDING * torch.finfo(matrix.dtype).eps * eye_like(matrix))
     )
 
 
@@ -180,7 +179,7 @@ class _DenseRegression(NamedTuple):
         coordinates: Coordinates,
         at: Coefficients,
         rows: int = _ROWS,
-        damping: float = _DAMPING,
+        damping: float = DAMPING,
     ) -> "_DenseRegression":
         s = problem.structure
         m = problem.structure.dim
@@ -246,7 +245,7 @@ class _KroneckerRegression(NamedTuple):
         blocks[0] = (blocks[0][0], range(1, s.orders[0] + 1))
         moments = gram(blocks, problem.count, s.orders[0]) * _sampled_share(problem, steps)
         variance = at.cov.diagonal(dim1=1, dim2=2)
-        ridge = _DAMPING * variance.mean(1, keepdim=True).expand(-1, moments.shape[1])
+        ridge = DAMPING * variance.mean(1, keepdim=True).expand(-1, moments.shape[1])
         if problem.prior is not None:
             variance = problem.prior.variance
             by_lag = as_row(problem.prior.precision * variance[:, None, :, None]).mean(1)
@@ -278,47 +277,6 @@ def _eigenpairs(matrix: Tensor) -> tuple[Tensor, Tensor]:
     usable = matrix.nan_to_num(0, 0, 0)
     values, vectors = torch.linalg.eigh(usable.cpu() if matrix.device.type == "mps" else usable)
     return values.to(matrix.device), vectors.to(matrix.device)
-
-
-def _mode_inverses(
-    ops: Algebra, ar: Value, ma: Value, cov: Value, waves: Value, rows: Value
-) -> Value:
-    """A program. A mode reaches the residuals by Theta^-1 Phi at its frequency.
-
-    `waves` (2, modes, lags) holds the real and the imaginary part of exp(-i lag frequency). A
-    complex matrix is held as its real part above its imaginary part.
-    """
-    dim = cov.shape[-1]
-    eye = ops.eye(dim)
-
-    def on_circle(lags: Value) -> tuple[Value, Value]:
-        flat = lags.reshape(*lags.shape[:-2], dim * dim)
-        parts = (wave[:, : lags.shape[-3]] @ flat for wave in waves.unbind(0))
-        real, imaginary = (part.reshape(*part.shape[:-1], dim, dim) for part in parts)
-        return real + eye, imaginary
-
-    gain = ops.concatenate(on_circle(-ar), -2)
-    if ma.shape[-3]:
-        real, imaginary = on_circle(ma)
-        theta = ops.concatenate([ops.join([real, -imaginary]), ops.join([imaginary, real])], -2)
-        gain = ops.inverse(theta) @ gain
-    factor = ops.cholesky(cov)
-    parts = [ops.solve_lower(factor, part) for part in (gain[..., :dim, :], gain[..., dim:, :])]
-    whitened = ops.concatenate(parts, -2)
-    information = whitened.mT @ whitened * rows + eye * _DAMPING
-    root = ops.solve_lower(ops.cholesky(information * (eye * _ROUNDING * ops.epsilon + 1.0)), eye)
-    return root.mT @ root
-
-
-def _term_inverses(problem: Problem, at: Coefficients) -> Tensor:
-    """(models, terms, m, m)."""
-    assert problem.modes is not None
-    s = problem.structure
-    system = at.assembled(s)
-    rows = problem.rows.to(at.cov.dtype).reshape(-1, 1, 1, 1)
-    is_small = s.dim <= _SMALL_DIM and s.terms <= _FEW_TERMS
-    inputs = (system.ar, system.ma, at.cov.unsqueeze(1), problem.waves, rows)
-    return run_if_small(_mode_inverses, is_small, *inputs)
 
 
 class _BlockInverse(NamedTuple):
@@ -373,7 +331,7 @@ def initial_curvature(
     assert problem.modes is not None
     by_cov = 1 / (problem.rows[:, None] * (1 + coordinates.on_diagonal)).to(at.cov.dtype)
     blocks = _BlockInverse(
-        coordinates, regression, problem.modes.basis, _term_inverses(problem, at), by_cov
+        coordinates, regression, problem.modes.basis, term_inverses(problem, at), by_cov
     )
     if size > DENSE_LIMIT or isinstance(regression, _KroneckerRegression):
         return LimitedBFGS(blocks)

@@ -26,7 +26,8 @@ _MA_RADIUS = 0.95
 
 
 def shrink_to(lags: Tensor, sign: int, largest: Tensor) -> Tensor:
-    return shrink(lags, largest / torch.maximum(radius(sign * lags), largest))
+    size = radius(sign * lags)
+    return lags if known(size <= largest) else shrink(lags, largest / torch.maximum(size, largest))
 
 
 @dataclass(frozen=True)

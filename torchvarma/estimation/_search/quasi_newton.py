@@ -4,6 +4,10 @@ from typing import NamedTuple, Protocol, Self
 
 from torchvarma._arrays import Values, namespace
 
+DAMPING = 1.0
+"""Added to a first estimate's diagonal, for the directions in which the likelihood is flat."""
+ROUNDING = 1e4
+"""That diagonal is also raised, as a share of itself, by this many times the dtype's precision."""
 _MEMORY = 40
 
 
