@@ -130,8 +130,9 @@ class Coordinates(NamedTuple):
         if s.diagonal:
             places = torch.arange(s.dim, device=like.device) * (s.dim + 1)
         else:
-            upper = torch.ones(s.dim, s.dim, dtype=torch.int8, device=like.device).triu(1)
-            places = upper.flatten().argsort(stable=True)[: s.dim * (s.dim + 1) // 2]
+            cell = torch.arange(s.dim**2, device=like.device)
+            upper = (cell // s.dim < cell % s.dim).to(torch.int8)
+            places = upper.argsort(stable=True)[: s.dim * (s.dim + 1) // 2]
         on_diagonal = places % (s.dim + 1) == 0
         return cls(ar, ma, s.linear, places, on_diagonal, torch.diag_embed(torch.ones_like(like)))
 
