@@ -98,7 +98,8 @@ def test_what_follows_from_the_draws():
     import arviz
 
     y = macro_growth().iloc[:, :2]
-    posterior = tv.sample_posterior(y, 1, 1, draws=300, warmup=200, seed=0)
+    # Under the default prior this model has a ridge, and one short run in four warns of it.
+    posterior = tv.sample_posterior(y, 1, 1, draws=300, warmup=200, prior_scale=0.3, seed=0)
     assert posterior.ar.shape == (2, 300, 1, 2, 2)
     assert max(radius(posterior.ar).max(), radius(-posterior.ma).max()) < 1
     exported = posterior.to_arviz()
