@@ -122,3 +122,15 @@ def test_the_compiled_curvature_of_more_columns_than_lanes_equals_its_twin():
     ours = curvature._weigh_derivatives(estimate.problem, estimate.at, blocks)
     with using_backend("torch"):
         close(ours, curvature._weigh_derivatives(estimate.problem, estimate.at, blocks), 1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_wide_varma_with_several_terms_takes_steps_after_the_threads_are_set():
+    y = torch.randn(400, 80, dtype=torch.float64)
+    threads = torch.get_num_threads()
+    torch.set_num_threads(2)
+    try:
+        start, later = (tv.fit(y, 0, 1, trend=1, max_iter=steps) for steps in (0, 3))
+    finally:
+        torch.set_num_threads(threads)
+    assert later.log_likelihood > start.log_likelihood

@@ -18,6 +18,9 @@ Value = Any
 """A tensor, or the `tape.Symbol` that stands for one."""
 
 _POLAR_STEPS = 10
+_LARGEST_BATCHED_LU = 128
+"""With MKL, a batch of LU factorings of size 150 or more hangs or fails, once
+`torch.set_num_threads` has been called. This leaves a margin."""
 
 
 class Algebra(Protocol):
@@ -119,6 +122,8 @@ class TorchAlgebra:
         return torch.linalg.solve_triangular(factor, x, upper=False, left=False)
 
     def inverse(self, x: Tensor) -> Tensor:
+        if x.is_cpu and x.dim() > 2 and x.shape[-1] > _LARGEST_BATCHED_LU and x.numel():
+            return torch.stack([self.inverse(each) for each in x])
         return torch.linalg.inv_ex(x)[0]
 
 
