@@ -1,5 +1,6 @@
 """What the current execution mode allows. Every use of torch's private switches is here."""
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -154,6 +155,12 @@ def known(condition: Tensor, *, wait: bool = False) -> bool | None:
 def is_finite(tensor: Tensor) -> Tensor:
     """`torch.isfinite`, in two launches where that takes four."""
     return tensor.detach().abs() < torch.inf
+
+
+def known_finite(total: Tensor, *, wait: bool = False) -> bool:
+    """Whether a few detached sums are seen to be finite. The host tests them, with no launch."""
+    values = peek(total, wait=wait)
+    return values is not None and math.isfinite(values.sum() if values.dim() else values)
 
 
 def require(

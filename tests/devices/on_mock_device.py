@@ -90,7 +90,7 @@ def test_a_training_step_has_few_operations_and_no_wait(dtype):
     [
         (lambda: tv.nn.StateSpace(16), 150),
         (lambda: tv.nn.VARMAFilter(16, 16, 2, 1), 300),
-        (lambda: tv.nn.VARMALoss(16), 210),
+        (lambda: tv.nn.VARMALoss(16), 209),
     ],
 )
 def test_the_operations_of_a_forward_and_backward_pass(build, most):

@@ -1,7 +1,5 @@
 """The radius, how to scale it, and the guard for lags that no map has produced."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -10,7 +8,7 @@ from torchvarma._bijections.limits import (
     guard_factor,
     scale_radius,
 )
-from torchvarma._runtime import peek
+from torchvarma._runtime import known_finite
 from torchvarma._systems.algebra import TorchAlgebra
 from torchvarma._systems.doubling import companion, eye_like, lyapunov, squarings, vanishes
 
@@ -54,8 +52,7 @@ def radius_without_wait(ar: Tensor) -> Tensor:
     if not ar.is_cpu:
         return gelfand_radius(ar)
     ar = ar.detach()
-    total = peek(ar.sum())
-    if total is not None and total.dim() == 0 and math.isfinite(total):
+    if known_finite(ar.sum()):
         return radius(ar)
     finite = ar.isfinite().flatten(-3).all(-1)
     return torch.where(finite, radius(ar.nan_to_num(0, 0, 0)), torch.nan)

@@ -88,7 +88,8 @@ class TorchAlgebra:
             return blocks[0]
         batches = [block.shape[:-2] for block in blocks]
         if any([batch != batches[0] for batch in batches]):
-            blocks = [block.expand(*broadcast_batch(*batches), -1, -1) for block in blocks]
+            common = broadcast_batch(*batches)
+            blocks = [block.expand(*common, -1, -1) for block in blocks]
         return torch.cat(list(blocks), -1)
 
     def concatenate(self, parts: Sequence[Tensor], axis: int) -> Tensor:

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from torchvarma._systems.autoregression import head_covariance, top_row_companion
 from torchvarma._systems.doubling import eye_like, level_limit
-from torchvarma._systems.noise import whitening
+from torchvarma._systems.noise import precision_matrix
 from torchvarma._systems.stationary import Solver
 
 
@@ -20,11 +20,6 @@ class Moments(NamedTuple):
     products: Tensor
     """The sum of z z' over the rows, for z = (x[t], ..., x[t-p])."""
     rows: Tensor
-
-
-def _inverse(matrix: Tensor) -> Tensor:
-    whiten = whitening(matrix)
-    return whiten.mT @ whiten
 
 
 def conditional_products(
@@ -35,7 +30,7 @@ def conditional_products(
     With errors E, lagged rows X and W = cov^-1, those gradients are W E'X and (W E'E W - n W) / 2.
     """
     dim = cov.shape[-1]
-    weight = _inverse(cov)
+    weight = precision_matrix(cov)
     taps = torch.cat([eye_like(cov).expand_as(cov), -row], -1)
     errors_by_all = taps @ moments.products
     cross = errors_by_all[..., dim:]
@@ -96,7 +91,7 @@ def head_hessian(
     )
     change = toeplitz(first_rows)
 
-    weight = _inverse(spread)
+    weight = precision_matrix(spread)
     squares = weight @ head.mT @ head @ weight
     slope_change = (weight @ change @ (sequences / 2 * weight - squares)).flatten(2)
     hessian = _pairs(first_rows, torch.zeros_like(first_rows).index_add_(2, places, slope_change))

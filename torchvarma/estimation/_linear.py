@@ -10,7 +10,7 @@ from torchvarma._checks import check_count, check_memory
 from torchvarma._runtime import require, widen
 from torchvarma._systems.autoregression import as_lags, as_row
 from torchvarma._systems.doubling import eye_like
-from torchvarma._systems.noise import whitener, whitening
+from torchvarma._systems.noise import precision_matrix, whitener
 from torchvarma._systems.stationary import is_stable
 from torchvarma._warnings import ConvergenceWarning, warn
 from torchvarma.data._table import as_table
@@ -44,8 +44,7 @@ class LinearEstimate(NamedTuple):
 def _equation_inverses(gram: Tensor, mask: Tensor) -> Tensor:
     both = mask.unsqueeze(-1) & mask.unsqueeze(-2)
     # Not by LU: with MKL, a batch of those above size 150 is wrong once torch's threads are reset.
-    whiten = whitening(torch.where(both, gram.unsqueeze(-3), eye_like(gram)))
-    return whiten.mT @ whiten
+    return precision_matrix(torch.where(both, gram.unsqueeze(-3), eye_like(gram)))
 
 
 def _improve_masked(
@@ -139,12 +138,12 @@ def _restricted(moments: Tensor, space: Subspace, ratio: Tensor, cov: Tensor) ->
             row = _extrapolate(moments, recent[1:])
             recent = []
             cov, change = _error_variance(moments, row), cov.new_ones(())
-        whiten = whitening(cov)
+        weight = precision_matrix(cov)
         before = row
         if space.basis is None:
-            row = _improve_masked(gram, cross, whiten.mT @ whiten, mask, blocks, row)
+            row = _improve_masked(gram, cross, weight, mask, blocks, row)
         else:
-            row = _solve_general(gram, cross, whiten.mT @ whiten, basis, offset)
+            row = _solve_general(gram, cross, weight, basis, offset)
         cov = _error_variance(moments, row)
         recent.append(row)
         last = change

@@ -1,6 +1,5 @@
 """From a loss's arguments to the errors that its model scores."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -8,7 +7,7 @@ from torch import Tensor
 
 from torchvarma._checks import as_tensor, check_shape
 from torchvarma._padding import Lengths, check_lengths, fill_padding
-from torchvarma._runtime import autocast_dtype, known, peek, require
+from torchvarma._runtime import autocast_dtype, known, known_finite, require
 from torchvarma.functional._arguments import check_series
 
 
@@ -109,8 +108,7 @@ def _if_all_finite(errors: Tensor, scale: Tensor | None, wait: bool) -> Errors |
         errors = errors / scale
         log_scale = scale.log().sum(-1) * (dim // scale.shape[-1])
     total = errors.detach().sum()
-    totals = peek(total if log_scale is None else total + log_scale.detach(), wait=wait)
-    if totals is None or not math.isfinite(totals.sum() if totals.dim() else totals):
+    if not known_finite(total if log_scale is None else total + log_scale.detach(), wait=wait):
         return None
     return Errors(errors, False, steps, dim, log_scale, None)
 

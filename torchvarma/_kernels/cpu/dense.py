@@ -59,7 +59,7 @@ def lane(a: Matrix, index: int) -> Matrix:
 
 @helper
 def whole_number(column: Matrix, row: int, index: int) -> int:
-    """That in one lane of one row."""
+    """The count that one lane of one row holds, as an integer."""
     return int(pointer(column.address)[row * column.down + min(index, column.lanes - 1)])
 
 

@@ -36,6 +36,7 @@ from torchvarma._systems.algebra import Program
 Array = np.ndarray
 
 _KEPT_NUMBERS = 2**14
+"""Up to this many, the memories of a whole batch stay in cache, and so are worth keeping."""
 
 
 @helper

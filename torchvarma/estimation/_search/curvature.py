@@ -86,11 +86,9 @@ def _design(problem: Problem, at: Coefficients, steps: int) -> list[Block]:
     return [*blocks, (problem.exog[:, :, :steps], range(1))]
 
 
-def _sampled_share(problem: Problem, steps: int) -> Tensor | float:
+def _sampled_share(problem: Problem, steps: int) -> Tensor:
     """All rows over those among the first `steps`."""
     first = problem.unsettled_rows
-    if isinstance(problem.count, int) and min(steps, problem.count) > first:
-        return (problem.count - first) / (min(steps, problem.count) - first)
     rows = (problem.lengths - first).clamp(min=0)
     sampled = rows.clamp(max=steps - first).sum(1).clamp(min=1)
     return (rows.sum(1).to(problem.y.dtype) / sampled)[:, None, None]

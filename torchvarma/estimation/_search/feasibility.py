@@ -108,10 +108,9 @@ def _residual_covariance(problem: Problem, at: Coefficients) -> Tensor:
 def make_feasible(problem: Problem, start: Coefficients, margin: float = 0.0) -> Coefficients:
     """Restrict and shrink the lags, to `margin` inside the region at least; then estimate cov."""
     s = problem.structure
-    longest = problem.longest
     targets = (
-        1 - (0.3 / longest).clamp(max=0.05).clamp(min=margin),
-        torch.full_like(longest, _MA_RADIUS),
+        1 - (0.3 / problem.longest).clamp(max=0.05).clamp(min=margin),
+        torch.full_like(problem.longest, _MA_RADIUS),
     )
     moved = []
     for name, lags, (order, sign, subspace), target in zip(

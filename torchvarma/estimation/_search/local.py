@@ -169,7 +169,7 @@ def _descend(
     )
     loss: Objective = Loss(target, coordinates)
     if isinstance(curvature, BFGS) and is_on_host(theta):
-        coordinates, theta, curvature, goal = as_arrays((coordinates, theta, curvature, goal))
+        coordinates, theta, goal = as_arrays((coordinates, theta, goal))
         loss = _loss_of_arrays(target, coordinates)
     found = minimize(
         loss,

@@ -40,21 +40,24 @@ def invert_noise(group: Group) -> None:
     group.deviance[:] = group.counts @ per_row
 
 
-def _square_companion(group: Group, sign: int, lags: View, powers: Powers, growth: float) -> None:
-    """The powers of [sign lags | shifted identity]."""
+def _square_companion(
+    group: Group, sign: int, lags: View, powers: Powers, rows: View, growth: float
+) -> None:
+    """The powers of [sign lags | shifted identity], for sums over this many rows."""
     m = group.plan.dim
     powers.first[:] = 0
     powers.first[: len(lags), :m] += sign * lags
     powers.first.diagonal(m)[:] += 1
-    later_rows = group.new(1, 1)
-    later_rows += group.counts
-    later_rows -= group.plan.delay
-    powers.fill(later_rows, growth)
+    powers.fill(rows, growth)
     group.deviance[:] += powers.fact(op.FAULT)
 
 
 def square_ma_filter(group: Group, tolerant: bool) -> None:
-    _square_companion(group, -1, group.model.ma, group.ma_powers, LARGEST_GROWTH * tolerant)
+    after_delay = group.new(1, 1)
+    after_delay += group.counts
+    after_delay -= group.plan.delay
+    growth = LARGEST_GROWTH * tolerant
+    _square_companion(group, -1, group.model.ma, group.ma_powers, after_delay, growth)
     group.reach[:] = group.ma_powers.fact(op.REACH)
     group.reach[:] += group.plan.delay
     if group.plan.stretches > 1:
@@ -79,7 +82,7 @@ def couple(group: Group) -> Presample:
     plan = group.plan
     size = plan.order * plan.dim
     ar_powers = Powers.reserve(group.code, size, plan.model_lanes)
-    _square_companion(group, 1, group.model.ar, ar_powers, 0.0)
+    _square_companion(group, 1, group.model.ar, ar_powers, group.counts, 0.0)
     gain = group.new(size, plan.dim)
     for lags in (group.model.ar, group.model.ma):
         gain[: len(lags)] += lags
